@@ -1,0 +1,1 @@
+"""Recover c in −Δu + cu = f from noisy measurements of u."""

@@ -1,0 +1,1 @@
+"""Files in and out: problem files, meshes, measurements, results, checkpoints, pictures."""

@@ -1,0 +1,1 @@
+"""The iteration, on PETSc vectors. Nothing here imports DOLFINx."""
