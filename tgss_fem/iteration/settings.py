@@ -1,0 +1,112 @@
+"""The names of the methods and the constants a user may set, with their valid ranges."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from tgss_fem.errors import InputError
+
+METHODS = (
+    "landweber",
+    "tpg-dbts",
+    "tpg-nesterov",
+    "sesop",
+    "tgss-dbts",
+    "tgss-nesterov",
+    "adaptive",
+)
+PAPER_ETA = 0.1
+PAPER_TAU = 2.8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A method and its constants. What is left at None is the method's own choice.
+
+    Attributes:
+        method: One of `METHODS`.
+        max_iterations: The iteration limit.
+        eta: η of the tangential cone condition, which sets the width of the stripes.
+        tau: τ of the discrepancy principle ‖r‖ ≤ τδ.
+        mu: μ of the coupling condition (4.7).
+        c_f: c_F of the coupling condition; by default from an estimate of ‖F′‖.
+        alpha: α of Nesterov's weight (k − 1)/(k + α − 1).
+        q: The factor in DBTS's q(i) = q/i^1.1; by default from the size of the start.
+        i0: The first index of DBTS.
+        j_max: The number of DBTS trials in a step.
+        directions: The number of stripes kept.
+        step: The rule for a gradient step: constant, steepest-descent or minimal-error.
+        step_size: The length of the constant step; by default 1/‖F′‖².
+        momentum: Replaces the method's momentum: none, nesterov, coupling or dbts.
+    """
+
+    method: str = "adaptive"
+    max_iterations: int | None = None
+    eta: float | None = None
+    tau: float | None = None
+    mu: float | None = None
+    c_f: float | None = None
+    alpha: float | None = None
+    q: float | None = None
+    i0: int | None = None
+    j_max: int | None = None
+    directions: int | None = None
+    step: str | None = None
+    step_size: float | None = None
+    momentum: str | None = None
+
+    def __post_init__(self) -> None:
+        if faults := setting_faults(asdict(self)):
+            raise InputError("\n".join(f"{key}: {message}" for key, message in faults))
+
+
+_Rule = tuple[Callable[[Any], bool], str]
+
+
+def _number(holds: Callable[[Any], bool], wanted: str) -> _Rule:
+    return lambda v: isinstance(v, Real) and math.isfinite(v) and holds(v), f"a number {wanted}"
+
+
+def _count(least: int) -> _Rule:
+    return lambda v: isinstance(v, Integral) and int(v) >= least, f"a whole number ≥ {least}"
+
+
+def _choice(*names: str) -> _Rule:
+    return lambda v: v in names, "one of " + ", ".join(names)
+
+
+_RULES: dict[str, _Rule] = {
+    "method": _choice(*METHODS),
+    "max_iterations": _count(0),
+    "eta": _number(lambda v: 0 <= v < 1, "with 0 ≤ eta < 1"),
+    "tau": _number(lambda v: v > 1, "> 1"),
+    "mu": _number(lambda v: v > 1, "> 1"),
+    "c_f": _number(lambda v: v > 0, "> 0"),
+    "alpha": _number(lambda v: v >= 3, "≥ 3"),
+    "q": _number(lambda v: v > 0, "> 0"),
+    "i0": _count(0),
+    "j_max": _count(1),
+    "directions": _count(1),
+    "step": _choice("constant", "steepest-descent", "minimal-error"),
+    "step_size": _number(lambda v: v > 0, "> 0"),
+    "momentum": _choice("none", "nesterov", "coupling", "dbts"),
+}
+
+
+def setting_faults(values: Mapping[str, object]) -> list[tuple[str, str]]:
+    """Each setting that is out of range, as (key, message). Absent and None values are fine."""
+    given: dict[str, Any] = {key: values[key] for key in _RULES if values.get(key) is not None}
+    faults = {
+        key: f"{value!r} is not valid; give {_RULES[key][1]}"
+        for key, value in given.items()
+        if isinstance(value, bool) or not _RULES[key][0](value)
+    }
+    if not faults.keys() & {"eta", "tau"}:
+        eta, tau = given.get("eta", PAPER_ETA), given.get("tau", PAPER_TAU)
+        if tau <= (least := (1 + eta) / (1 - eta)):
+            faults["tau"] = (
+                f"{tau:g} must exceed (1 + eta)/(1 − eta) = {least:.4g}; raise tau or lower eta"
+            )
+    return list(faults.items())
