@@ -1,0 +1,144 @@
+"""Start MPI, PETSc and DOLFINx, or say plainly why they cannot run here.
+
+Nothing heavy is imported at module level, so `tgss --help` works without them.
+"""
+
+import os
+import shutil
+import sys
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tgss_fem.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+SUPPORTED_DOLFINX = "0.11"
+HOW_TO_GET_DOLFINX = (
+    "On Linux x86-64, install this package with its extra: pip install '.[standalone]' in the "
+    "checkout. With conda, use environment.yml; on a cluster, load its DOLFINx module. "
+    "See docs/installing.md."
+)
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+# Slurm comes last: an mpirun inside a job inherits its variables.
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def limit_threads() -> None:
+    """Use one BLAS and OpenMP thread unless the user set a number. Call before NumPy loads."""
+    # Every BLAS falls back on OMP_NUM_THREADS, so a 1 in its own variable would override the user.
+    if not os.environ.get("OMP_NUM_THREADS"):
+        for name in THREAD_VARIABLES:
+            os.environ[name] = os.environ.get(name) or "1"
+
+
+def launcher_rank() -> int:
+    """This process's rank according to its launcher, known even when MPI is unusable."""
+    return _first_number(RANK_VARIABLES, default=0)
+
+
+def start_mpi() -> "MPI.Intracomm":
+    """Load MPI, PETSc and DOLFINx in the order they need, and return the world communicator."""
+    for package in ("dolfinx", "petsc4py", "mpi4py"):
+        if find_spec(package) is None:
+            raise InputError(
+                f"DOLFINx {SUPPORTED_DOLFINX} with petsc4py and mpi4py is needed, and "
+                f"{sys.executable} has no {package}. {HOW_TO_GET_DOLFINX}"
+            )
+    _yield_sooner_if_oversubscribed()
+    try:
+        world = _initialise_mpi()
+        _initialise_dolfinx()
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without a libmpi
+        raise InputError(
+            f"DOLFINx is installed but does not load: {error}\n{HOW_TO_GET_DOLFINX}"
+        ) from error
+    return world
+
+
+def _first_number(variables: tuple[str, ...], default: int) -> int:
+    values = (os.environ.get(name, "") for name in variables)
+    return next((int(value) for value in values if value.isdecimal()), default)
+
+
+def _yield_sooner_if_oversubscribed() -> None:
+    """A waiting MPICH rank polls 1000 times before it hands its core to the rank it waits for."""
+    # Not the affinity mask: a rank bound to a core of its own would look oversubscribed.
+    if _first_number(("MPI_LOCALNRANKS",), default=1) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")
+
+
+def _initialise_mpi() -> "MPI.Intracomm":
+    import mpi4py
+
+    # Look at the library first: under a foreign launcher MPI_Init may abort the process.
+    mpi4py.rc.initialize = False
+    mpi4py.rc.finalize = True
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+        from mpi4py import MPI
+
+    vendor = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        if _launcher_needs_missing_pmix(vendor, MPI.Get_library_version()):
+            raise _wrong_launcher(vendor)
+        MPI.Init_thread()
+    if MPI.COMM_WORLD.size == 1 and _launched_processes() > 1:
+        raise _wrong_launcher(vendor)
+    return MPI.COMM_WORLD
+
+
+def _launcher_needs_missing_pmix(vendor: str, library_version: str) -> bool:
+    """Open MPI's mpirun and `srun --mpi=pmix` speak only PMIx, which a stock MPICH lacks."""
+    only_pmix = "PMIX_NAMESPACE" in os.environ and not {"PMI_FD", "PMI_PORT"} & os.environ.keys()
+    # A vendor's MPICH that hides its configure line gets the benefit of the doubt.
+    build = library_version.lower()
+    return only_pmix and vendor == "MPICH" and "configure:" in build and "pmix" not in build
+
+
+def _launched_processes() -> int:
+    if "SLURM_PTY_PORT" in os.environ:  # the shell of `srun --pty` is one task of its step
+        return 1
+    return _first_number(SIZE_VARIABLES, default=1)
+
+
+def _wrong_launcher(vendor: str) -> InputError:
+    beside_python = shutil.which("mpirun", path=Path(sys.executable).parent)
+    remedy = beside_python or f"the mpirun that came with that {vendor}"
+    if "SLURM_STEP_ID" in os.environ:
+        remedy += f", or with srun --mpi={'pmix' if vendor == 'Open MPI' else 'pmi2'}"
+    return InputError(
+        f"This launcher cannot start {vendor}, the MPI that DOLFINx uses here: its processes "
+        f"would not find each other. Start the run with {remedy}"
+    )
+
+
+def _initialise_dolfinx() -> None:
+    import petsc4py
+
+    petsc4py.init(sys.argv[:1])  # our options are not PETSc's; it still reads PETSC_OPTIONS
+
+    import dolfinx
+    import numpy as np
+
+    if dolfinx.__version__.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
+        raise InputError(
+            f"DOLFINx {dolfinx.__version__} is installed, but {SUPPORTED_DOLFINX} is needed. "
+            f"{HOW_TO_GET_DOLFINX}"
+        )
+    scalar = np.dtype(dolfinx.default_scalar_type)
+    if scalar != np.float64:
+        raise InputError(
+            f"This DOLFINx computes with {scalar} numbers, but a real double-precision build is "
+            f"needed. {HOW_TO_GET_DOLFINX}"
+        )
