@@ -84,15 +84,15 @@ def _initialise_mpi() -> "MPI.Intracomm":
     # Look at the library first: under a foreign launcher MPI_Init may abort the process.
     mpi4py.rc.initialize = False
     mpi4py.rc.finalize = True
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-        from mpi4py import MPI
+    from mpi4py import MPI
 
     vendor = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
         if _launcher_needs_missing_pmix(vendor, MPI.Get_library_version()):
             raise _wrong_launcher(vendor)
-        MPI.Init_thread()
+        with warnings.catch_warnings():  # our own message follows
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            MPI.Init_thread()
     if MPI.COMM_WORLD.size == 1 and _launched_processes() > 1:
         raise _wrong_launcher(vendor)
     return MPI.COMM_WORLD
@@ -126,7 +126,7 @@ def _wrong_launcher(vendor: str) -> InputError:
 def _initialise_dolfinx() -> None:
     import petsc4py
 
-    petsc4py.init(sys.argv[:1])  # our options are not PETSc's; it still reads PETSC_OPTIONS
+    petsc4py.init(["tgss"])  # our options are not PETSc's; it still reads PETSC_OPTIONS
 
     import dolfinx
     import numpy as np
