@@ -98,17 +98,6 @@ def test_petsc_reads_its_variable_but_not_our_arguments():
     assert lines[0] == "{'pc_type': 'jacobi'}"
 
 
-@pytest.mark.parametrize(("cores", "polls"), [(1, "1"), (2, "None")])
-def test_ranks_yield_sooner_only_when_they_outnumber_the_cores(cores, polls):
-    code = f"""
-os.cpu_count = lambda: {cores}
-sys.modules["mpi4py.MPI"] = None  # stops the start early
-attempt(start_mpi)
-say("polls", os.environ.get("MPIR_CVAR_POLLS_BEFORE_YIELD"))
-"""
-    assert run(START + code, ranks=2).count(f"polls {polls}") == 2
-
-
 def test_missing_dolfinx_says_how_to_get_it():
     [line] = run(START + "sys.modules['dolfinx'] = None; attempt(start_mpi)")
     assert "has no dolfinx" in line

@@ -55,7 +55,6 @@ def start_mpi() -> "MPI.Intracomm":
                 f"DOLFINx {SUPPORTED_DOLFINX} with petsc4py and mpi4py is needed, and "
                 f"{sys.executable} has no {package}. {HOW_TO_GET_DOLFINX}"
             )
-    _yield_sooner_if_oversubscribed()
     try:
         world = _initialise_mpi()
         _initialise_dolfinx()
@@ -69,13 +68,6 @@ def start_mpi() -> "MPI.Intracomm":
 def _first_number(variables: tuple[str, ...], default: int) -> int:
     values = (os.environ.get(name, "") for name in variables)
     return next((int(value) for value in values if value.isdecimal()), default)
-
-
-def _yield_sooner_if_oversubscribed() -> None:
-    """A waiting MPICH rank polls 1000 times before it hands its core to the rank it waits for."""
-    # Not the affinity mask: a rank bound to a core of its own would look oversubscribed.
-    if _first_number(("MPI_LOCALNRANKS",), default=1) > (os.cpu_count() or 1):
-        os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")
 
 
 def _initialise_mpi() -> "MPI.Intracomm":
