@@ -1,0 +1,288 @@
+"""Formulas in x, y, z: arithmetic only.
+
+Python's parser reads the text, but nothing is executed by Python: the tree is checked and
+flattened into a list of NumPy operations. Neither step recurses, so long sums are safe.
+"""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial, reduce
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tgss_fem.errors import InputError
+from tgss_fem.io.text import quoted, suggestion
+
+MAX_LENGTH = 100_000
+MAX_NESTING = 100
+MAX_CHAIN = 2_000
+NEAR_TOLERANCE = 1e-9
+
+
+def _near(a: Any, b: Any, tolerance: Any = None) -> Any:
+    if tolerance is None:
+        tolerance = NEAR_TOLERANCE * np.maximum(1.0, np.minimum(np.abs(a), np.abs(b)))
+    return np.abs(a - b) <= tolerance
+
+
+def _fold(operation: np.ufunc, *operands: Any) -> Any:
+    return reduce(operation, operands)
+
+
+def _compare(comparisons: list[np.ufunc], *operands: Any) -> Any:
+    pairs = zip(comparisons, operands, operands[1:], strict=False)
+    return reduce(np.logical_and, (compare(a, b) for compare, a, b in pairs))
+
+
+class _Function(NamedTuple):
+    apply: Callable[..., Any]
+    fewest: int = 1
+    most: float = 1
+
+
+_FUNCTIONS = {
+    **{
+        name: _Function(getattr(np, name))
+        for name in (
+            *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+            *("exp", "log", "log10", "sqrt", "abs", "sign", "floor", "ceil"),
+        )
+    },
+    "atan2": _Function(np.atan2, 2, 2),
+    "min": _Function(partial(_fold, np.minimum), 2, math.inf),
+    "max": _Function(partial(_fold, np.maximum), 2, math.inf),
+    "hypot": _Function(partial(_fold, np.hypot), 2, math.inf),
+    "where": _Function(np.where, 3, 3),
+    "near": _Function(_near, 2, 3),
+}
+_AXES = ("x", "y", "z")
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_CONSTANTS = {"pi": math.pi, "e": math.e, **_TRUTHS}
+_OPERATORS: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.UAdd: np.positive,
+    ast.USub: np.negative,
+    ast.Not: np.logical_not,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+# Replaced before parsing, so that ^ binds like ** and "x < 1 & y < 1" means what it says.
+_SPELLINGS = {
+    **{"^": "**", "&&": " and ", "&": " and ", "||": " or ", "|": " or ", "~=": "!=", "~": " not "},
+    **{"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!=", "π": " pi "},
+    **{"²": "**2 ", "³": "**3 ", "True": "true", "False": "false"},
+}
+_SPELLING = re.compile("|".join(map(re.escape, _SPELLINGS)))
+_HINTS = (
+    (r"(?<![<>=!])=(?!=)", "to compare, write near(x, 0) or x == 0"),
+    (r"\b(np|numpy|math|ufl)\.", "write functions and pi without a prefix, as in sin(pi*x)"),
+    (r"\bx ?\[", "write x, y, z for x[0], x[1], x[2]"),
+    (r"\bif\b|\?", "write where(condition, a, b) to choose"),
+    (r"[\[\]{}]", "use round brackets"),
+    (
+        r"(?<![\w.])\d[\d.]*(?![\d.]|[eE][-+]?\d) ?(?!and\b|or\b)[a-zA-Z(]|\) ?(?!and\b|or\b)[\w(]",
+        "write * for every product, as in 2*x",
+    ),
+    (r"\d,\d", "write decimals with a point, as in 0.5"),
+)
+_OTHER_NAMES = {
+    "ln": "write log",
+    "pow": "write a**b",
+    "r": "write hypot(x, y) for the radius",
+    "on_boundary": 'leave it out: only the boundary is searched, and "true" selects all of it',
+}
+
+
+class _Step(NamedTuple):
+    """Replaces the top `arity` values of the stack; with an arity of 0 it is given the points."""
+
+    apply: Callable[..., Any]
+    arity: int
+
+
+class Formula:
+    """A checked formula, or with `condition` one that is true or false at each point."""
+
+    def __init__(self, text: str, condition: bool = False) -> None:
+        self.text = text
+        self.condition = condition
+        try:
+            self._steps = _compile(text, condition)
+        except InputError as fault:
+            raise InputError(f"the formula {quoted(text)} {fault}") from None
+
+    def __call__(self, x: ArrayLike) -> NDArray[Any]:
+        """The values at points of shape (3, n). They may be infinite or NaN."""
+        points = np.asarray(x, dtype=np.float64)
+        stack: list[NDArray[np.float64]] = []
+        with np.errstate(all="ignore"):
+            for apply, arity in self._steps:
+                operands = [stack.pop() for _ in range(arity)][::-1] if arity else [points]
+                stack.append(np.asarray(apply(*operands), dtype=np.float64))
+        values = np.broadcast_to(stack.pop(), points.shape[1:])
+        return values.astype(bool if self.condition else np.float64)
+
+    def __reduce__(self) -> tuple[type, tuple[str, bool]]:
+        return Formula, (self.text, self.condition)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and self.__reduce__() == other.__reduce__()
+
+    def __hash__(self) -> int:
+        return hash((self.text, self.condition))
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r}{', condition=True' if self.condition else ''})"
+
+
+def _compile(text: str, condition: bool) -> list[_Step]:
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"has {len(text):,} characters, over the limit of {MAX_LENGTH:,}; "
+            "give the field as a file instead"
+        )
+    source = " ".join(_SPELLING.sub(lambda match: _SPELLINGS[match[0]], text).split())
+    root = _parse(source)
+    steps = []
+    pending = [(root, 0)]
+    while pending:
+        node, depth = pending.pop()
+        if depth > MAX_CHAIN:
+            raise _chain_too_long()
+        apply, operands = _translate(node, source)
+        steps.append(_Step(apply, len(operands)))
+        pending.extend((operand, depth + 1) for operand in operands)
+    if condition and not _is_condition(root):
+        raise InputError("is a number, not a condition; compare, as in x < 1e-9 or near(x, 0)")
+    return steps[::-1]
+
+
+def _parse(source: str) -> ast.expr:
+    if not source:
+        raise InputError("is empty; write a number or a formula such as 1 + x")
+    if stray := re.search(r"[#\\'\"\x00-\x1f\ud800-\udfff]", source):
+        raise InputError(f"holds the character {quoted(stray[0])}; remove it")
+    levels = [0, *accumulate(1 if c == "(" else -1 for c in source if c in "()")]
+    if max(levels) > MAX_NESTING:
+        raise InputError(f"nests brackets over the limit of {MAX_NESTING} deep; simplify it")
+    if levels[-1] or min(levels) < 0:
+        raise InputError("has unbalanced brackets; give every ( its )")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source, mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _chain_too_long() from None
+    except SyntaxError as error:
+        rest = source[error.offset - 1 :] if error.offset else ""
+        place = f"from {quoted(rest, 20)} on" if rest else "at its end"
+        raise InputError(f"cannot be read {place}; {_remedy(source)}") from None
+
+
+def _chain_too_long() -> InputError:
+    return InputError(
+        f"chains operations over the limit of {MAX_CHAIN:,} in a row; group its terms in brackets"
+    )
+
+
+def _remedy(source: str) -> str:
+    general = "use numbers, x, y, z, + - * / ** %, comparisons and functions such as sin(x)"
+    return next((hint for pattern, hint in _HINTS if re.search(pattern, source)), general)
+
+
+def _translate(node: ast.expr, source: str) -> tuple[Callable[..., Any], list[ast.expr]]:
+    """The operation of a node and its operands. Whatever is not listed here is refused."""
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            if number > float(np.finfo(np.float64).max):
+                raise InputError("holds a number that is too large; stay below 1e308")
+            return lambda _: float(number), []
+        case ast.Name(id=name) if name in _AXES:
+            axis = _AXES.index(name)
+            return lambda points: points[axis], []
+        case ast.Name(id=name) if name in _CONSTANTS:
+            return lambda _: _CONSTANTS[name], []
+        case ast.Name(id=name) if name in _FUNCTIONS:
+            raise InputError(f"uses the function {name} without brackets; write {name}(…)")
+        case ast.Name(id=name):
+            raise _unknown("name", name, [*_AXES, *_CONSTANTS])
+        case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
+            return _OPERATORS[type(operator)], [node.left, node.right]
+        case ast.UnaryOp(op=operator):
+            if isinstance(operator, ast.Not):
+                _require_conditions([node.operand], source)
+            return _OPERATORS[type(operator)], [node.operand]
+        case ast.BoolOp(op=operator):
+            _require_conditions(node.values, source)
+            return partial(_fold, _OPERATORS[type(operator)]), node.values
+        case ast.Compare(ops=operators) if all(type(op) in _OPERATORS for op in operators):
+            comparisons = [_OPERATORS[type(op)] for op in operators]
+            return partial(_compare, comparisons), [node.left, *node.comparators]
+        case ast.Call(func=ast.Name(id=name), keywords=[]) if name not in (*_AXES, *_CONSTANTS):
+            return _function(name, node.args, source), node.args
+        case ast.Call(func=ast.Name(), keywords=[]):
+            remedy = "write * for every product, as in x*(1 - x)"
+        case ast.Call(func=ast.Name()):
+            remedy = "give arguments without names, as in near(x, 0, 1e-6)"
+        case _:
+            remedy = _remedy(_segment(node, source))
+    raise InputError(f"holds {quoted(_segment(node, source))}, which is not arithmetic; {remedy}")
+
+
+def _function(name: str, arguments: list[ast.expr], source: str) -> Callable[..., Any]:
+    if name not in _FUNCTIONS:
+        raise _unknown("function", name, list(_FUNCTIONS))
+    apply, fewest, most = _FUNCTIONS[name]
+    if not fewest <= len(arguments) <= most:
+        wanted = f"{fewest}" if most == fewest else f"{fewest} or {'more' if most > 3 else most}"
+        raise InputError(f"gives {name} {len(arguments)} argument(s); it takes {wanted}")
+    if name == "where":
+        _require_conditions(arguments[:1], source)
+    return apply
+
+
+def _unknown(kind: str, name: str, known: list[str]) -> InputError:
+    if name in _OTHER_NAMES:
+        return InputError(f"has the unknown {kind} {quoted(name)}; {_OTHER_NAMES[name]}")
+    return InputError(
+        f"has the unknown {kind} {quoted(name)}{suggestion(name, known)}; "
+        f"the {kind}s are {', '.join(known)}"
+    )
+
+
+def _is_condition(node: ast.expr) -> bool:
+    match node:
+        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+            return True
+        case ast.Call(func=ast.Name(id="near")):
+            return True
+    return isinstance(node, ast.Name) and node.id in _TRUTHS
+
+
+def _require_conditions(nodes: list[ast.expr], source: str) -> None:
+    for node in nodes:
+        if not _is_condition(node):
+            raise InputError(
+                f"uses {quoted(_segment(node, source))} as a condition, which it is not; "
+                "compare, as in x < 1"
+            )
+
+
+def _segment(node: ast.expr, source: str) -> str:
+    return source.encode()[node.col_offset : node.end_col_offset].decode()

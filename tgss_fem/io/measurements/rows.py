@@ -1,0 +1,122 @@
+"""Splitting the lines of a delimited text file into rows of cells."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+
+from tgss_fem.errors import InputError
+from tgss_fem.io.problem_schema import DataFile
+from tgss_fem.io.text import quoted, read_text
+
+SPACES = " "
+DELIMITERS = ("\t", ";", ",", "|", SPACES)
+Row = tuple[int, list[str]]
+
+_COMMENT_MARKS = "#%!/"
+# A row may begin with a spreadsheet's error value, such as #N/A or #DIV/0!.
+_COMMENT = re.compile(
+    r'\s*(?:"?#(?!(?:N/?[ADBV]|Н/Д|[A-Z/0]+[!?])(?:["\s,;|]|$)|#{2,}[,;\t])#*|%+|!|//)'
+)
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_SAMPLE_SIZE = 400
+
+
+class TextRows:
+    """The lines of a file, read as rows with any delimiter. Line numbers count from 1.
+
+    Attributes:
+        delimiters: The delimiters possible, the likeliest first.
+    """
+
+    def __init__(self, data: DataFile, expected: Sequence[str] = ()) -> None:
+        self.path = data.file
+        self.lines = read_text(data.file, data.encoding, expected).rstrip("\n").split("\n")
+        declared: str | None = data.delimiter
+        if match := re.fullmatch(r'"?sep=(.)"?[\s,;]*', self.lines[0], re.IGNORECASE):
+            declared = declared or match[1]
+            self.lines[0] = ""
+        self.delimiters = (declared,) if declared else DELIMITERS
+        filled = list(islice((line for line in reversed(self.lines) if line.strip()), 1000))
+        if not filled:
+            raise InputError(f"{self.path}: the file is empty; export the measurements again")
+        # Where the rows at large begin like #17, that is a sensor's label.
+        last_half = filled[: max(2, len(filled) // 2)]
+        self._hash_labels = all(re.match(r'"?#\d+"?[\s,;|]', line) for line in last_half)
+
+    def comment(self, line: str) -> str | None:
+        """The text of a comment line after its mark, or None for any other line."""
+        match = _COMMENT.match(line)
+        if match is None or (self._hash_labels and line[match.end() :][:1].isdigit()):
+            return None
+        return line[match.end() :]
+
+    def rows(self, delimiter: str, after: int = 0) -> Iterator[Row]:
+        """The rows below line `after`, without blank lines and comments."""
+        numbered = enumerate(islice(self.lines, after, None), after + 1)
+        for number, line in numbered:
+            first = line.lstrip(' \t"')[:1]
+            if first in _COMMENT_MARKS and (
+                self.comment(line) is not None or not (line.strip() or delimiter in line.strip(" "))
+            ):
+                continue
+            if delimiter == SPACES:
+                if cells := split(line, SPACES):
+                    yield number, cells
+            elif '"' in line:
+                yield number, self._quoted_row(number, line, numbered, delimiter)
+            else:
+                yield number, line.split(delimiter)
+
+    def _quoted_row(
+        self, number: int, line: str, rest: Iterator[tuple[int, str]], delimiter: str
+    ) -> list[str]:
+        """A quoted cell may run over several lines, which are then taken from `rest`."""
+        lines = chain([line], (text for _, text in rest))
+        trimmed = (re.sub(r'" +(?=[,;|\t]|$)', '"', text) + "\n" for text in lines)
+        try:
+            cells = next(
+                csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
+            )
+        except csv.Error:
+            cells = None
+        # Two stray quotes, such as ditto marks, would swallow the rows between them.
+        if cells is None or any(_holds_row(cell, delimiter, len(cells)) for cell in cells):
+            raise InputError(
+                f"{self.path}, row {number}: {quoted(line)} has a quote that does not close "
+                "at the end of its cell; close or remove it"
+            )
+        return cells
+
+    def sample(self, delimiter: str, after: int) -> list[list[str]]:
+        """Some hundred filled rows from all over the file below line `after`."""
+        stride = max(1, (len(self.lines) - after) // _SAMPLE_SIZE) | 1
+        lines = (line for line in self.lines[after::stride] if self.comment(line) is None)
+        return [cells for line in lines if filled_width(cells := split(line, delimiter))]
+
+
+def _holds_row(cell: str, delimiter: str, width: int) -> bool:
+    return "\n" in cell and any(
+        re.search(r"\d", line) and line.count(delimiter) >= max(1, width - 1)
+        for line in cell.split("\n")[1:]
+    )
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of one line, whatever the state of its quotes."""
+    if delimiter == SPACES:
+        if '"' in line:
+            return [inner or bare for inner, bare in _SPACED_CELL.findall(line)]
+        return line.split(" # ")[0].split()
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return line.split(delimiter)
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    """The number of cells up to the last one that is not empty."""
+    width = len(cells)
+    while width and not cells[width - 1].strip():
+        width -= 1
+    return width

@@ -1,0 +1,51 @@
+"""Measured values with their points, and where in the file each came from."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+AXIS_NAMES = "xyz"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Samples:
+    """Measurements in the order of their file.
+
+    Attributes:
+        points: Shape (n, 3), with NaN for a coordinate that the file does not give.
+        values: Shape (n,); zeros for a table of sensor positions.
+        sigma: The standard deviation of each value, if known.
+        missing: How many measurements were left out for lack of a value.
+        notes: What the user should know of how the file was read.
+        kind: "row", "pixel" or "node".
+        positions: Line numbers, flat pixel indices or node indices.
+        grid_shape: The shape of the array that the pixels are from.
+    """
+
+    points: Floats
+    values: Floats
+    sigma: Floats | None = None
+    missing: int = 0
+    notes: list[str] = field(default_factory=list)
+    kind: str
+    positions: NDArray[np.int64]
+    grid_shape: tuple[int, ...] = ()
+
+    def place(self, i: int) -> str:
+        """Where sample i is in its file. Rows and pixels count from 1, nodes from 0 as in VTK."""
+        if self.kind != "pixel":
+            return f"{self.kind} {self.positions[i]}"
+        indices = np.unravel_index(self.positions[i], self.grid_shape)
+        return f"pixel ({', '.join(str(index + 1) for index in indices)})"
+
+    def select(self, keep: NDArray[np.bool_]) -> "Samples":
+        """The samples where `keep` is true, with their places."""
+        return replace(
+            self,
+            points=self.points[keep],
+            values=self.values[keep],
+            sigma=None if self.sigma is None else self.sigma[keep],
+            positions=self.positions[keep],
+        )

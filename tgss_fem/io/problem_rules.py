@@ -1,0 +1,150 @@
+"""The rules that tie keys of a problem file together.
+
+They read the raw tables, so that they are reported along with the faults of single keys. A value
+that is itself invalid is passed over: the schema reports it.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from tgss_fem.io import problem_schema as schema
+from tgss_fem.io.problem_faults import Fault, Location, intended_key, shown
+from tgss_fem.io.problem_schema import MAX_CELLS, MAX_REFINE, is_number
+from tgss_fem.io.text import suggestion
+from tgss_fem.iteration.settings import METHODS, setting_faults
+
+Raw = dict[str, Any]
+
+
+def rule_faults(document: Raw, simulate: bool) -> Iterator[Fault]:
+    mesh = _table(document, "mesh")
+    if isinstance(document.get("mesh"), dict):
+        yield from _mesh_faults(mesh)
+        yield from _box_faults(mesh, _table(document, "simulate") if simulate else None)
+    yield from _coefficient_faults(_table(document, "coefficient"), simulate)
+    ambient = _table(document, "model").get("ambient", 0)
+    for at, experiment in _entries(document, "experiment", ()):
+        yield from _experiment_faults(experiment, at, simulate)
+        boundaries = _entries(experiment, "boundary", at)
+        for boundary_at, boundary in boundaries:
+            yield from _boundary_faults(boundary, boundary_at, mesh)
+        if not _may_be_driven(experiment, [boundary for _, boundary in boundaries], ambient):
+            yield Fault(
+                at,
+                "nothing drives it, so u = ambient whatever c is; give a source, "
+                "a boundary flux or a fixed value other than ambient",
+            )
+    yield from _solver_faults(_table(document, "solver"))
+
+
+def _table(parent: Raw, key: str) -> Raw:
+    return parent[key] if isinstance(parent.get(key), dict) else {}
+
+
+def _entries(parent: Raw, key: str, at: Location) -> list[tuple[Location, Raw]]:
+    entries = parent[key] if isinstance(parent.get(key), list) else [parent.get(key)]
+    return [((*at, key, i), entry) for i, entry in enumerate(entries) if isinstance(entry, dict)]
+
+
+def _meant(table: Raw, model: type[schema.Table]) -> set[str | None]:
+    """The keys given, misspelt ones included, so that one slip is one fault."""
+    return {key if key in model.model_fields else intended_key(key, model) for key in table}
+
+
+def _exactly_one(
+    table: Raw, model: type[schema.Table], at: Location, keys: tuple[str, ...]
+) -> Iterator[Fault]:
+    if len(given := [key for key in keys if key in table]) > 1:
+        yield Fault(at, f"has {' and '.join(given)}; keep only one of them")
+    elif _meant(table, model).isdisjoint(keys):
+        yield Fault(at, f"needs one of {', '.join(keys)}; add it")
+
+
+def _mesh_faults(mesh: Raw) -> Iterator[Fault]:
+    yield from _exactly_one(mesh, schema.MeshTable, ("mesh",), ("file", "box"))
+    if "box" in mesh and "file" not in mesh and "cells" not in _meant(mesh, schema.MeshTable):
+        yield Fault(("mesh", "cells"), "is missing; give the box's cell counts, as in [64, 64]")
+    if "file" in mesh and "cells" in mesh and "box" not in mesh:
+        yield Fault(("mesh", "cells"), "applies only to a box; use refine for a finer mesh")
+
+
+def _box_faults(mesh: Raw, simulation: Raw | None) -> Iterator[Fault]:
+    try:
+        dimension = len(schema.corners(mesh.get("box"))[0])
+        cells = schema.cell_counts(mesh.get("cells"))
+        refine = schema.whole_number(mesh.get("refine", 0), 0, MAX_REFINE)
+        if simulation is not None:
+            refine += schema.whole_number(simulation.get("refine", 1), 0, MAX_REFINE)
+    except ValueError:
+        return
+    at, given = ("mesh", "cells"), shown(mesh["cells"])
+    if len(cells) != dimension:
+        yield Fault(at, f"{given} does not suit a {dimension}-D box; give a count per direction")
+    elif (total := math.prod(cells) * 2 ** (dimension * refine)) > MAX_CELLS:
+        refined = f" after {refine} refinement(s)" if refine else ""
+        yield Fault(
+            at, f"{given} makes {total:.3g} cells{refined}; stay within the limit of {MAX_CELLS:,}"
+        )
+
+
+def _coefficient_faults(coefficient: Raw, simulate: bool) -> Iterator[Fault]:
+    numbers = {key: value for key, value in coefficient.items() if is_number(value)}
+    lower, upper = numbers.get("lower", -math.inf), numbers.get("upper", math.inf)
+    if lower >= upper:
+        yield Fault(("coefficient", "lower"), f"{lower} is not below upper = {upper}; lower it")
+    elif "initial" in numbers and not lower <= numbers["initial"] <= upper:
+        yield Fault(
+            ("coefficient", "initial"),
+            f"{numbers['initial']} is outside the bounds; give a start from {lower} to {upper}",
+        )
+    if simulate and "truth" not in _meant(coefficient, schema.CoefficientTable):
+        yield Fault(("coefficient", "truth"), "is missing; give the c to make synthetic data from")
+
+
+def _experiment_faults(experiment: Raw, at: Location, simulate: bool) -> Iterator[Fault]:
+    if not simulate and "data" not in _meant(experiment, schema.Experiment):
+        yield Fault((*at, "data"), 'is missing; name the measurements, as in data = "u.csv"')
+    if "sensors" in experiment and "pixels" in experiment:
+        yield Fault(at, "has sensors and pixels; keep only one of them")
+    data = _table(experiment, "data")
+    is_grid = "extent" in _meant(data, schema.DataFile) or "pixels" in experiment
+    for key in ("columns",) if is_grid else ("origin", "labels", "empty"):
+        if key in data:
+            remedy = "a table, not a grid; remove it" if is_grid else "a grid; add extent"
+            yield Fault((*at, "data", key), f"applies only to {remedy}")
+
+
+def _boundary_faults(boundary: Raw, at: Location, mesh: Raw) -> Iterator[Fault]:
+    yield from _exactly_one(boundary, schema.Boundary, at, ("where", "tag"))
+    yield from _exactly_one(boundary, schema.Boundary, at, ("flux", "value", "transfer"))
+    if "tag" in boundary and "box" in mesh and "file" not in mesh:
+        yield Fault(
+            (*at, "tag"),
+            f"{shown(boundary['tag'])} is not valid, as a box has no tags; use where",
+        )
+
+
+def _may_be_driven(experiment: Raw, boundaries: list[Raw], ambient: Any) -> bool:
+    """False only where it is plain that u equals the ambient value everywhere."""
+
+    def differs(table: Raw, key: str, rest: Any, model: type[schema.Table]) -> bool:
+        if key not in table:
+            return key in _meant(table, model)
+        return table[key] not in (rest, str(rest)) or isinstance(table[key], bool)
+
+    return (
+        differs(experiment, "source", 0, schema.Experiment)
+        or (not boundaries and differs(experiment, "boundary", [], schema.Experiment))
+        or any(differs(boundary, "flux", 0, schema.Boundary) for boundary in boundaries)
+        or any(differs(boundary, "value", ambient, schema.Boundary) for boundary in boundaries)
+    )
+
+
+def _solver_faults(solver: Raw) -> Iterator[Fault]:
+    oversized = [key for key, v in solver.items() if type(v) is int and not is_number(v)]
+    for key in oversized:
+        yield Fault(("solver", key), f"{shown(solver[key])} is not valid; give a smaller one")
+    for key, message in setting_faults({k: v for k, v in solver.items() if k not in oversized}):
+        similar = suggestion(str(solver[key]), METHODS) if key == "method" else ""
+        yield Fault(("solver", key), message + similar)
