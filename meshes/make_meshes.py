@@ -1,0 +1,78 @@
+"""Makes the meshes in this folder. Needs Gmsh's Python API: pip install gmsh."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import gmsh
+
+FOLDER = Path(__file__).parent
+
+
+def tag(dimension: int, entities: list[int], name: str) -> None:
+    gmsh.model.addPhysicalGroup(dimension, entities, name=name)
+
+
+def centred_at(dimension: int, axis: int, position: float) -> list[int]:
+    """The entities whose centre has this coordinate."""
+    return [
+        entity
+        for _, entity in gmsh.model.getEntities(dimension)
+        if abs(gmsh.model.occ.getCenterOfMass(dimension, entity)[axis] - position) < 1e-9
+    ]
+
+
+def set_size(size: float) -> None:
+    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+
+def plate_with_hole() -> None:
+    occ = gmsh.model.occ
+    plate, hole = occ.addRectangle(0, 0, 0, 0.2, 0.1), occ.addDisk(0.06, 0.05, 0, 0.02, 0.02)
+    ((_, plate),), _ = occ.cut([(2, plate)], [(2, hole)])
+    occ.synchronize()
+    tag(1, centred_at(1, 0, 0), "left")
+    tag(1, centred_at(1, 0, 0.2), "right")
+    tag(1, centred_at(1, 1, 0.1), "top")
+    tag(1, centred_at(1, 1, 0), "bottom")
+    tag(1, centred_at(1, 0, 0.06), "hole")
+    tag(2, [plate], "plate")
+    set_size(0.004)
+
+
+def tissue_block() -> None:
+    block = gmsh.model.occ.addBox(0, 0, 0, 0.04, 0.04, 0.02)
+    gmsh.model.occ.synchronize()
+    tag(2, centred_at(2, 2, 0.02), "skin")
+    tag(2, centred_at(2, 2, 0), "core")
+    tag(2, centred_at(2, 2, 0.01), "sides")
+    tag(3, [block], "tissue")
+    set_size(0.0026)
+
+
+def rod() -> None:
+    occ = gmsh.model.occ
+    heated, tip = occ.addPoint(0, 0, 0), occ.addPoint(0.7, 0, 0)
+    line = occ.addLine(heated, tip)
+    occ.synchronize()
+    tag(0, [heated], "heated")
+    tag(0, [tip], "tip")
+    tag(1, [line], "rod")
+    gmsh.model.mesh.setTransfiniteCurve(line, 141)
+
+
+def write(build: Callable[[], None]) -> None:
+    gmsh.initialize(readConfigFiles=False)
+    try:
+        gmsh.option.setNumber("General.Verbosity", 2)
+        gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
+        build()
+        gmsh.model.mesh.generate(gmsh.model.getDimension())
+        gmsh.write(str(FOLDER / f"{build.__name__}.msh"))
+    finally:
+        gmsh.finalize()
+
+
+if __name__ == "__main__":
+    for build in (plate_with_hole, tissue_block, rod):
+        write(build)

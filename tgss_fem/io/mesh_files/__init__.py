@@ -1,0 +1,6 @@
+"""Mesh files as plain arrays. Everything here is serial and independent of DOLFINx."""
+
+from .contents import MeshData
+from .reading import MESH_SUFFIXES, read_mesh, read_point_data
+
+__all__ = ["MESH_SUFFIXES", "MeshData", "read_mesh", "read_point_data"]

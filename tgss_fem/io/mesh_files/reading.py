@@ -1,0 +1,103 @@
+"""Picks a file's reader, and turns whatever goes wrong into one message that names the file."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from tgss_fem.errors import InputError
+
+from .abaqus import read_abaqus
+from .assembly import assemble, in_three_dimensions, point_arrays
+from .checks import check_finite
+from .contents import Contents, FileFault, MeshData, damaged
+from .gmsh import read_gmsh
+from .medit import read_binary_medit, read_medit
+from .vtk import VTK_SUFFIXES, read_vtk
+from .xdmf import read_xdmf
+
+_READERS: dict[str, Callable[[Path], Contents]] = {
+    ".msh": read_gmsh,
+    ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
+    **dict.fromkeys(VTK_SUFFIXES, read_vtk),
+    ".inp": read_abaqus,
+    ".mesh": read_medit,
+    ".meshb": read_binary_medit,
+}
+MESH_SUFFIXES = tuple(_READERS)
+
+_HINTS = {
+    ".h5": "Name the .xdmf file that belongs to it.",
+    **dict.fromkeys(
+        (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"),
+        "This is a geometry; mesh it first, for example with Gmsh.",
+    ),
+}
+
+
+def read_mesh(path: Path) -> MeshData:
+    """The cells of the highest dimension in a file. Raises `InputError` if they are unusable."""
+    with _faults_of(path):
+        return assemble(_read(Path(path)))
+
+
+def read_point_data(
+    path: Path, notes: list[str] | None = None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """All nodes of a file, shaped (n, 3), and its point arrays, with NaN for a missing value.
+
+    The file needs no cells. Things to tell the user, such as which time step was taken, are
+    appended to `notes`.
+    """
+    with _faults_of(path):
+        contents = _read(Path(path))
+        rows = np.arange(len(contents.points))
+        check_finite(contents, rows)
+        arrays = point_arrays(contents, rows)
+        if not arrays:
+            on_cells = {name for block in contents.blocks for name in block.data if ":" not in name}
+            remedy = (
+                f"Convert its cell arrays ({', '.join(sorted(on_cells))}) with ParaView's "
+                "Cell Data to Point Data."
+                if on_cells
+                else "Save the values at the nodes, or give them as a table."
+            )
+            raise FileFault(" ".join(["it has no point arrays.", remedy, *contents.notes]))
+        if notes is not None:
+            notes += contents.notes
+        return in_three_dimensions(contents.points), arrays
+
+
+def _read(path: Path) -> Contents:
+    suffix = path.suffix.lower()
+    if suffix not in _READERS:
+        hint = _HINTS.get(suffix, f"Use one of {', '.join(MESH_SUFFIXES)}.")
+        raise FileFault(f"{path.suffix!r} is not the suffix of a known mesh format. {hint}")
+    with path.open("rb") as file:
+        start = file.read(64)
+    if not start:
+        raise FileFault("the file is empty. Export or copy it again.")
+    if start.startswith(b"version https://git-lfs"):
+        raise FileFault("this is a Git LFS pointer, not the mesh. Run `git lfs pull`.")
+    return _READERS[suffix](path)
+
+
+@contextmanager
+def _faults_of(path: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except FileFault as fault:
+        raise InputError(f"{path}: {fault}") from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror or error}). Check the path and permissions."
+        ) from error
+    except Exception as error:
+        # A damaged file can trip a parser, ours or a library's, in any way.
+        message = damaged(f"it does not follow its format ({type(error).__name__}: {error})")
+        raise InputError(f"{path}: {message}") from error
