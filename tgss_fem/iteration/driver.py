@@ -1,0 +1,102 @@
+"""The public way to run a method on any operator, in one call or step by step."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from petsc4py import PETSc
+
+from tgss_fem.errors import InputError
+from tgss_fem.iteration.equation import Equation
+from tgss_fem.iteration.loop import Loop, Record, Result, Stopwatch
+from tgss_fem.iteration.methods import compose
+from tgss_fem.iteration.noise import BoundedNoise
+from tgss_fem.iteration.operators import Operator
+from tgss_fem.iteration.settings import PAPER_TAU, Settings
+from tgss_fem.iteration.spaces import Space
+from tgss_fem.parallel import end_all_ranks_on_uncaught_error
+
+# A residual below this share of the data is rounding and solver error.
+RESIDUAL_FLOOR = 1e-9
+
+
+def discrepancy(space: Space, data: PETSc.Vec, delta: float, settings: Settings) -> BoundedNoise:
+    """The rule ‖r‖ ≤ τδ."""
+    if not 0 <= delta < math.inf:
+        raise InputError(f"noise_norm: {delta!r} is not valid; give a number ≥ 0")
+    floor = RESIDUAL_FLOOR * space.norm(data)
+    return BoundedNoise(space, delta, max((settings.tau or PAPER_TAU) * delta, floor))
+
+
+def checked_bounds(lower: float | None, upper: float | None) -> tuple[float, float]:
+    low, high = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    if not low < high:
+        raise InputError(f"lower = {lower} is not below upper = {upper}; change one of them")
+    return low, high
+
+
+class Iteration:
+    """Solve F(x) = data from `start`, step by step: iterating yields a `Record` of each iterate.
+
+    Args:
+        noise_norm: δ, a bound on the norm of the noise in `operator.codomain`; 0 for exact data.
+        lower, upper: Bounds on every entry of x.
+        truth: The exact x, for the records' relative error.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        data: PETSc.Vec,
+        start: PETSc.Vec,
+        noise_norm: float,
+        settings: Settings | None = None,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        truth: PETSc.Vec | None = None,
+    ) -> None:
+        end_all_ranks_on_uncaught_error()
+        settings, domain, stopwatch = settings or Settings(), operator.domain, Stopwatch()
+        with stopwatch:
+            noise = discrepancy(operator.codomain, data, noise_norm, settings)
+            equation = Equation(operator, data, noise, *checked_bounds(lower, upper))
+            point = equation.evaluate(start.copy())
+            method = compose(settings, equation, point, domain.norm(point.z))
+        error = None if truth is None else relative_error(domain, truth)
+        self._loop = Loop(equation, method, point, error=error, stopwatch=stopwatch)
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self._loop)
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """A copy of the latest iterate z_k."""
+        return self._loop.point.z.copy()
+
+    def result(self) -> Result:
+        """The result so far; a run that has not reached its end counts as interrupted."""
+        return self._loop.result()
+
+
+def solve(
+    operator: Operator,
+    data: PETSc.Vec,
+    start: PETSc.Vec,
+    noise_norm: float,
+    settings: Settings | None = None,
+    *,
+    lower: float | None = None,
+    upper: float | None = None,
+    truth: PETSc.Vec | None = None,
+) -> Result:
+    """Run an `Iteration` with these arguments to its end."""
+    iteration = Iteration(
+        operator, data, start, noise_norm, settings, lower=lower, upper=upper, truth=truth
+    )
+    return iteration._loop.run()
+
+
+def relative_error(space: Space, truth: PETSc.Vec) -> Callable[[PETSc.Vec], float]:
+    """x ↦ ‖x − truth‖/‖truth‖, or the plain distance if the truth is zero."""
+    scale = space.norm(truth) or 1.0
+    return lambda x: space.norm(x - truth) / scale

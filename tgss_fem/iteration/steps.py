@@ -1,0 +1,37 @@
+"""What a step is, and the gradient steps of Landweber (1.3) and TPG (1.5)."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from tgss_fem.iteration.equation import Equation, Point
+from tgss_fem.iteration.snapshot import Part
+
+
+class Step(Part, ABC):
+    @abstractmethod
+    def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
+        """x_{k+1} from z_k, or None where no step can be taken."""
+
+
+@dataclass
+class GradientStep(Step):
+    """x_{k+1} = z_k − ω u with u = F′(z_k)*r_k.
+
+    ω is `size` (constant), ‖u‖²/‖F′(z_k)u‖² (steepest-descent) or ‖r_k‖²/‖u‖² (minimal-error).
+    """
+
+    rule: str
+    size: float = 1.0
+
+    def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
+        gradient = equation.gradient(point)
+        if (length := equation.domain.norm(gradient)) == 0:
+            return None
+        size = self.size
+        if self.rule == "steepest-descent":
+            size = (length / equation.codomain.norm(equation.derivative(point, gradient))) ** 2
+        elif self.rule == "minimal-error":
+            size = (point.misfit.norm / length) ** 2
+        return point.z - size * gradient

@@ -1,0 +1,107 @@
+"""Collective helpers on NumPy arrays, and errors that reach every rank."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+type Array = NDArray[Any]
+type Comm = MPI.Intracomm
+
+
+def reduced(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
+    """The sum (or `op`) of an array over the ranks, in one reduction."""
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def reduced_together(comm: Comm, *arrays: ArrayLike) -> list[Array]:
+    """The sums of several arrays over the ranks, in one reduction."""
+    flat = reduced(comm, np.concatenate([np.ravel(array) for array in arrays]))
+    pieces = np.split(flat, np.cumsum([np.size(array) for array in arrays])[:-1])
+    return [piece.reshape(np.shape(array)) for piece, array in zip(pieces, arrays, strict=True)]
+
+
+def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
+    """The least and greatest coordinates of points (n, d) that are spread over the ranks."""
+    local = [[-x.min(initial=np.inf), x.max(initial=-np.inf)] for x in points.T]
+    box = reduced(comm, local, MPI.MAX).reshape(-1, 2)
+    return -box[:, 0], box[:, 1]
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    fault = None
+    try:
+        yield
+    except Exception as error:
+        fault = error
+    first = comm.allreduce(comm.size if fault is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(fault, root=first)
+        raise fault if fault is not None and comm.rank == first else shared
+
+
+def on_root[T](comm: Comm, task: Callable[[], T]) -> T | None:
+    """Run a task on rank 0, which alone gets its result; every rank gets its error."""
+    with together(comm):
+        result = task() if comm.rank == 0 else None
+    return result
+
+
+def from_root[T](comm: Comm, task: Callable[[], T]) -> T:
+    """Run a task on rank 0; every rank gets its result or its error."""
+    return comm.bcast(on_root(comm, task))
+
+
+def streamed(comm: Comm, piece: Any) -> Iterator[Any]:
+    """Yield each rank's piece in turn on rank 0, which never holds more than one of them."""
+    if comm.rank > 0:
+        comm.ssend(piece, dest=0)
+        return
+    yield piece
+    for rank in range(1, comm.size):
+        yield comm.recv(source=rank)
+
+
+def ask(
+    comm: Comm, ranks: Array, questions: Array, answer: Callable[[Array, Array], Array]
+) -> Array:
+    """Send row i of `questions` to ranks[i] and return the answers in the same order.
+
+    Every rank calls answer(rows received, their senders) once, and returns a row for each.
+    """
+    if comm.size == 1:
+        return answer(questions, np.zeros(len(questions), dtype=int))
+    order = np.argsort(ranks, kind="stable")
+    sent = np.split(questions[order], np.cumsum(np.bincount(ranks, minlength=comm.size))[:-1])
+    received = comm.alltoall(sent)
+    counts = [len(rows) for rows in received]
+    answers = answer(np.concatenate(received), np.repeat(np.arange(comm.size), counts))
+    returned = np.concatenate(comm.alltoall(np.split(answers, np.cumsum(counts)[:-1])))
+    result = np.empty_like(returned)
+    result[order] = returned
+    return result
+
+
+@cache
+def end_all_ranks_on_uncaught_error() -> None:
+    """Without this, a rank that dies of an exception leaves the others waiting for ever."""
+    if MPI.COMM_WORLD.size == 1:
+        return
+    report = sys.excepthook
+
+    def report_and_abort(*error: Any) -> None:
+        report(*error)
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = report_and_abort
