@@ -132,7 +132,14 @@ class _Model:
             self.notes.append(f"{name} elements are used as a flat mesh, not a body of revolution")
         shape, node_count = element_type(name, card.place)
         values = card.numbers(np.int64)
-        if len(values) % (1 + node_count):
+        first_line = card.data.lstrip()[:1000].partition(b"\n")[0].rstrip()
+        listed = len(first_line.replace(b",", b" ").split()) - 1
+        may_go_on = node_count > 8 or first_line.endswith(b",") or not first_line
+        if (
+            len(values) % (1 + node_count)
+            or listed > node_count
+            or (listed < node_count and not may_go_on)
+        ):
             raise damaged(f"{card.place} does not list {node_count} nodes for each {name} element")
         table = values.reshape(-1, 1 + node_count)
         self.blocks.append(Block(shape, table[:, 1:], table[:, 0]))
@@ -150,19 +157,28 @@ class _Model:
             elements = self._members("elset", card.options["elset"])
             parts += [b.nodes[np.isin(b.numbers, elements)].ravel() for b in self.blocks]
         elif "generate" in card.options:
-            # Picked from the numbers in use, so that a huge range costs nothing.
-            if card.keyword == "nset":
-                known = np.concatenate([*parts, *(t[:, 0] for t in self.node_tables)]).astype(int)
-            else:
-                known = np.concatenate([*parts, *(block.numbers for block in self.blocks)])
-            for first, last, step in whole_numbers(card.table(3), card.place):
-                inside = known[(first <= known) & (known <= last)]
-                parts.append(inside[(inside - first) % (step or 1) == 0])
+            parts += [
+                self._range(card.keyword, *row) for row in whole_numbers(card.table(3), card.place)
+            ]
         elif re.search(rb"[A-Za-z]", card.data):
             parts += [self._members(card.keyword, f) for row in card.fields() for f in row if f]
         else:
             parts.append(card.numbers(np.int64))
         return np.concatenate(parts)
+
+    def _range(self, kind: str, first: int, last: int, step: int) -> np.ndarray:
+        known = (
+            [t[:, 0] for t in self.node_tables]
+            if kind == "nset"
+            else [b.numbers for b in self.blocks]
+        )
+        if last - first <= sum(map(len, known)):
+            return np.arange(first, last + 1, step or 1)
+        # Pick from the numbers in use, so that a huge range costs nothing.
+        numbers = np.concatenate([[], *known]).astype(np.int64)
+        return numbers[
+            (first <= numbers) & (numbers <= last) & ((numbers - first) % (step or 1) == 0)
+        ]
 
     def _members(self, kind: str, reference: str) -> np.ndarray:
         """The numbers behind a set's name or a number; none if it is another instance's."""
@@ -193,7 +209,7 @@ class _Model:
         for (kind, key), name in self.spellings.items():
             members = self._members(kind, key)
             if kind == "nset":
-                contents.node_sets[name] = nodes.rows(members, f"the node set {name!r}")
+                contents.node_sets[name] = nodes.present(members)
                 continue
             for block in facet_blocks:
                 if len(rows := np.flatnonzero(np.isin(block.numbers, members))):
@@ -203,7 +219,7 @@ class _Model:
             name, kind = card.options.get("name", ""), card.options.get("type", "element").lower()
             if kind == "node" and card.fields():
                 members = np.concatenate([self._members("nset", row[0]) for row in card.fields()])
-                contents.node_sets[name] = nodes.rows(members, f"the surface {name!r}")
+                contents.node_sets[name] = nodes.present(members)
             elif kind == "element":
                 contents.blocks += self._faces(card, name, cell_blocks)
         return contents

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .contents import FileFault
-from .scanning import decode, parse_numbers, plain_text
+from .scanning import companion, decode, parse_numbers, plain_text
 
 _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
 _INCLUDE = re.compile(rb"\n[ \t]*\*include[ \t]*,[ \t]*input[ \t]*=([^\n,]*)[^\n]*", re.IGNORECASE)
@@ -67,7 +67,7 @@ def read_cards(path: Path) -> Iterator[Card]:
         line += 1 + header.count(b"\n")
         keyword = "".join(keyword.lower().split())
         if "input" in options and keyword in ("node", "element"):
-            yield Card(keyword, options, _text(_beside(path, options["input"])), None)
+            yield Card(keyword, options, _text(companion(options["input"], path.parent)), None)
         else:
             yield Card(keyword, options, data, None if has_includes else line)
         line += data.count(b"\n")
@@ -77,16 +77,9 @@ def _text(path: Path) -> bytes:
     return _COMMENT.sub(b"\n", b"\n" + plain_text(path.read_bytes()))
 
 
-def _beside(path: Path, name: str) -> Path:
-    other = path.parent / name.strip().strip('"').replace("\\", "/")
-    if not other.is_file():
-        raise FileFault(f"it includes {other}, which is missing. Copy that file along with it.")
-    return other.resolve()
-
-
 def _with_includes(text: bytes, chain: tuple[Path, ...]) -> bytes:
     def included(match: re.Match[bytes]) -> bytes:
-        path = _beside(chain[0], decode(match[1]))
+        path = companion(decode(match[1]), chain[0].parent).resolve()
         if path in chain:
             raise FileFault(f"{path.name} includes itself. Remove that *INCLUDE.")
         return _with_includes(_text(path), (*chain, path))

@@ -32,6 +32,8 @@ _ELEMENTS = {
     "pentahedra": (shapes.WEDGE, 6),
     "pyramids": (shapes.PYRAMID, 5),
 }
+# Gmsh writes these second-order cells under the first-order keyword.
+_UNANNOUNCED_NODE_COUNTS = {"quadrilaterals": (8, 9), "hexahedra": (20, 27)}
 _MESHIO_SHAPES = {
     "line": shapes.INTERVAL,
     "triangle": shapes.TRIANGLE,
@@ -66,6 +68,9 @@ def read_medit(path: Path) -> Contents:
             vertices = _table(values, dimension + 1, place)
         else:
             shape, node_count = _ELEMENTS[name]
+            for count in _UNANNOUNCED_NODE_COUNTS.get(name, ()):
+                if len(values) > 1 and len(values) - 1 == values[0] * (count + 1):
+                    node_count = count
             table = _table(values, node_count + 1, place)
             blocks.append(_block(shape, table[:, :-1], table[:, -1]))
     if vertices is None:

@@ -15,7 +15,8 @@ from .checks import check_finite
 from .contents import Contents, FileFault, MeshData, damaged
 from .gmsh import read_gmsh
 from .medit import read_binary_medit, read_medit
-from .vtk import VTK_SUFFIXES, read_vtk
+from .vtk import read_vtk
+from .vtk_loading import VTK_SUFFIXES
 from .xdmf import read_xdmf
 
 _READERS: dict[str, Callable[[Path], Contents]] = {

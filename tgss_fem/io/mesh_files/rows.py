@@ -70,6 +70,11 @@ class Numbering:
         np.clip(places, 0, len(self._sorted) - 1, out=places)
         return np.where(self._sorted[places] == numbers, self._order[places], -1)
 
+    def present(self, numbers: np.ndarray) -> np.ndarray:
+        """The rows of those numbers that are defined."""
+        rows = self.find(numbers)
+        return rows[rows >= 0]
+
     def rows(self, numbers: np.ndarray, user: str) -> np.ndarray:
         rows = self.find(numbers)
         if (rows < 0).any():

@@ -47,6 +47,16 @@ def decode(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
+def companion(name: str, folder: Path) -> Path:
+    """Another file, which the one being read refers to."""
+    name = name.strip().strip('"').replace("\\", "/")
+    # A path that held where the file was written may not hold here.
+    for candidate in (folder / name, folder / Path(name).name):
+        if candidate.is_file():
+            return candidate
+    raise FileFault(f"it refers to {name}, which is missing. Copy that file into {folder}.")
+
+
 def parse_xml(path: Path) -> ElementTree.Element:
     # As text, so that a declared encoding that an editor has since changed does not count.
     text = decode(plain_text(path.read_bytes())).lstrip()

@@ -11,7 +11,7 @@ from . import shapes
 from .array_tags import tag_by_integer_arrays
 from .contents import Block, Contents, FileFault, damaged
 from .rows import find_cells
-from .scanning import parse_numbers, parse_xml, split_records, whole_numbers
+from .scanning import companion, parse_numbers, parse_xml, split_records, whole_numbers
 
 _SHAPES_BY_PREFIX = {
     "polyvertex": shapes.VERTEX,
@@ -124,7 +124,7 @@ def _array(item: Element | None, folder: Path) -> np.ndarray:
     elif storage == "BINARY":
         order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
         dtype = f"{order}{kind}{item.get('Precision', '4')}"
-        values = np.fromfile(_companion(text, folder), dtype, offset=int(item.get("Seek", 0)))
+        values = np.fromfile(companion(text, folder), dtype, offset=int(item.get("Seek", 0)))
     else:
         values = parse_numbers(text.encode(), np.float64, "a <DataItem>")
         values = values if kind == "f" else whole_numbers(values, "a <DataItem>")
@@ -134,20 +134,11 @@ def _array(item: Element | None, folder: Path) -> np.ndarray:
     return values.reshape(shape)
 
 
-def _companion(name: str, folder: Path) -> Path:
-    name = name.strip().replace("\\", "/")
-    # A path that held where the file was written may not hold here.
-    for candidate in (folder / name, folder / Path(name).name):
-        if candidate.is_file():
-            return candidate
-    raise FileFault(f"its arrays are in {name}, which is missing. Copy that file into {folder}.")
-
-
 def _hdf_array(address: str, folder: Path) -> np.ndarray:
     import h5py
 
     name, inner = re.split(r":(?!\\)", address[2:], maxsplit=1)  # past a Windows drive's colon
-    path = _companion(address[:2] + name, folder)
+    path = companion(address[:2] + name, folder)
     try:
         with h5py.File(path, "r", locking=False) as file:
             if inner not in file:
