@@ -100,6 +100,7 @@ _HINTS = (
         r"(?<![\w.])\d[\d.]*(?![\d.]|[eE][-+]?\d) ?(?!and\b|or\b)[a-zA-Z(]|\) ?(?!and\b|or\b)[\w(]",
         "write * for every product, as in 2*x",
     ),
+    (r"(?<![\w.])0\d+(?![\d.])", "write numbers without leading zeros"),
     (r"\d,\d", "write decimals with a point, as in 0.5"),
 )
 _OTHER_NAMES = {

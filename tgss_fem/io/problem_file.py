@@ -44,6 +44,7 @@ _SYNTAX_HINTS = (
     (r"=\s*[-+]?\d+,\d", "write decimals with a point, as in 0.5"),
     (r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))", "put a digit on both sides of the point, as in 0.5"),
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true or false in small letters"),
+    (r"^\s*```", "remove this line, which marks a code block in Markdown"),
     (r"^\s*(;|//|%)", "start a comment with #"),
     (r"^\s*\w+\s*:", "write key = value"),
     (r"\{[^}]*$", "keep { … } on one line"),

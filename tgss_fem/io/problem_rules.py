@@ -10,7 +10,7 @@ from typing import Any
 
 from tgss_fem.io import problem_schema as schema
 from tgss_fem.io.problem_faults import Fault, Location, intended_key, shown
-from tgss_fem.io.problem_schema import MAX_CELLS, MAX_REFINE, is_number
+from tgss_fem.io.problem_schema import MAX_CELLS, MAX_REFINE, is_number, unquote_hint
 from tgss_fem.io.text import suggestion
 from tgss_fem.iteration.settings import METHODS, setting_faults
 
@@ -146,5 +146,7 @@ def _solver_faults(solver: Raw) -> Iterator[Fault]:
     for key in oversized:
         yield Fault(("solver", key), f"{shown(solver[key])} is not valid; give a smaller one")
     for key, message in setting_faults({k: v for k, v in solver.items() if k not in oversized}):
+        if key in solver:
+            message = message.replace(repr(solver[key]), shown(solver[key]), 1)
         similar = suggestion(str(solver[key]), METHODS) if key == "method" else ""
-        yield Fault(("solver", key), message + similar)
+        yield Fault(("solver", key), message + unquote_hint(solver.get(key)) + similar)

@@ -45,7 +45,7 @@ def is_number(value: object) -> bool:
     return numeric and abs(value) <= sys.float_info.max  # type: ignore[arg-type]
 
 
-def _unquote_hint(value: object) -> str:
+def unquote_hint(value: object) -> str:
     try:
         quoted_number = isinstance(value, str) and math.isfinite(float(value.replace(",", ".")))
     except ValueError:
@@ -55,7 +55,7 @@ def _unquote_hint(value: object) -> str:
 
 def _number(value: Any, wanted: str = "", holds: Callable[[float], bool] = math.isfinite) -> float:
     if not (is_number(value) and holds(value)):
-        raise ValueError(f"give a finite number{wanted}{_unquote_hint(value)}")
+        raise ValueError(f"give a finite number{wanted}{unquote_hint(value)}")
     return float(value)
 
 
@@ -69,7 +69,7 @@ def _not_negative(value: Any) -> float:
 
 def whole_number(value: Any, least: int, most: int) -> int:
     if not (is_number(value) and value == int(value) and least <= value <= most):
-        raise ValueError(f"give a whole number from {least} to {most:,}{_unquote_hint(value)}")
+        raise ValueError(f"give a whole number from {least} to {most:,}{unquote_hint(value)}")
     return int(value)
 
 
@@ -157,7 +157,7 @@ def _sensors(value: Any, info: ValidationInfo) -> Path | int:
 
 
 def _sigma(value: Any) -> float | str:
-    if isinstance(value, str) and value.strip() and not _unquote_hint(value):
+    if isinstance(value, str) and value.strip() and not unquote_hint(value):
         return value
     try:
         return _not_negative(value)

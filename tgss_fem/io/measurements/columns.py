@@ -103,7 +103,7 @@ def _only_value_column(
     free = [i for i, heading in enumerate(headings) if heading.axis is None and i != sigma]
     possible = [i for i in free if _may_hold_values(headings[i], cells[i])]
     likely = [i for i in possible if not is_deviation(headings[i])]
-    if not free:
+    if not any(headings[i].text for i in free):
         # As in "x, y" along a rod: what varies where the mesh does not is no coordinate.
         spare = [i for i, h in enumerate(headings) if h.axis not in axes and i != sigma]
         likely = [i for i in spare if len(set(cells[i])) > 1]

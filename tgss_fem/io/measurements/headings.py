@@ -40,7 +40,7 @@ def folded(text: str) -> str:
 
 
 def is_unit(text: str) -> bool:
-    return folded(text) in _UNITS or bool(re.fullmatch(r"[\[(].*[\])]", text.strip()))
+    return folded(text) in _UNITS or bool(re.fullmatch(r"[\[(].*[\])]|-", text.strip()))
 
 
 def same_unit(first: str, second: str) -> bool:

@@ -90,7 +90,7 @@ def _readings(
             cells = split(spelling, delimiter)
             if spelling is line and comment is not None and cells[0].strip() != "#":
                 continue
-            cells = _join_units(cells) if delimiter == SPACES else cells[: filled_width(cells)]
+            cells = _join_units(cells) if delimiter == SPACES else cells
             headings = tuple(map(Heading.read, cells))
             if any(heading.axis is not None for heading in headings):
                 yield delimiter, headings
@@ -143,14 +143,19 @@ def _with_unit_row(text: TextRows, layout: Layout) -> Layout:
         pairs = list(zip(layout.headings, units, strict=False))
         if re.fullmatch(r"[-=+:|,;\s]+", line) and re.search("----|====|--- ?[|]", line):
             layout = replace(layout, header_end=number)
-        elif not any(map(is_number, cells)) and all(
-            is_unit(unit) for heading, unit in pairs if heading.axis is not None
-        ):
-            headings = (replace(h, unit=unit.strip(" []()") or h.unit) for h, unit in pairs)
+        elif not any(map(is_number, cells)) and _are_units(pairs):
+            headings = (replace(h, unit=unit.strip(" []()-") or h.unit) for h, unit in pairs)
             layout = Layout(tuple(headings), layout.delimiter, number)
         else:
             break
     return layout
+
+
+def _are_units(pairs: list[tuple[Heading, str]]) -> bool:
+    under_coordinates = [cell for heading, cell in pairs if heading.axis is not None]
+    return any(is_unit(cell) for _, cell in pairs) and all(
+        is_unit(cell) or is_missing(cell) for cell in under_coordinates
+    )
 
 
 def _with_row_names(text: TextRows, layout: Layout) -> Layout:

@@ -1,5 +1,6 @@
 """A grid of values as delimited text, with a line for each row of pixels."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -22,8 +23,9 @@ def read_matrix(data: DataFile) -> tuple[Floats, list[str]]:
     text = TextRows(data)
     delimiter = _delimiter(text, data.decimal)
     start = _title_end(text, delimiter)
-    rows = list(text.rows(delimiter, start))
     notes = [f"the text above row {start + 1} is taken as a title"] if start else []
+    notes += text.drop_footer(start)
+    rows = list(text.rows(delimiter, start))
     rows = _without_labels(_without_padding(rows, text, data, notes), data, notes)
     stride = max(1, len(rows) // 20)
     sample = (cell for _, cells in rows[::stride] for cell in cells[:: max(1, len(cells) // 100)])
@@ -76,10 +78,10 @@ def _title_end(text: TextRows, delimiter: str) -> int:
         if comment is not None:
             continue
         # A row as wide as the rest with a bad cell is a row, and is refused later.
-        if (numbers and not words) or (numbers > words and len(cells) >= width):
-            if len(cells) >= width or numbers > 2:
-                return end
-        elif numbers and numbers + words == width and is_number(cells[0]):
+        has_bad_cell = numbers + words == width and is_number(cells[0] if cells else "")
+        if numbers and (not words or numbers > max(words, 2) or has_bad_cell):
+            return end
+        if numbers > words and len(cells) >= width:
             return end
         if numbers or words:
             end = number
@@ -109,7 +111,10 @@ def _without_padding(
     # The corner is empty in a labelled matrix too.
     inner = (cell for i, (_, cells) in enumerate(trimmed) for cell in cells[i == 0 :])
     gaps = [n for n, cells in rows if filled[0][0] < n < filled[-1][0] and not filled_width(cells)]
-    if data.empty is None and (gaps or not all(map(str.strip, inner))):
+    fits_with_edges = _square_pixels(data, len(rows), full_width) and not _square_pixels(
+        data, len(filled), width - left
+    )
+    if data.empty is None and (gaps or fits_with_edges or not all(map(str.strip, inner))):
         place = f"row {gaps[0]}" if gaps else "a row or column at the edge"
         raise InputError(
             f"{data.file}: {place} is empty, and may be missing pixels or mere padding; "
@@ -117,6 +122,11 @@ def _without_padding(
         )
     notes.append("empty rows and columns are taken as padding, not as pixels")
     return trimmed
+
+
+def _square_pixels(data: DataFile, rows: int, columns: int) -> bool:
+    sides = [high - low for low, high in zip(*data.extent or (), strict=True) if low < high]
+    return len(sides) == 2 and math.isclose(sides[0] / columns, sides[1] / rows, rel_tol=1e-4)
 
 
 def _without_labels(rows: list[Row], data: DataFile, notes: list[str]) -> list[Row]:

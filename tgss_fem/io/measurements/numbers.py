@@ -19,6 +19,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,]
 _DECIMAL_OR_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 # The letter d is Fortran's exponent.
 _PLAIN = str.maketrans("−–’\u00a0\u202f\u2009d", "--'   e", "\u200b\u200e\u200f")
+_PLAIN |= str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-", "")
 _OTHER_MARK = {".": ",", ",": "."}
 
 

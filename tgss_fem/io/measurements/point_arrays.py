@@ -23,10 +23,9 @@ def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
     """The value at every node, with NaN for what is missing."""
     if data.extent is not None:
         raise InputError(f"{data.file}: a mesh file gives its own points; remove extent from data")
-    points, arrays = read_point_data(data.file)
+    notes: list[str] = []
+    points, arrays = read_point_data(data.file, notes)
     try:
-        if not arrays:
-            raise InputError("has no point arrays; save the measurements as point data")
         sigma_key = None if sigma_name is None else _named(arrays, sigma_name, "sigma")
         key = _named(arrays, data.field, "field") if data.field else _only_array(arrays, sigma_key)
         values = _scalars(arrays, key)
@@ -36,12 +35,13 @@ def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
     for name in arrays:
         if name.lower() == VALIDITY_MASK:
             values[np.ravel(arrays[name]) == 0] = np.nan
-    chosen = data.field is None and len(arrays) > 1
+    if data.field is None and len(arrays) > 1:
+        notes.append(f"values are taken from the point array {quoted(key)}")
     return Samples(
         points=np.asarray(points, np.float64),
         values=values,
         sigma=sigma,
-        notes=[f"values are taken from the point array {quoted(key)}"] if chosen else [],
+        notes=notes,
         kind="node",
         positions=np.arange(len(values)),
     )

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
 from tgss_fem.errors import InputError
+from tgss_fem.io.measurements.numbers import is_missing
 from tgss_fem.io.problem_schema import DataFile
 from tgss_fem.io.text import quoted, read_text
 
@@ -13,12 +14,18 @@ SPACES = " "
 DELIMITERS = ("\t", ";", ",", "|", SPACES)
 Row = tuple[int, list[str]]
 
-_COMMENT_MARKS = "#%!/"
+_COMMENT_MARKS = "#%!/`"
 # A row may begin with a spreadsheet's error value, such as #N/A or #DIV/0!.
 _COMMENT = re.compile(
-    r'\s*(?:"?#(?!(?:N/?[ADBV]|Н/Д|[A-Z/0]+[!?])(?:["\s,;|]|$)|#{2,}[,;\t])#*|%+|!|//)'
+    r'\s*(?:"?#(?!(?:N/?[ADBV]|Н/Д|[A-Z/0]+[!?])(?:["\s,;|]|$)|#{2,}[,;\t])#*|%+|!|//|```)'
 )
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_SUMMARY = re.compile(
+    r'[\s,;|"]*(?:(?:grand )?total|summe?|mean|average|avg|median|std\w*|min|max|count)'
+    r'(?:imum)?[:.]?"?(?:[\t,;|]| +[-\d])',
+    re.IGNORECASE,
+)
+_MAX_FOOTER = 20
 _SAMPLE_SIZE = 400
 
 
@@ -51,9 +58,28 @@ class TextRows:
             return None
         return line[match.end() :]
 
+    def drop_footer(self, after: int) -> list[str]:
+        """Removes closing lines such as a row of totals or "End of data", with a note on each."""
+        notes = []
+        for index in range(len(self.lines) - 1, max(after, len(self.lines) - _MAX_FOOTER), -1):
+            line = self.lines[index]
+            if self.comment(line) is not None or not line.strip(' \t,;|"'):
+                continue
+            is_prose = re.fullmatch(r'[^\d",;|\t]*[,;|\t]*', line) and not all(
+                map(is_missing, line.strip(",;|").split())
+            )
+            if not (is_prose or _SUMMARY.match(line)):
+                break
+            notes.append(f"row {index + 1}, {quoted(line)}, is taken as a footer and left out")
+            self.lines[index] = ""
+        return notes[::-1]
+
     def rows(self, delimiter: str, after: int = 0) -> Iterator[Row]:
         """The rows below line `after`, without blank lines and comments."""
         numbered = enumerate(islice(self.lines, after, None), after + 1)
+        # One reader for all lines, since making one costs more than splitting a line.
+        pending: list[str] = []
+        reader = csv.reader(iter(pending.pop, None), delimiter=delimiter, strict=True)
         for number, line in numbered:
             first = line.lstrip(' \t"')[:1]
             if first in _COMMENT_MARKS and (
@@ -63,15 +89,22 @@ class TextRows:
             if delimiter == SPACES:
                 if cells := split(line, SPACES):
                     yield number, cells
-            elif '"' in line:
+            elif '"' not in line:
+                yield number, line.split(delimiter)
+            elif ' "' in line:
                 yield number, self._quoted_row(number, line, numbered, delimiter)
             else:
-                yield number, line.split(delimiter)
+                pending.append(line)
+                try:
+                    cells = next(reader)
+                except (csv.Error, IndexError):
+                    cells = self._quoted_row(number, line, numbered, delimiter)
+                yield number, cells
 
     def _quoted_row(
         self, number: int, line: str, rest: Iterator[tuple[int, str]], delimiter: str
     ) -> list[str]:
-        """A quoted cell may run over several lines, which are then taken from `rest`."""
+        """A row with spaces around its quotes, or with a cell that runs on into `rest`."""
         lines = chain([line], (text for _, text in rest))
         trimmed = (re.sub(r'" +(?=[,;|\t]|$)', '"', text) + "\n" for text in lines)
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import batched
+from statistics import median_low
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,6 @@ from tgss_fem.io.measurements.columns import (
     point_columns,
     unit_notes,
 )
-from tgss_fem.io.measurements.headings import Heading
 from tgss_fem.io.measurements.layout import Layout, find_layout, layout_with_names, no_header
 from tgss_fem.io.measurements.numbers import BadCell, NumberFormat, is_number
 from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width
@@ -37,6 +37,7 @@ def read_table(
         notes.append(f"the columns are taken as {', '.join(h.name for h in layout.headings)}")
     if layout is None:
         raise no_header(text, axes)
+    notes += text.drop_footer(layout.header_end)
     sample = text.sample(layout.delimiter, layout.header_end)
     try:
         if with_values:
@@ -48,7 +49,8 @@ def read_table(
         raise InputError(f"{data.file}: {fault}") from None
 
     formats = _formats(sample, columns.used(), layout.delimiter, data.decimal)
-    positions, numbers = _read_columns(text, layout, _full_rows(text, layout, columns), formats)
+    rows = _full_rows(text, layout, columns, sample)
+    positions, numbers = _read_columns(text, layout, rows, formats)
     points = np.full((len(positions), 3), np.nan)
     for axis, column in columns.coordinates.items():
         points[:, axis] = numbers[column]
@@ -81,38 +83,42 @@ def _formats(
     return {i: common if decimal else NumberFormat.shown_by(cells[i]) or common for i in used}
 
 
-def _full_rows(text: TextRows, layout: Layout, columns: Columns) -> Iterator[Row]:
-    """The rows that are not empty, each at least as wide as the header."""
-    width = len(layout.headings)
-    probe = columns.used()[0]
-    heading = layout.headings[probe]
+def _full_rows(
+    text: TextRows, layout: Layout, columns: Columns, sample: list[list[str]]
+) -> Iterator[Row]:
+    """The rows that hold a measurement, each at least as wide as the header."""
+    names = [heading.text for heading in layout.headings]
+    width, named, used = len(names), filled_width(names), columns.used()
+    probe = used[0]
+    # A row that lacks a cell may lack any, with the later ones moved up. Only columns that are
+    # mostly empty, such as remarks, may be left off; between spaces not even those.
+    usual = median_low([filled_width(cells) for cells in sample] or [0])
+    needed = named if layout.delimiter == SPACES else min(named, usual)
     for row in text.rows(layout.delimiter, layout.header_end):
         number, cells = row
-        if len(cells) == width and cells[probe][-1:].isdigit() and cells[probe] != heading.text:
+        if len(cells) == width and cells[probe][-1:].isdigit() and cells[probe] != names[probe]:
             yield row
             continue
         filled = filled_width(cells)
-        # Files joined end to end repeat their header.
-        if not filled or (
-            filled == width
-            and cells[probe].strip() == heading.text
-            and [Heading.read(c).text for c in cells[:width]] == [h.text for h in layout.headings]
-        ):
+        padded = cells + [""] * (width - len(cells))
+        if filled <= named and not any(padded[i].strip() for i in used):
             continue
-        # Between spaces an empty cell leaves no trace, and the later ones move up.
-        shifted = layout.delimiter == SPACES and (columns.value or 0) < filled < width
-        if filled > width or shifted:
-            if shifted:
-                remedy = "write NaN in empty cells"
+        # Files joined end to end repeat their header.
+        if padded[probe].strip() == names[probe] and not any(map(is_number, cells)):
+            continue
+        too_few = (columns.value or 0) < len(cells) < needed
+        if too_few or (filled > named and len(cells) > width):
+            if too_few:
+                remedy = "give every cell, with NaN for an unknown one"
             elif layout.delimiter == ",":
                 remedy = "name every column, and if commas are decimal marks, separate cells by ;"
             else:
                 remedy = "name every column, and put texts that hold the delimiter in quotes"
             raise InputError(
                 f"{text.path}, row {number}: {quoted(text.lines[number - 1])} has {filled} cells, "
-                f"but {width} columns are named; {remedy}"
+                f"but {named} columns are named; {remedy}"
             )
-        yield number, cells + [""] * (width - len(cells))
+        yield number, padded
 
 
 def _read_columns(
