@@ -1,1 +1,57 @@
-"""Recover c in −Δu + cu = f from noisy measurements of u."""
+"""Recover the coefficient c in −Δu + cu = f from noisy measurements of u.
+
+The names in `__all__` are the public API. They load on first use, so that the command line can
+print its help, and set up threads and MPI, before DOLFINx is imported.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tgss_fem.errors import InputError, OutputError, SolveError, TgssError
+    from tgss_fem.fem.inversion import Inversion, invert
+    from tgss_fem.fem.model import forward
+    from tgss_fem.fem.problem import Boundary, Experiment, Measurements, Problem
+    from tgss_fem.fem.report import Fit, Reconstruction
+    from tgss_fem.io.loading import load_problem
+    from tgss_fem.io.results import save_result
+    from tgss_fem.iteration.driver import Iteration, solve
+    from tgss_fem.iteration.loop import Record, Result
+    from tgss_fem.iteration.operators import Linearization, Operator, Refreshable
+    from tgss_fem.iteration.settings import METHODS, Settings
+    from tgss_fem.iteration.spaces import Space
+    from tgss_fem.iteration.stopping import StopReason
+
+_MODULES = {
+    "errors": ("InputError", "OutputError", "SolveError", "TgssError"),
+    "fem.inversion": ("Inversion", "invert"),
+    "fem.model": ("forward",),
+    "fem.problem": ("Boundary", "Experiment", "Measurements", "Problem"),
+    "fem.report": ("Fit", "Reconstruction"),
+    "io.loading": ("load_problem",),
+    "io.results": ("save_result",),
+    "iteration.driver": ("Iteration", "solve"),
+    "iteration.loop": ("Record", "Result"),
+    "iteration.operators": ("Linearization", "Operator", "Refreshable"),
+    "iteration.settings": ("METHODS", "Settings"),
+    "iteration.spaces": ("Space",),
+    "iteration.stopping": ("StopReason",),
+}
+
+__all__ = [
+    "METHODS", "Boundary", "Experiment", "Fit", "InputError", "Inversion", "Iteration",
+    "Linearization", "Measurements", "Operator", "OutputError", "Problem", "Reconstruction",
+    "Record", "Refreshable", "Result", "Settings", "SolveError", "Space", "StopReason",
+    "TgssError", "forward", "invert", "load_problem", "save_result", "solve",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

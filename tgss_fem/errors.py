@@ -1,5 +1,8 @@
 """The exceptions this package raises on purpose. Under MPI every rank raises them together."""
 
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
 
 class TgssError(Exception):
     """A fault whose message is meant for the user."""
@@ -15,3 +18,20 @@ class SolveError(TgssError, ArithmeticError):
 
 class OutputError(TgssError, OSError):
     """A result could not be written."""
+
+
+@contextmanager
+def collecting_faults() -> Iterator[Callable[[], AbstractContextManager[None]]]:
+    """Run several checks, each in a `with checked():` block, and raise their faults as one."""
+    faults: list[str] = []
+
+    @contextmanager
+    def checked() -> Iterator[None]:
+        try:
+            yield
+        except InputError as fault:
+            faults.append(str(fault))
+
+    yield checked
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))

@@ -6,9 +6,8 @@ For orthonormal w_i let b_i = ⟨w_i, r⟩ and g_i = F′(z)*w_i. The stripes
 
 import numpy as np
 
+from tgss_fem.iteration.dense import orthonormal_combinations
 from tgss_fem.parallel import Array
-
-_RANK_TOLERANCE = 1e-12
 
 
 def project_on_cylinder(
@@ -20,11 +19,7 @@ def project_on_cylinder(
     is none, the result is the d within the radius that comes nearest to the cylinder. Both lie on
     the Tikhonov path, so one scalar is searched.
     """
-    lengths = np.sqrt(np.diag(gram))
-    lengths[lengths == 0] = np.inf
-    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    kept = values > _RANK_TOLERANCE
-    basis = vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
+    basis = orthonormal_combinations(gram)
     left, singular, right = np.linalg.svd(effect @ basis, full_matrices=False)
     if not singular.any():
         return np.zeros(len(gram))

@@ -37,6 +37,7 @@ class Result:
         best_iteration: The index of `x`.
         history: A record of each iterate, from z₀.
         settings: The settings with every default that was used filled in.
+        failure: The message of the `SolveError` that ended the run, if one did.
     """
 
     x: PETSc.Vec
@@ -45,6 +46,7 @@ class Result:
     best_iteration: int
     history: tuple[Record, ...]
     settings: Settings
+    failure: str | None = None
 
     @property
     def converged(self) -> bool:
@@ -89,6 +91,7 @@ class Loop:
         self.history: list[Record] = []
         self.point, self._x = start, start.z
         self._reason: StopReason | None = None
+        self._failure: str | None = None
         self._cleanup_interval = 1 if self._x.size > 50_000 else 25
 
     @property
@@ -118,8 +121,8 @@ class Loop:
                 self._reason = method.stopping.stuck()
                 return None
             weight, self.point = method.momentum.extrapolate(self._equation, k, x, self._x)
-        except SolveError:
-            self._reason = StopReason.DIVERGED
+        except SolveError as error:
+            self._reason, self._failure = StopReason.DIVERGED, str(error)
             return None
         self._x = x
         return weight
@@ -144,7 +147,15 @@ class Loop:
             self._record(0.0)
         reason, stopping = self._verdict() or StopReason.INTERRUPTED, self._method.stopping
         steps, history = len(self.history) - 1, tuple(self.history)
-        return Result(stopping.best, reason, steps, stopping.best_k, history, self._method.settings)
+        return Result(
+            stopping.best,
+            reason,
+            steps,
+            stopping.best_k,
+            history,
+            self._method.settings,
+            self._failure,
+        )
 
     def snapshot(self) -> Snapshot:
         """All that `restore` needs to go on from the latest iterate."""

@@ -19,6 +19,7 @@ class Space:
     def __init__(self, weights: PETSc.Vec) -> None:
         self._layout = weights
         self.weights: Array = weights.array_r
+        self.size: int = weights.size
         self.comm: Comm = weights.comm.tompi4py()
 
     def vector(self, values: Array | float = 0.0) -> PETSc.Vec:

@@ -1,0 +1,75 @@
+"""Distributed DOLFINx meshes: boxes, meshes from arrays, and their refinements."""
+
+import math
+import os
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from tgss_fem.errors import InputError
+from tgss_fem.parallel import Array, Comm, together
+
+# The least memory that an inversion takes for each cell, by dimension.
+_BYTES_PER_CELL = {1: 400, 2: 400, 3: 300}
+# Basix numbers the corners of these cells in another order than VTK; each map is its own inverse.
+VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+def check_size(comm: Comm, cells: int, dimension: int) -> None:
+    """Refuse a mesh that cannot fit in memory, before the system kills the run for trying."""
+    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = cells * _BYTES_PER_CELL[dimension] * neighbours.size / comm.size
+    neighbours.Free()
+    with together(comm):
+        if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+            raise InputError(
+                f"a mesh of {cells:,} cells needs at least {needed / 1e9:,.0f} GB on a machine "
+                f"with {memory / 1e9:,.0f} GB; lower `cells` or `refine`, or use more machines"
+            )
+
+
+def box_mesh(
+    comm: Comm, corners: Sequence[Sequence[float]], cells: Sequence[int]
+) -> dolfinx.mesh.Mesh:
+    """An interval, or a rectangle or box whose `cells` squares or cubes are cut into simplices."""
+    dimension = len(cells)
+    check_size(comm, math.prod(cells) * math.factorial(dimension), dimension)
+    ends, no_ghosts = np.array(corners, dtype=float), dolfinx.mesh.GhostMode.none
+    if dimension == 1:
+        # create_interval refuses ends that are close in absolute terms.
+        points = np.linspace(*ends, cells[0] + 1) if comm.rank == 0 else ends[:0]
+        lines = np.arange(max(len(points) - 1, 0))[:, None] + np.arange(2)
+        return mesh_from_arrays(comm, "interval", points, lines)
+    create = dolfinx.mesh.create_rectangle if dimension == 2 else dolfinx.mesh.create_box
+    mesh = create(comm, [[0] * dimension, [1] * dimension], list(cells), ghost_mode=no_ghosts)
+    x = mesh.geometry.x[:, :dimension]
+    x[:] = ends[0] * (1 - x) + ends[1] * x
+    return mesh
+
+
+def mesh_from_arrays(comm: Comm, cell_type: str, points: Array, cells: Array) -> dolfinx.mesh.Mesh:
+    """A mesh from the ranks' shares of points and cells, with corners in VTK's order."""
+    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
+    cells = cells[:, VTK_ORDER.get(cell_type, slice(None))]
+    # Networks of rods and joined sheets have facets with more than two cells.
+    links = 2 if points.shape[1] == len(basix.topology(element.cell_type)) - 1 else None
+    partitioner = None
+    if comm.size > 1:
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, links)
+    return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, links)
+
+
+def refined(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Mesh:
+    """The mesh with every edge halved `times` times, each rank refining its own cells."""
+    dimension = mesh.topology.dim
+    cells = mesh.topology.index_map(dimension).size_global
+    check_size(mesh.comm, cells * 2 ** (dimension * times), dimension)
+    for _ in range(times):
+        for entities in range(1, dimension):
+            mesh.topology.create_entities(entities)
+        mesh = dolfinx.mesh.uniform_refine(mesh)
+    return mesh

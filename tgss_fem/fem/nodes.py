@@ -1,0 +1,102 @@
+"""The P1 space on a mesh, seen as arrays of nodes and cells."""
+
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+
+from tgss_fem.fem.forms import assemble
+from tgss_fem.fem.hashing import mix
+from tgss_fem.fem.sparse import vector
+from tgss_fem.parallel import Array, Comm, bounding_box, reduced
+
+
+def is_p1(space: dolfinx.fem.FunctionSpace) -> bool:
+    element = space.ufl_element()
+    scalar = not element.reference_value_shape
+    return (
+        scalar and element.degree == 1 and element.family_name == "P" and not element.discontinuous
+    )
+
+
+class Nodes:
+    """Nodal arrays hold this rank's `owned` entries; `coordinates` and `cells` reach the ghosts.
+
+    Attributes:
+        coordinates: Shape (owned + ghosts, 3).
+        cells: The corners of this rank's own cells, in Basix's order.
+        axes: The coordinate axes along which the mesh extends.
+    """
+
+    def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
+        mesh, dofs = space.mesh, space.dofmap.list
+        self.space, self.mesh = space, mesh
+        self.comm: Comm = mesh.comm
+        self.dimension: int = mesh.topology.dim
+        self.index_map = space.dofmap.index_map
+        self.owned: int = self.index_map.size_local
+        self.count: int = self.index_map.size_global
+        self.cells: Array = dofs[: mesh.topology.index_map(self.dimension).size_local]
+        geometry_node = np.zeros(self.owned + self.index_map.num_ghosts, dtype=np.int32)
+        geometry_node[dofs] = mesh.geometry.dofmaps[0][:, : dofs.shape[1]]
+        self.geometry_nodes = geometry_node
+        self.coordinates: Array = mesh.geometry.x.take(geometry_node, axis=0)
+        self.low, self.high = bounding_box(self.comm, self.coordinates)
+        self.length = float((self.high - self.low).max())
+        self.axes = tuple(np.flatnonzero(self.high - self.low > 1e-9 * self.length).tolist())
+
+    @classmethod
+    def on(cls, mesh: dolfinx.mesh.Mesh, *values: object) -> "Nodes":
+        """The nodes of a mesh, in the P1 space of one of the values if there is one to share."""
+        for value in values:
+            if isinstance(value, dolfinx.fem.Function):
+                space = value.function_space
+                if space.mesh is mesh and is_p1(space):
+                    return cls(space)
+        return cls(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
+
+    @property
+    def positions(self) -> Array:
+        """The owned nodes' coordinates along `axes`."""
+        return self.coordinates[: self.owned, self.axes]
+
+    @cached_property
+    def mass(self) -> PETSc.Vec:
+        """m_i = ∫ φ_i."""
+        return vector(self.comm, assemble("mass", self.space))
+
+    @cached_property
+    def measure(self) -> float:
+        return float(reduced(self.comm, self.mass.array_r.sum()))
+
+    @cached_property
+    def cell_space(self) -> dolfinx.fem.FunctionSpace:
+        return dolfinx.fem.functionspace(self.mesh, ("DG", 0))
+
+    @cached_property
+    def keys(self) -> Array:
+        """A number for each owned node that depends on its place and not on the partition."""
+        # The odd shift keeps regular grids away from the points where rounding decides.
+        steps = np.floor(
+            (self.positions - self.low[list(self.axes)]) / self.length * 2**30 + 0.3819
+        )
+        keys = np.zeros(self.owned, dtype=np.uint64)
+        for column in steps.astype(np.uint64).T:
+            keys = mix(keys + column)
+        return keys
+
+    def midpoints(self) -> Array:
+        return sum(self.coordinates.take(k, axis=0) for k in self.cells.T) / self.cells.shape[1]
+
+    def function(self, values: Array, name: str = "f") -> dolfinx.fem.Function:
+        """A Function with these owned values and its ghosts brought up to date."""
+        result = dolfinx.fem.Function(self.space, name=name)
+        result.x.array[: self.owned] = values
+        result.x.scatter_forward()
+        return result
+
+    def global_indices(self, local: Array) -> Array:
+        owned = np.arange(*self.index_map.local_range)
+        return np.concatenate([owned, self.index_map.ghosts])[local]

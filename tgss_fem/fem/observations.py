@@ -1,0 +1,173 @@
+"""An experiment's measurements, checked and moved to the ranks that hold their cells."""
+
+import hashlib
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+
+from tgss_fem.errors import InputError
+from tgss_fem.fem.location import locate
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.problem import Experiment, Measurements
+from tgss_fem.fem.reaction import Sensors
+from tgss_fem.fem.sparse import Sparse
+from tgss_fem.fem.values import at_nodes, format_point
+from tgss_fem.parallel import Array, bounding_box, from_root, reduced, together
+
+_UNIT_FACTORS = (1e6, 1e3, 100, 10, 0.1, 0.01, 1e-3, 1e-6)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """This rank's measurements of one experiment.
+
+    Attributes:
+        matrix: From nodal values to measurements; None if every node is measured.
+        points: Along the mesh's axes.
+        sigma: None where it is to be estimated.
+        keys: Each measurement's index in the input, or its node's key.
+        count, missing, dropped: How many are used, had no value and lay outside, on all ranks.
+    """
+
+    matrix: Sparse | None
+    points: Array
+    values: Array
+    sigma: Array | None
+    keys: Array
+    count: int
+    missing: int = 0
+    dropped: int = 0
+    notes: tuple[str, ...] = ()
+
+    def sensors(self, nodes: Nodes, weights: Array) -> Sensors:
+        return Sensors(self.matrix, self.points - nodes.low[list(nodes.axes)], weights, self.keys)
+
+
+def observations(nodes: Nodes, experiment: Experiment, key: str) -> Observations:
+    data, sigma = experiment.data, experiment.sigma
+    if isinstance(data, Measurements):
+        return _at_points(nodes, data, sigma, key)
+    if not isinstance(data, dolfinx.fem.Function):
+        raise InputError(f"{key}.data is {type(data).__name__}; give Measurements or a Function")
+    if data.function_space.mesh is not nodes.mesh:
+        # Interpolating would make neighbouring errors depend on one another.
+        other = Nodes.on(data.function_space.mesh, data)
+        points, values = other.coordinates[: other.owned], at_nodes(other, data, f"{key}.data")
+        return _at_points(nodes, Measurements(points, values), sigma, key)
+    values = at_nodes(nodes, data, f"{key}.data")
+    with together(nodes.comm):
+        sigmas = _sigmas(sigma, np.ones(nodes.owned, dtype=bool), key)
+    return Observations(None, nodes.positions, values, sigmas, nodes.keys, nodes.count)
+
+
+def _sigmas(sigma: object, needed: Array, key: str) -> Array | None:
+    if sigma is None:
+        return None
+    try:
+        sigmas = np.broadcast_to(np.asarray(sigma, dtype=float), len(needed))
+    except (TypeError, ValueError):
+        raise InputError(f"{key}.sigma: give a number, or one for each measurement") from None
+    used = sigmas[needed]
+    if used.any() and len(bad := used[~(np.isfinite(used) & (used > 0))]):
+        raise InputError(f"{key}.sigma holds {bad[0]:g}; give numbers > 0, or 0 for exact data")
+    return sigmas
+
+
+def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
+    """This rank's share as rows (x, y, z, value, sigma, index)."""
+    comm, needed = nodes.comm, max(nodes.axes) + 1
+    with together(comm):
+        values = np.asarray(data.values, dtype=float)
+        points = np.asarray(data.points, dtype=float)
+        points = points[:, None] if points.ndim == 1 else points
+        if values.ndim != 1 or len(points) != len(values):
+            raise InputError(
+                f"{key}.data has points of shape {points.shape} and values of shape "
+                f"{values.shape}; give (n, {needed}) and (n,)"
+            )
+        table = np.zeros((len(values), 6))
+        if len(values):
+            if not needed <= points.shape[1] <= 3:
+                raise InputError(f"{key}.data has {points.shape[1]} coordinates; give {needed}")
+            table[:, : points.shape[1]], table[:, 3] = points, values
+            sigmas = _sigmas(sigma, ~np.isnan(values), key)
+            table[:, 4] = 0 if sigmas is None else sigmas
+        if np.isinf(values).any():
+            raise InputError(f"{key}.data holds an infinite value; write NaN for a missing one")
+    if comm.size > 1:
+        lengths = comm.allgather(len(table))
+        if len(set(lengths)) == 1 and len(set(comm.allgather(_digest(table)))) == 1:
+            table = table if comm.rank == 0 else table[:0]
+    table[:, 5] = (comm.exscan(len(table)) or 0) + np.arange(len(table))
+    return table
+
+
+def _digest(table: Array) -> bytes:
+    return hashlib.sha256(table.tobytes()).digest()
+
+
+def _at_points(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Observations:
+    comm, axes = nodes.comm, list(nodes.axes)
+    table = _table(nodes, data, sigma, key)
+    absent = np.isnan(table[:, 3])
+    table = table[~absent]
+    located = locate(nodes, table[:, :3], table)
+    outside = table[~located.found]
+    missing, dropped, count = map(
+        int, reduced(comm, [absent.sum(), len(outside), len(located.rows)])
+    )
+    if not dropped + count:
+        raise InputError(f"{key}.data holds no value; give at least one measurement")
+    low, high = bounding_box(comm, table[:, axes])
+    if dropped and not (data.drop_outside and count):
+        first = [row for rows in comm.allgather(outside[:5]) for row in rows][:5]
+        shown = from_root(
+            comm,
+            lambda: [f"{data.describe(int(row[5]))} at {format_point(row[axes])}" for row in first],
+        )
+        raise InputError(
+            f"{key}.data: {dropped:,} of {dropped + count:,} points are outside the mesh: "
+            f"{'; '.join(shown)}{'; …' if dropped > len(shown) else ''}. "
+            f"{_unit_hint(nodes, low, high) or 'Correct them'}"
+            + (', or leave them out with outside = "drop"' if count else "")
+        )
+    notes = ()
+    if count > 2 and 0 < (high - low).max() < 0.02 * nodes.length:
+        notes = (
+            f"{key}: all points lie in a tiny part of the mesh. {_unit_hint(nodes, low, high)}.",
+        )
+    rows = located.rows
+    sigmas = None if sigma is None else rows[:, 4]
+    return Observations(
+        located.matrix(nodes),
+        rows[:, axes],
+        rows[:, 3],
+        sigmas,
+        rows[:, 5].astype(np.uint64),
+        count,
+        missing,
+        dropped,
+        notes,
+    )
+
+
+def _unit_hint(nodes: Nodes, low: Array, high: Array) -> str:
+    """Advice on units if the points' box is far from the mesh's in size or place."""
+    mesh_low, mesh_high = nodes.low[list(nodes.axes)], nodes.high[list(nodes.axes)]
+    size = (high - low).max() / nodes.length
+    overlap = ((high >= mesh_low) & (low <= mesh_high)).all()
+    if 0.02 <= size <= 3 and overlap:
+        return ""
+    hint = (
+        f"The points span {format_point(low)} to {format_point(high)} and the mesh "
+        f"{format_point(mesh_low)} to {format_point(mesh_high)}: check the units"
+    )
+    slack = 0.05 * nodes.length
+    for scale in _UNIT_FACTORS:
+        inside = (scale * low >= mesh_low - slack).all() and (
+            scale * high <= mesh_high + slack
+        ).all()
+        if inside and scale * size > 0.1:
+            return f"{hint}. With scale = {scale:g} in data = {{ … }} they would fit"
+    return hint

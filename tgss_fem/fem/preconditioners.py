@@ -1,0 +1,111 @@
+"""Preconditioners for K + diag(reaction). Each is set up once and renewed when it wears out."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from tgss_fem.fem.system import System
+from tgss_fem.parallel import Array
+
+# Up to this many nodes on one rank, a factorisation beats multigrid; by the cells' dimension.
+_DIRECT_LIMIT = {1: np.inf, 2: 10_000, 3: 1_500}
+
+
+class ShiftedMatrix:
+    """scale·(K + diag(reaction)). The scale makes PETSc's absolute thresholds free of units."""
+
+    def __init__(self, stiffness: PETSc.Mat, scale: float) -> None:
+        self.mat, self._scale = stiffness.copy(), scale
+        self.mat.scale(scale)
+        self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._work = self.mat.getDiagonal()
+        self.diagonal = self._work.array_r.copy()
+
+    def set_reaction(self, reaction: Array) -> None:
+        self._work.array_w[:] = self.diagonal + self._scale * reaction
+        self.mat.setDiagonal(self._work)
+
+
+class Preconditioner:
+    """PETSc's algebraic multigrid, unless the user's options name another."""
+
+    # More iterations than this call for a renewal.
+    worn_after = 25
+
+    def attach(self, pc: PETSc.PC) -> None:
+        pc.setType("gamg")
+
+    def options(self) -> dict[str, object]:
+        """What petsc4py can set only through the options database."""
+        return {}
+
+    def prepare(self, reaction: Array) -> None:
+        """Called before each set-up."""
+
+    def shows_indefinite(self, pc: PETSc.PC) -> bool:
+        return False
+
+
+class Cholesky(Preconditioner):
+    worn_after = 7
+
+    def attach(self, pc: PETSc.PC) -> None:
+        pc.setType("cholesky")
+        pc.setFactorOrdering("nd")
+
+    def shows_indefinite(self, pc: PETSc.PC) -> bool:
+        return bool(pc.getFactorMatrix().getInertia()[0])
+
+
+class GridMultigrid(Preconditioner):
+    """A V-cycle over the Cartesian grids. Its smoother, Chebyshev on ℓ¹-Jacobi, needs no
+    eigenvalue estimate and acts alike on any number of ranks.
+    """
+
+    worn_after = 14
+
+    def __init__(self, system: System, scale: float) -> None:
+        self._coarse = system.hierarchy()[1:]
+        self._matrices = [ShiftedMatrix(level.stiffness, scale) for level in self._coarse]
+        for matrix in self._matrices:
+            # Grid nodes that barely touch the mesh can make PᵀKP singular.
+            matrix.diagonal = np.where(matrix.diagonal > 1e-30, matrix.diagonal * (1 + 1e-12), 1)
+
+    def attach(self, pc: PETSc.PC) -> None:
+        top = len(self._coarse)
+        pc.setType("mg")
+        pc.setMGLevels(top + 1)
+        for depth, (level, matrix) in enumerate(zip(self._coarse, self._matrices, strict=True)):
+            assert level.interpolation is not None
+            pc.setMGInterpolation(top - depth, level.interpolation.mat)
+            pc.getMGSmoother(top - depth - 1).setOperators(matrix.mat)
+
+    def options(self) -> dict[str, object]:
+        direct = "mg_coarse_" if self._coarse else "mg_levels_"
+        return {
+            "mg_levels_ksp_type": "chebyshev",
+            "mg_levels_ksp_max_it": 2,
+            "mg_levels_ksp_chebyshev_eigenvalues": "0.2,1.0",
+            "mg_levels_pc_type": "jacobi",
+            "mg_levels_pc_jacobi_type": "rowl1",
+        } | {
+            f"{direct}ksp_type": "preonly",
+            f"{direct}ksp_max_it": 1,
+            f"{direct}pc_type": "redundant",
+            f"{direct}redundant_pc_type": "cholesky",
+            f"{direct}redundant_pc_factor_mat_ordering_type": "nd",
+        }
+
+    def prepare(self, reaction: Array) -> None:
+        for level, matrix in zip(self._coarse, self._matrices, strict=True):
+            assert level.interpolation is not None
+            reaction = level.interpolation.transposed(reaction)
+            matrix.set_reaction(np.abs(reaction))
+
+
+def choose(system: System, scale: float) -> Preconditioner:
+    grid = system.grid
+    if grid.comm.size == 1 and grid.count <= _DIRECT_LIMIT[system.dimension]:
+        return Cholesky()
+    return GridMultigrid(system, scale)

@@ -1,0 +1,56 @@
+"""The fixed part K of the matrices K + diag(m·c), on the mesh and on its coarser grids."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from tgss_fem.fem.grids import Grid
+from tgss_fem.fem.sparse import Sparse, vector
+from tgss_fem.parallel import Array
+
+
+@dataclass
+class System:
+    """K on one grid.
+
+    Attributes:
+        stiffness: K, with the rows and columns of fixed nodes cut off from the rest.
+        dimension: That of the mesh's cells.
+        free: 1 at each node whose value is not fixed, or None if none is.
+        interpolation: From these unknowns to the free ones of the next finer system.
+    """
+
+    grid: Grid
+    stiffness: PETSc.Mat
+    dimension: int
+    free: Array | None = None
+    interpolation: Sparse | None = None
+
+    def masked(self, values: Array) -> Array:
+        return values if self.free is None else values * self.free
+
+    @cached_property
+    def coarser(self) -> "System | None":
+        """The Galerkin system PᵀKP on the next grid."""
+        grid = self.grid.coarser
+        if grid is None or grid.interpolation is None:
+            return None
+        interpolation = grid.interpolation
+        if self.free is not None:
+            interpolation = Sparse(interpolation.mat.copy())
+            interpolation.mat.diagonalScale(L=vector(grid.comm, self.free))
+        stiffness = self.stiffness.ptap(interpolation.mat)
+        # A copy sheds the product's work space.
+        return System(grid, stiffness.copy(), self.dimension, None, interpolation)
+
+    def hierarchy(self) -> list["System"]:
+        """This system and all coarser ones."""
+        return [self, *(self.coarser.hierarchy() if self.coarser else [])]
+
+    @cached_property
+    def row_sums(self) -> Array:
+        """K·1 at the free nodes: what leaks out through the boundary."""
+        return self.masked(Sparse(self.stiffness) @ self.masked(np.ones(len(self.grid.mass))))

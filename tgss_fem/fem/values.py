@@ -1,0 +1,128 @@
+"""Evaluate numbers, formulas and Functions at nodes or in cells, and check what comes out."""
+
+from collections.abc import Callable
+
+import dolfinx
+import numpy as np
+
+from tgss_fem.errors import InputError
+from tgss_fem.fem.forms import assemble
+from tgss_fem.fem.location import locate
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.problem import Value
+from tgss_fem.parallel import Array, ask, together
+
+
+def format_point(point: Array) -> str:
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
+def at_nodes(nodes: Nodes, value: Value, key: str, which: Array | None = None) -> Array:
+    """The value at the owned nodes, or at the local nodes `which`. `key` names it in messages."""
+    chosen = slice(nodes.owned) if which is None else which
+    points = nodes.coordinates[chosen]
+    if isinstance(value, dolfinx.fem.Function) and value.function_space.mesh is nodes.mesh:
+        if not _is_cellwise(value, key):
+            values = _in_space(value, nodes.space).x.array[chosen].copy()
+            return require(nodes, points, values, key, np.isfinite, "finite")
+        return _node_means(nodes, in_cells(nodes, value, key))[chosen]
+    return _at_points(nodes, value, key, points)
+
+
+def in_cells(nodes: Nodes, value: Value, key: str) -> Array:
+    """The value at the midpoint of each owned cell."""
+    points = nodes.midpoints()
+    if isinstance(value, dolfinx.fem.Function) and value.function_space.mesh is nodes.mesh:
+        space = value.function_space if _is_cellwise(value, key) else nodes.cell_space
+        values = _in_space(value, space).x.array[space.dofmap.list[: len(points), 0]]
+        return require(nodes, points, values, key, np.isfinite, "finite")
+    return _at_points(nodes, value, key, points)
+
+
+def cell_function(nodes: Nodes, values: Array) -> dolfinx.fem.Function:
+    function = dolfinx.fem.Function(nodes.cell_space)
+    function.x.array[nodes.cell_space.dofmap.list[: len(values), 0]] = values
+    return function
+
+
+def require(
+    nodes: Nodes,
+    points: Array,
+    values: Array,
+    key: str,
+    holds: Callable[[Array], Array],
+    wanted: str,
+) -> Array:
+    """The values, unless one of them fails the test on some rank."""
+    with together(nodes.comm):
+        if len(bad := np.flatnonzero(~holds(values))):
+            place = format_point(points[bad[0], : max(nodes.axes) + 1])
+            raise InputError(
+                f"{key} is {values[bad[0]]:.6g} at {place}; make it {wanted} everywhere"
+            )
+    return values
+
+
+def _is_cellwise(function: dolfinx.fem.Function, key: str) -> bool:
+    if function.ufl_shape:
+        raise InputError(f"{key} is a Function of shape {function.ufl_shape}; give a scalar one")
+    return function.ufl_element().degree == 0
+
+
+def _in_space(
+    function: dolfinx.fem.Function, space: dolfinx.fem.FunctionSpace
+) -> dolfinx.fem.Function:
+    """A copy in `space` with fresh ghosts, which the user's own Function may lack."""
+    result = dolfinx.fem.Function(space)
+    if function.function_space is space:
+        result.x.array[:] = function.x.array
+    else:
+        result.interpolate(_in_space(function, function.function_space))
+    result.x.scatter_forward()
+    return result
+
+
+def _node_means(nodes: Nodes, cell_values: Array) -> Array:
+    integrals = assemble("source", nodes.space, cell_function(nodes, cell_values))
+    return nodes.function(integrals / nodes.mass.array_r).x.array
+
+
+def _at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
+    if isinstance(value, dolfinx.fem.Function):
+        values = _from_another_mesh(value, key, points)
+    else:
+        with together(nodes.comm):
+            given = value(points.T.copy()) if callable(value) else value
+            try:
+                values = np.array(np.broadcast_to(np.asarray(given, dtype=float), len(points)))
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{key} is not a number, a Function or a function that gives a number for "
+                    "each column of x"
+                ) from None
+    return require(nodes, points, values, key, np.isfinite, "finite")
+
+
+def _from_another_mesh(function: dolfinx.fem.Function, key: str, points: Array) -> Array:
+    other = Nodes.on(function.function_space.mesh, function)
+    comm = other.comm
+    origins = np.column_stack([np.full(len(points), comm.rank), np.arange(len(points))])
+    located = locate(other, points, origins)
+    with together(comm):
+        if not located.found.all():
+            raise InputError(
+                f"{key} is on a mesh that does not reach {format_point(points[~located.found][0])}"
+                "; give a field that covers the whole domain, in the same units"
+            )
+    if _is_cellwise(function, key):
+        there = in_cells(other, function, key)[located.cells]
+    else:
+        there = located.matrix(other) @ at_nodes(other, function, key)
+    values = np.empty(len(points))
+
+    def store(rows: Array, _: Array) -> Array:
+        values[rows[:, 0].astype(int)] = rows[:, 1]
+        return np.zeros(len(rows), dtype=bool)
+
+    ask(comm, located.rows[:, 0].astype(int), np.column_stack([located.rows[:, 1], there]), store)
+    return values
