@@ -38,7 +38,8 @@ class Preconditioner:
 
     def options(self) -> dict[str, object]:
         """What petsc4py can set only through the options database."""
-        return {}
+        # With PETSc's default of no threshold, stretched cells cost thousands of iterations.
+        return {"pc_gamg_threshold": 0.02}
 
     def prepare(self, reaction: Array) -> None:
         """Called before each set-up."""
@@ -54,8 +55,12 @@ class Cholesky(Preconditioner):
         pc.setType("cholesky")
         pc.setFactorOrdering("nd")
 
+    def options(self) -> dict[str, object]:
+        return {}
+
     def shows_indefinite(self, pc: PETSc.PC) -> bool:
-        return bool(pc.getFactorMatrix().getInertia()[0])
+        # Other packages count negative pivots only on request, or not at all.
+        return pc.getFactorSolverType() == "petsc" and bool(pc.getFactorMatrix().getInertia()[0])
 
 
 class GridMultigrid(Preconditioner):

@@ -1,7 +1,8 @@
 """Checked solves of (K + diag(reaction)) x = b by PETSc's KSP, with warm starts."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -40,6 +41,7 @@ class LinearSolver:
     def __init__(self, system: System, options: Mapping[str, object] | None = None) -> None:
         self.system, self._comm = system, system.grid.comm
         self._user = {key.lstrip("-"): value for key, value in (options or {}).items()}
+        self._tolerance = _checked_tolerance(self._user.get("ksp_rtol"))
         self.unused_options: list[str] = []
         trace = system.stiffness.getDiagonal().sum()
         self._rounding = 10 * np.finfo(float).eps * trace
@@ -63,7 +65,7 @@ class LinearSolver:
         self._use(reaction)
         guess, rest, size = self._guess(self._scale * self.system.masked(rhs), warm)
         self._b.array_w[:] = rest
-        tolerance = float(self._user.get("ksp_rtol", tolerance))  # type: ignore[arg-type]
+        tolerance = self._tolerance or tolerance
         while (failure := self._attempt(reaction, tolerance, size)) is not None:
             on_grids = isinstance(self._preconditioner, preconditioners.GridMultigrid)
             if self._fresh and on_grids and "MAX_IT" in failure and "ksp_max_it" not in self._user:
@@ -121,6 +123,8 @@ class LinearSolver:
             self._preconditioner.prepare(reaction)
             pc = self._ksp.getPC()
             pc.setReusePreconditioner(False)
+            # Without new operators, a KSP that was set up before skips its set-up.
+            self._ksp.setOperators(self._matrix.mat)
             self._ksp.setUp()
             pc.setReusePreconditioner(True)
             self._worn, self._fresh = False, True
@@ -131,12 +135,12 @@ class LinearSolver:
     def _new_ksp(self, preconditioner: preconditioners.Preconditioner) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(_PREFIX)
-        ksp.setOperators(self._matrix.mat)
         ksp.setType("cg")
         on_grids = isinstance(preconditioner, preconditioners.GridMultigrid)
         ksp.setTolerances(max_it=_GRID_ITERATIONS if on_grids else 10_000)
         preconditioner.attach(ksp.getPC())
         ksp.setFromOptions()
+        ksp.setInitialGuessNonzero(False)  # the KSP solves for the correction to our own guess
         return ksp
 
     def _run(self, tolerance: float, size: float) -> str | None:
@@ -152,7 +156,7 @@ class LinearSolver:
             name = "DIVERGED_MAX_IT" if steps >= ksp.max_it else _REASONS.get(reason, reason)
             return f"{name} after {steps} iterations"
         self._worn = steps > preconditioner.worn_after and not self._fresh
-        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
             # Such a KSP tests nothing itself, and is exact only for the matrix it was set up with.
             left = self._b.array_r - self._product @ self._x.array_r
             error, whole = reduced(self._comm, [left @ left, self._b.array_r @ self._b.array_r])
@@ -170,7 +174,9 @@ class LinearSolver:
         try:
             yield
             if first:
-                self.unused_options = [key for key in self._user if not database.used(key)]
+                self.unused_options = [
+                    key for key in self._user if not database.used(_PREFIX + key)
+                ]
         except PETSc.Error as error:
             if not self._user:
                 raise
@@ -182,6 +188,15 @@ class LinearSolver:
         finally:
             for key in options:
                 del database[key]
+
+
+def _checked_tolerance(given: Any) -> float | None:
+    if given is None:
+        return None
+    with suppress(TypeError, ValueError):
+        if 0 < float(given) < 1:
+            return float(given)
+    raise InputError(f"solver.petsc_options: ksp_rtol is {given!r}; give a number between 0 and 1")
 
 
 def solve_galerkin(matrix: Array, loads: Array) -> Array:
