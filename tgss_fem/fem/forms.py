@@ -17,6 +17,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
+from tgss_fem.fem.garbage import moved
 from tgss_fem.fem.jit import compile_form
 from tgss_fem.iteration.loop import Stopwatch
 from tgss_fem.parallel import Array
@@ -92,7 +93,7 @@ def assemble(
     if len(spaces) == 2:
         matrix: PETSc.Mat = dolfinx.fem.petsc.assemble_matrix(bound)
         matrix.assemble()
-        return matrix
+        return moved(matrix)
     vector = dolfinx.fem.assemble_vector(bound)
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     return np.array(vector.array[: space.dofmap.index_map.size_local])

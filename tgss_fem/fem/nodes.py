@@ -1,13 +1,16 @@
 """The P1 space on a mesh, seen as arrays of nodes and cells."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
+from tgss_fem.errors import InputError
 from tgss_fem.fem.forms import assemble
+from tgss_fem.fem.garbage import lasting_comm
 from tgss_fem.fem.hashing import mix
 from tgss_fem.fem.sparse import vector
 from tgss_fem.parallel import Array, Comm, bounding_box, reduced
@@ -21,6 +24,28 @@ def is_p1(space: dolfinx.fem.FunctionSpace) -> bool:
     )
 
 
+class Extent(NamedTuple):
+    """A mesh's bounding box, its longest side and the coordinate axes along which it extends."""
+
+    low: Array
+    high: Array
+    length: float
+    axes: tuple[int, ...]
+
+
+def extent_of(mesh: dolfinx.mesh.Mesh) -> Extent:
+    low, high = bounding_box(mesh.comm, mesh.geometry.x)
+    length = float((high - low).max())
+    return Extent(low, high, length, tuple(np.flatnonzero(high - low > 1e-9 * length).tolist()))
+
+
+def _check_supported(mesh: dolfinx.mesh.Mesh) -> None:
+    if (cell := mesh.topology.cell_type.name) in ("prism", "pyramid"):
+        raise InputError(f"the mesh has {cell}s; give one of tetrahedra or hexahedra")
+    if (precision := mesh.geometry.x.dtype) != np.float64:
+        raise InputError(f"the mesh has {precision} coordinates; create it with float64")
+
+
 class Nodes:
     """Nodal arrays hold this rank's `owned` entries; `coordinates` and `cells` reach the ghosts.
 
@@ -32,8 +57,9 @@ class Nodes:
 
     def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
         mesh, dofs = space.mesh, space.dofmap.list
+        _check_supported(mesh)
         self.space, self.mesh = space, mesh
-        self.comm: Comm = mesh.comm
+        self.comm: Comm = lasting_comm(mesh.comm)
         self.dimension: int = mesh.topology.dim
         self.index_map = space.dofmap.index_map
         self.owned: int = self.index_map.size_local
@@ -43,9 +69,7 @@ class Nodes:
         geometry_node[dofs] = mesh.geometry.dofmaps[0][:, : dofs.shape[1]]
         self.geometry_nodes = geometry_node
         self.coordinates: Array = mesh.geometry.x.take(geometry_node, axis=0)
-        self.low, self.high = bounding_box(self.comm, self.coordinates)
-        self.length = float((self.high - self.low).max())
-        self.axes = tuple(np.flatnonzero(self.high - self.low > 1e-9 * self.length).tolist())
+        self.low, self.high, self.length, self.axes = extent_of(mesh)
 
     @classmethod
     def on(cls, mesh: dolfinx.mesh.Mesh, *values: object) -> "Nodes":
