@@ -78,7 +78,7 @@ class Grid:
     def nearest_keys(self, positions: Array) -> Array:
         """The key of the lattice point nearest to each position."""
         indices = np.floor(positions / self.spacing + 0.5 + _SNAP).astype(np.int64)
-        return np.ravel_multi_index(indices.T, self.shape(self.spacing), mode="clip")
+        return np.asarray(np.ravel_multi_index(indices.T, self.shape(self.spacing), mode="clip"))
 
 
 def _simplex_weights(positions: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -114,10 +114,10 @@ class _Search:
         distances, cells = np.full(len(points), np.inf), np.zeros(len(points), dtype=np.int64)
         weights = np.zeros((len(points), self._cells.shape[1]))
 
-        def consider(which: Array, candidates: Array) -> None:
+        def consider(which: Array, candidates: Array, exact: bool = False) -> None:
             for start in range(0, len(which), _CHUNK):
                 i, cell = which[start : start + _CHUNK], candidates[start : start + _CHUNK]
-                distance, weight = self._project(points[i], cell)
+                distance, weight = self._project(points[i], cell, exact)
                 best = _least_in_groups(np.unique(i, return_inverse=True)[1], distance)
                 best = best[distance[best] < distances[i[best]]]
                 distances[i[best]], cells[i[best]] = distance[best], cell[best]
@@ -134,20 +134,23 @@ class _Search:
             consider(np.repeat(pending, exists.sum(axis=1)), near[exists])
             pending = pending[exists[:, -1] & (distances[pending] > 0)]
         # Where cell sizes vary, the cells look for the remaining points: that misses none.
-        if len(pending):
+        if len(pending := np.flatnonzero(distances > 0)):
             tree, radii = _tree(points[pending]), (1 + _REACH) * self._radii
             near = np.flatnonzero(tree.query_ball_point(self._centres, radii, return_length=True))
             for part in np.array_split(near, len(near) // _CHUNK + 1):
                 lists = tree.query_ball_point(self._centres[part], radii[part])
                 which = np.fromiter(chain.from_iterable(lists), dtype=np.int64)
-                consider(pending[which], np.repeat(part, [len(each) for each in lists]))
+                consider(pending[which], np.repeat(part, [len(each) for each in lists]), True)
         return distances, cells, weights
 
-    def _project(self, points: Array, cells: Array) -> tuple[Array, Array]:
-        """The distance to a nearby point of each cell, and the shape functions' values there."""
+    def _project(self, points: Array, cells: Array, exact: bool) -> tuple[Array, Array]:
+        """The distance to a nearby point of each cell, and the shape functions' values there.
+
+        With `exact`, that point of a simplex is the nearest one, which takes longer.
+        """
         corners = self._x.take(self._cells.take(cells, axis=0), axis=0) - points[:, None]
         simplex = corners.shape[1] == self._dimension + 1
-        weights = (_simplex_weights if simplex else _box_weights)(corners)
+        weights = _simplex_weights(corners, exact) if simplex else _box_weights(corners)
         gaps = np.einsum("pk,pkd->pd", weights, corners)
         distances, radii = np.sqrt(np.einsum("pd,pd->p", gaps, gaps)), self._radii[cells]
         distances[distances <= _INSIDE * radii] = 0
@@ -173,10 +176,23 @@ def _least_squares(columns: Array, target: Array) -> Array:
     return np.linalg.solve(gram, np.einsum("pkd,pd->pk", columns, target)[..., None])[..., 0]
 
 
-def _simplex_weights(corners: Array) -> Array:
-    """Barycentric coordinates of the origin, with negative ones cut off."""
+def _simplex_weights(corners: Array, exact: bool) -> Array:
+    """Barycentric coordinates of the origin, with negative ones cut off.
+
+    On a thin cell that can land far along it, so `exact` searches the faces that see the origin.
+    """
     t = _least_squares(corners[:, 1:] - corners[:, :1], -corners[:, 0])
     weights = np.column_stack([1 - t.sum(axis=1), t])
+    if exact and corners.shape[1] > 2:
+        least = np.full(len(corners), np.inf)
+        for corner, beyond in enumerate(weights.T < 0):
+            rows = np.flatnonzero(beyond)
+            face = np.delete(corners[rows], corner, axis=1)
+            on_face = _simplex_weights(face, exact)
+            squares = np.sum(np.einsum("pk,pkd->pd", on_face, face) ** 2, axis=1)
+            nearer = squares < least[rows]
+            least[rows[nearer]] = squares[nearer]
+            weights[rows[nearer]] = np.insert(on_face[nearer], corner, 0, axis=1)
     weights[weights < 1e-10] = 0
     return weights / weights.sum(axis=1, keepdims=True)
 

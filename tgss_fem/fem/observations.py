@@ -47,14 +47,16 @@ class Observations:
 def observations(nodes: Nodes, experiment: Experiment, key: str) -> Observations:
     data, sigma = experiment.data, experiment.sigma
     if isinstance(data, Measurements):
-        return _at_points(nodes, data, sigma, key)
+        return _at_points(nodes, data, sigma, key, None)
     if not isinstance(data, dolfinx.fem.Function):
         raise InputError(f"{key}.data is {type(data).__name__}; give Measurements or a Function")
     if data.function_space.mesh is not nodes.mesh:
         # Interpolating would make neighbouring errors depend on one another.
         other = Nodes.on(data.function_space.mesh, data)
         points, values = other.coordinates[: other.owned], at_nodes(other, data, f"{key}.data")
-        return _at_points(nodes, Measurements(points, values), sigma, key)
+        # The mesh's input order is the same on any number of ranks.
+        indices = other.mesh.geometry.input_global_indices[other.geometry_nodes[: other.owned]]
+        return _at_points(nodes, Measurements(points, values), sigma, key, indices)
     values = at_nodes(nodes, data, f"{key}.data")
     with together(nodes.comm):
         sigmas = _sigmas(sigma, np.ones(nodes.owned, dtype=bool), key)
@@ -107,9 +109,13 @@ def _digest(table: Array) -> bytes:
     return hashlib.sha256(table.tobytes()).digest()
 
 
-def _at_points(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Observations:
+def _at_points(
+    nodes: Nodes, data: Measurements, sigma: object, key: str, indices: Array | None
+) -> Observations:
     comm, axes = nodes.comm, list(nodes.axes)
     table = _table(nodes, data, sigma, key)
+    if indices is not None:
+        table[:, 5] = indices
     absent = np.isnan(table[:, 3])
     table = table[~absent]
     located = locate(nodes, table[:, :3], table)
@@ -132,7 +138,7 @@ def _at_points(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Obs
             f"{_unit_hint(nodes, low, high) or 'Correct them'}"
             + (', or leave them out with outside = "drop"' if count else "")
         )
-    notes = ()
+    notes: tuple[str, ...] = ()
     if count > 2 and 0 < (high - low).max() < 0.02 * nodes.length:
         notes = (
             f"{key}: all points lie in a tiny part of the mesh. {_unit_hint(nodes, low, high)}.",
