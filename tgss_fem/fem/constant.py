@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from tgss_fem.errors import SolveError
+from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.coarse import CoarseLevel
 from tgss_fem.iteration.equation import Equation, Point
 
@@ -13,6 +13,8 @@ def best_constant(
     """The constant ≥ `least` with the smallest residual, and F there; found on a coarse grid if
     there is one.
     """
+    if equation.upper <= 0:
+        raise InputError("upper ≤ 0 leaves no positive c to start from; give coefficient.initial")
     value = min(max(guess, equation.lower), equation.upper)
     if levels:
         coarse = levels[0](equation, _at(equation, value)).equation

@@ -39,12 +39,12 @@ class Model:
         self.problem, self.nodes = problem, nodes
         if not problem.experiments:
             raise InputError("the problem has no experiment; give at least one")
+        _check_number("model.ambient", problem.ambient, -math.inf)
         sources, terms = {}, {}
         with collecting_faults() as checked:
             with checked():
                 self._diffusion = self._checked_diffusion()
             with checked():
-                _check_number("model.ambient", problem.ambient, -math.inf)
                 _check_number("coefficient.smoothing_length", problem.smoothing_length, 0)
             for number, experiment in enumerate(problem.experiments, start=1):
                 key = f"experiment[{number}]"

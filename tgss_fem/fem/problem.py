@@ -81,6 +81,7 @@ class Problem:
         noise_norm: The paper's δ, a bound on the L² norm of the noise. It replaces `sigma`, and
             needs Functions as data.
         petsc_options: Options for the KSP, such as {"pc_type": "gamg"}.
+        notes: Remarks on the input, which the result repeats.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -95,3 +96,4 @@ class Problem:
     truth: Value | None = None
     noise_norm: float | None = None
     petsc_options: Mapping[str, object] = field(default_factory=dict)
+    notes: Sequence[str] = ()

@@ -26,7 +26,7 @@ def at_nodes(nodes: Nodes, value: Value, key: str, which: Array | None = None) -
             values = _in_space(value, nodes.space).x.array[chosen].copy()
             return require(nodes, points, values, key, np.isfinite, "finite")
         return _node_means(nodes, in_cells(nodes, value, key))[chosen]
-    return _at_points(nodes, value, key, points)
+    return at_points(nodes, value, key, points)
 
 
 def in_cells(nodes: Nodes, value: Value, key: str) -> Array:
@@ -36,7 +36,7 @@ def in_cells(nodes: Nodes, value: Value, key: str) -> Array:
         space = value.function_space if _is_cellwise(value, key) else nodes.cell_space
         values = _in_space(value, space).x.array[space.dofmap.list[: len(points), 0]]
         return require(nodes, points, values, key, np.isfinite, "finite")
-    return _at_points(nodes, value, key, points)
+    return at_points(nodes, value, key, points)
 
 
 def cell_function(nodes: Nodes, values: Array) -> dolfinx.fem.Function:
@@ -87,10 +87,13 @@ def _node_means(nodes: Nodes, cell_values: Array) -> Array:
     return nodes.function(integrals / nodes.mass.array_r).x.array
 
 
-def _at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
+def at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
+    """The value at this rank's points (n, 3), wherever they lie. Collective."""
     if isinstance(value, dolfinx.fem.Function):
         values = _from_another_mesh(value, key, points)
     else:
+        if isinstance(value, dolfinx.fem.Constant):
+            value = value.value
         with together(nodes.comm):
             given = value(points.T.copy()) if callable(value) else value
             try:

@@ -6,7 +6,7 @@ from tgss_fem.parallel import Array
 
 
 def orthonormal_combinations(gram: Array, tolerance: float = 1e-12) -> Array:
-    """B with BᵀGB = I on the numerically positive part of the Gram matrix G; BBᵀ inverts G there."""
+    """B with BᵀGB = I on the numerically positive part of a Gram matrix G; BBᵀ inverts G there."""
     lengths = np.sqrt(np.abs(np.diag(gram)))
     lengths[lengths == 0] = np.inf
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))

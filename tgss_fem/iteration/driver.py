@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from petsc4py import PETSc
+
+import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.iteration.equation import Equation
@@ -13,7 +16,7 @@ from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.iteration.operators import Operator
 from tgss_fem.iteration.settings import PAPER_TAU, Settings
 from tgss_fem.iteration.spaces import Space
-from tgss_fem.parallel import end_all_ranks_on_uncaught_error
+from tgss_fem.parallel import end_all_ranks_on_uncaught_error, together
 
 # A residual below this share of the data is rounding and solver error.
 RESIDUAL_FLOOR = 1e-9
@@ -32,6 +35,14 @@ def checked_bounds(lower: float | None, upper: float | None) -> tuple[float, flo
     if not low < high:
         raise InputError(f"lower = {lower} is not below upper = {upper}; change one of them")
     return low, high
+
+
+def _check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
+    with together(space.comm):
+        if not isinstance(vector, PETSc.Vec) or vector.local_size != len(space.weights):
+            raise InputError(f"{name} is not a vector of its space; make it with Space.vector")
+        if not np.isfinite(vector.array_r).all():
+            raise InputError(f"{name} holds NaN or infinity; give finite numbers")
 
 
 class Iteration:
@@ -57,6 +68,8 @@ class Iteration:
     ) -> None:
         end_all_ranks_on_uncaught_error()
         settings, domain, stopwatch = settings or Settings(), operator.domain, Stopwatch()
+        _check_vector("data", data, operator.codomain)
+        _check_vector("start", start, domain)
         with stopwatch:
             noise = discrepancy(operator.codomain, data, noise_norm, settings)
             equation = Equation(operator, data, noise, *checked_bounds(lower, upper))
@@ -75,7 +88,8 @@ class Iteration:
 
     def result(self) -> Result:
         """The result so far; a run that has not reached its end counts as interrupted."""
-        return self._loop.result()
+        result = self._loop.result()
+        return replace(result, x=result.x.copy())  # the run may go on from its own vector
 
 
 def solve(

@@ -21,7 +21,7 @@ class Momentum(Part):
 
 
 def _at(equation: Equation, weight: float, x: PETSc.Vec, move: PETSc.Vec) -> tuple[float, Point]:
-    return weight, equation.evaluate(x + weight * move if weight > 0 else x)
+    return weight, equation.evaluate(x + move * weight if weight > 0 else x)
 
 
 @dataclass

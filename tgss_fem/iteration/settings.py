@@ -58,7 +58,8 @@ class Settings:
     momentum: str | None = None
 
     def __post_init__(self) -> None:
-        if faults := setting_faults(asdict(self)):
+        # The method alone has no default behind None.
+        if faults := setting_faults(asdict(self) | {"method": str(self.method)}):
             raise InputError("\n".join(f"{key}: {message}" for key, message in faults))
 
 

@@ -34,4 +34,4 @@ class GradientStep(Step):
             size = (length / equation.codomain.norm(equation.derivative(point, gradient))) ** 2
         elif self.rule == "minimal-error":
             size = (point.misfit.norm / length) ** 2
-        return point.z - size * gradient
+        return point.z - gradient * size
