@@ -1,0 +1,336 @@
+"""The forward operator and its solvers against calculus and plain UFL."""
+
+from dataclasses import replace
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from mpi_cases.specimens import (
+    COOLED,
+    DIMENSIONS,
+    HEATED,
+    HELD,
+    bump,
+    left,
+    right,
+    scattered,
+    synthetic,
+    tube,
+    unit_mesh,
+    unstructured_square,
+)
+from numpy.testing import assert_allclose
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import spsolve
+
+from tgss_fem import (
+    Boundary,
+    Experiment,
+    InputError,
+    Problem,
+    Settings,
+    SolveError,
+    forward,
+    invert,
+)
+from tgss_fem.fem.forms import adjoint_operator, linearised_equation, state_equation
+from tgss_fem.fem.inversion import Run
+from tgss_fem.fem.model import Model
+from tgss_fem.fem.nodes import Nodes
+
+
+def state_error(problem, c, exact):
+    (u,) = forward(problem, c)
+    nodes = Nodes(u.function_space)
+    return np.sqrt(nodes.mass.array_r @ (u.x.array - exact(nodes.coordinates.T)) ** 2)
+
+
+def varying_c(x):
+    return 2 + x[0] + x[1] * x[2]
+
+
+@pytest.mark.parametrize("cell", DIMENSIONS)
+@pytest.mark.parametrize("kind", ["flux", "value", "transfer"])
+def test_second_order_convergence(cell, kind):
+    """u − ambient = exp(x) cos(πy) cos(πz) and D = 1 + x, so that h = 1 at x = 0."""
+    ambient, dimension = 3.0, DIMENSIONS[cell]
+
+    def rise(x):
+        return np.exp(x[0]) * np.cos(np.pi * x[1]) * np.cos(np.pi * x[2])
+
+    def source(x):
+        return rise(x) * (varying_c(x) - 1 - (1 + x[0]) * (1 - (dimension - 1) * np.pi**2))
+
+    def exact(x):
+        return ambient + rise(x)
+
+    at_left = {"flux": lambda x: -rise(x), "value": exact, "transfer": 1.0}[kind]
+    boundary = [Boundary(left, **{kind: at_left}), Boundary(right, flux=lambda x: 2 * rise(x))]
+    experiments = [Experiment(source=source, boundary=boundary)]
+    coarse, fine = (
+        state_error(
+            Problem(unit_mesh(cell, n), experiments, diffusion=lambda x: 1 + x[0], ambient=ambient),
+            varying_c,
+            exact,
+        )
+        for n in ((8, 16) if dimension == 3 else (16, 32))
+    )
+    assert np.log2(coarse / fine) > 1.85
+
+
+def test_second_order_convergence_on_a_surface():
+    def exact(x):
+        return (x[0] - 0.5) * np.cos(np.pi * x[2])
+
+    experiments = [Experiment(source=lambda x: (4 + np.pi**2 + varying_c(x)) * exact(x))]
+    coarse, fine = (state_error(Problem(tube(n), experiments), varying_c, exact) for n in (8, 16))
+    assert np.log2(coarse / fine) > 1.9
+
+
+def operator_of(problem):
+    run = Run(replace(problem, initial=10.0), Settings())
+    return run.fitting.operator, run.nodes.coordinates.T
+
+
+@pytest.mark.parametrize("experiments", [[HEATED], [HELD, COOLED, HEATED]], ids=["one", "three"])
+@pytest.mark.parametrize("points", [None, scattered(30)], ids=["nodes", "points"])
+@pytest.mark.parametrize("length", [0.0, 0.2], ids=["L2", "H1"])
+def test_adjoint_identity_and_taylor_rate(experiments, points, length):
+    mesh, rng = unstructured_square(10), np.random.default_rng(0)
+    operator, x = operator_of(synthetic(mesh, experiments, points=points, smoothing_length=length))
+    domain, codomain = operator.domain, operator.codomain
+    c, h = domain.vector(bump(x)), domain.vector(1 + rng.normal(size=domain.size))
+    w, at_c = codomain.vector(rng.normal(size=codomain.size)), operator.linearize(c)
+    slope = at_c.derivative(h)
+
+    difference = codomain.inner(slope, w) - domain.inner(h, at_c.adjoint(w))
+    assert abs(difference) < 1e-7 * codomain.norm(slope) * codomain.norm(w)
+    remainders = [
+        codomain.norm(operator.linearize(c + t * h).value - at_c.value - t * slope)
+        for t in (0.4, 0.2, 0.1)
+    ]
+    assert (-np.diff(np.log2(remainders)) > 1.9).all()
+
+
+def test_the_h1_product_is_the_stated_integral():
+    operator, x = operator_of(synthetic(unit_mesh("triangle", 32), smoothing_length=0.5))
+    ramp = operator.domain.vector(3 * x[0])
+    assert operator.domain.inner(ramp, ramp) == pytest.approx(3 + 0.25 * 9, rel=1e-3)
+
+
+def test_the_tuned_path_solves_the_ufl_equations():
+    mesh, rng = unstructured_square(8), np.random.default_rng(0)
+    operator, x = operator_of(synthetic(mesh, sigma=1.0, diffusion=0.7))
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    u, c, h = (dolfinx.fem.Function(space) for _ in range(3))
+    c.x.array[:], (h.x.array[:], w) = bump(x), rng.normal(size=(2, len(x.T)))
+    state = state_equation(u, ufl.TestFunction(space), c, 0.7, HEATED.source)
+
+    def assembled(form):
+        rule = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+        lumped = ufl.Form([integral.reconstruct(metadata=rule) for integral in form.integrals()])
+        if len(form.arguments()) == 1:
+            return dolfinx.fem.assemble_vector(dolfinx.fem.form(lumped)).array.copy()
+        return dolfinx.fem.assemble_matrix(dolfinx.fem.form(lumped)).to_dense()
+
+    matrix, load = linearised_equation(state, u, c, h)
+    u.x.array[:] = -np.linalg.solve(assembled(matrix), assembled(state))
+    slope = np.linalg.solve(assembled(matrix), assembled(load))
+    p = np.linalg.solve(assembled(adjoint_operator(state, u)), w)
+
+    at_c = operator.linearize(operator.domain.vector(c.x.array))
+    assert_allclose(at_c.value.array, u.x.array, atol=1e-9)
+    assert_allclose(at_c.derivative(operator.domain.vector(h.x.array)).array, slope, atol=1e-8)
+    assert_allclose(at_c.adjoint(operator.codomain.vector(w)).array, -u.x.array * p, atol=1e-6)
+
+
+@pytest.mark.parametrize("experiments", [[HEATED], [HELD, COOLED]], ids=["one", "two"])
+def test_the_refresh_is_nearer_the_true_adjoint_than_the_stale_one(experiments):
+    operator, x = operator_of(synthetic(unit_mesh("triangle", 12), experiments))
+    domain = operator.domain
+    before, now = (operator.linearize(domain.vector(c)) for c in (10.0, bump(x)))
+    ws = np.array([np.tile(np.cos(k * np.pi * x[0]), len(experiments)) for k in range(4)])
+    vectors = [operator.codomain.vector(w) for w in ws]
+    stale, states = zip(*map(before.adjoint_with_state, vectors), strict=True)
+    refreshed = now.refresh(ws, np.array(states)) / domain.weights
+    for w, old, new in zip(vectors, stale, refreshed, strict=True):
+        true = now.adjoint(w)
+        assert domain.norm(domain.vector(new) - true) < 0.5 * domain.norm(old - true)
+
+
+def test_experiments_share_a_solver_exactly_when_their_matrices_are_equal():
+    mesh = unit_mesh("triangle", 6)
+    experiments = [
+        HEATED,
+        Experiment(boundary=[Boundary(right, flux=1.0)]),
+        HELD,
+        Experiment(boundary=[Boundary(left, value=7.0)]),
+        COOLED,
+        Experiment(source=1.0, boundary=[Boundary(left, transfer=3.0)]),
+    ]
+    problem = Problem(mesh, experiments)
+    solvers = [each.solver for each in Model(problem, Nodes.on(mesh)).loadings]
+    assert [solvers.index(solver) for solver in solvers] == [0, 0, 2, 2, 4, 5]
+    for experiment, u in zip(experiments, forward(problem, bump), strict=True):
+        assert_allclose(u.x.array, forward(Problem(mesh, [experiment]), bump)[0].x.array)
+
+
+def test_iteration_counts_do_not_depend_on_the_mesh():
+    counts = []
+    for n, warp in [(32, None), (128, None), (48, lambda x: x**2)]:
+        mesh = unit_mesh("triangle", n, warp=warp)
+        experiment = replace(HEATED, data=forward(Problem(mesh, [HEATED]), bump)[0])
+        problem = Problem(mesh, [experiment], initial=10.0, noise_norm=1e-3)
+        result = Run(problem, Settings(method="tpg-nesterov")).loop.run()
+        assert result.converged
+        counts.append(result.iterations)
+    assert max(counts) <= 1.1 * min(counts)
+
+
+@pytest.mark.parametrize("n", [8, 104], ids=["direct", "multigrid"])
+@pytest.mark.parametrize(
+    "start",
+    [0.0, 1e-14, -5.0, lambda x: np.where(x[0] < 0.3, -150, 100)],
+    ids=["zero", "tiny", "negative", "indefinite"],
+)
+def test_a_start_without_a_stable_solution_is_refused(n, start):
+    with pytest.raises(InputError, match=r"coefficient\.initial.*positive c"):
+        invert(synthetic(unit_mesh("triangle", n), initial=start))
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-14, -0.5])
+@pytest.mark.parametrize("experiment", [HELD, COOLED], ids=["held", "cooled"])
+def test_a_start_of_zero_works_where_the_boundary_leaks(start, experiment):
+    result = invert(synthetic(unit_mesh("triangle", 16), [experiment], initial=start))
+    assert result.converged
+    assert result.relative_error < 0.25
+
+
+@pytest.fixture(scope="module")
+def small():
+    return synthetic(unit_mesh("triangle", 16))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu"},
+        {"ksp_type": "preonly"},
+        {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+        {"pc_factor_mat_solver_type": "mumps"},
+        {"pc_type": "gamg"},
+        {"ksp_initial_guess_nonzero": True},
+        {"-pc_type": "jacobi"},
+        {"ksp_type": "gmres", "pc_type": "ilu"},
+    ],
+    ids=lambda options: "+".join(map(str, options.values())),
+)
+def test_other_solvers_give_the_same_answer(small, options):
+    result = invert(replace(small, petsc_options=options))
+    assert result.converged
+    assert not result.notes
+    assert_allclose(result.c.x.array, invert(small).c.x.array, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_max_it": 1, "pc_type": "jacobi"},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"ksp_type": "richardson", "pc_type": "jacobi", "ksp_norm_type": "none", "ksp_max_it": 3},
+        {"ksp_convergence_test": "skip", "pc_type": "jacobi", "ksp_max_it": 3},
+        {"ksp_atol": 1e3, "ksp_max_it": 0},
+        {"pc_type": "gamgg"},
+        {"ksp_type": "gc"},
+        {"ksp_rtol": "tight"},
+        {"ksp_rtol": 5},
+        {"pc_type": "lu", "pc_factor_mat_solver_type": "mumbs"},
+    ],
+    ids=lambda options: "+".join(map(str, options.values())),
+)
+def test_a_solver_that_cannot_work_is_reported(small, options):
+    with pytest.raises(InputError, match="petsc_options"):
+        invert(replace(small, petsc_options=options))
+
+
+def test_a_misspelt_option_is_noted_and_options_do_not_linger(small):
+    assert "pc_typ" in " ".join(invert(replace(small, petsc_options={"pc_typ": "lu"})).notes)
+    with pytest.raises(SolveError):
+        forward(replace(small, petsc_options={"ksp_type": "preonly", "pc_type": "none"}), bump)
+    assert invert(small).converged
+
+
+def slanted(x):
+    return np.array([x[0] - 1e-3 * x[1], x[0] + 1e-3 * x[1], x[2]])
+
+
+def checkerboard(x):
+    return np.where((np.floor(5.3 * x[0]) + np.floor(4.7 * x[1])) % 2, 1e5, 1.0)
+
+
+LARGE = {
+    "unstructured": lambda: Problem(unstructured_square(104), [HEATED]),
+    "graded": lambda: Problem(unit_mesh("triangle", 104, warp=lambda x: x**4), [HEATED]),
+    "thin": lambda: Problem(
+        unit_mesh("quadrilateral", 104, warp=lambda x: x * [[1], [1e-2], [1]]), [COOLED]
+    ),
+    "thin and slanted": lambda: Problem(unit_mesh("triangle", 104, warp=slanted), [HEATED]),
+    "fixed values": lambda: Problem(unstructured_square(104), [HELD]),
+    "contrast": lambda: Problem(unit_mesh("triangle", 104), [COOLED], diffusion=checkerboard),
+    "surface": lambda: Problem(tube(60), [HEATED]),
+    "hexahedra": lambda: Problem(unit_mesh("hexahedron", 12, warp=lambda x: x**2), [HELD]),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_multigrid_agrees_with_a_direct_solve(name):
+    problem = LARGE[name]()
+    nodes = Nodes.on(problem.mesh)
+    (loading,) = Model(problem, nodes).loadings
+    system = loading.solver.system
+    stiffness = csr_array(system.stiffness.getValuesCSR()[::-1])
+    # The second c wears out the preconditioner of the first.
+    for factor in (1, 1000):
+        reaction = factor * nodes.mass.array_r * bump(nodes.coordinates.T)
+        expected = spsolve(stiffness + diags_array(reaction), system.masked(loading.load))
+        found = loading.solver.solve(reaction, loading.load, 1e-10)
+        # Rounding in K alone moves u by 1e-5 on the thinnest cells.
+        assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+        assert loading.solver._ksp.getIterationNumber() < 100
+
+
+COARSE_TO_FINE = {
+    "plain": {},
+    "fixed values": {"experiments": [HELD]},
+    "few points": {"points": scattered(300)},
+    "many points": {"points": scattered(20_000)},
+    "two experiments": {"experiments": [HELD, COOLED]},
+    "bounds": {"lower": 10.0, "upper": 30.0},
+    "smoothing": {"smoothing_length": 0.1},
+    "all at once": {
+        "experiments": [HELD, COOLED],
+        "points": scattered(9000),
+        "lower": 10.0,
+        "smoothing_length": 0.05,
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def large_mesh():
+    return unstructured_square(120)
+
+
+@pytest.mark.parametrize("name", COARSE_TO_FINE)
+def test_coarse_to_fine_is_as_good_as_the_fine_mesh_alone(large_mesh, name, monkeypatch):
+    problem = synthetic(large_mesh, **COARSE_TO_FINE[name])
+    result = invert(problem)
+    monkeypatch.setattr("tgss_fem.fem.fitting.coarse_levels", lambda operator: [])
+    alone = Run(problem, Settings()).loop.run()
+    assert result.converged
+    assert result.iterations < alone.iterations
+    assert result.relative_error < 1.3 * alone.history[-1].relative_error
+    assert (problem.lower or 0) <= result.c.x.array.min()
+    assert result.c.x.array.max() <= (problem.upper or np.inf)
+    assert result.sensitivity.x.array.max() == pytest.approx(1)
