@@ -142,7 +142,6 @@ def test_an_unknown_sigma_is_estimated_for_each_experiment(method):
     assert_allclose([fit.sigma for fit in fits], [1e-3, 1e-2], rtol=0.15)
 
 
-@pytest.mark.xfail(strict=True, reason="the stopping rule waits for a faint pattern to vanish")
 def test_two_experiments_stop_before_they_fit_noise():
     result = invert(synthetic(unit_mesh("triangle", 32), [HELD, COOLED]))
     assert result.iterations < 40

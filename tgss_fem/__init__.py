@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from tgss_fem.iteration.spaces import Space
     from tgss_fem.iteration.stopping import StopReason
 
+__version__ = "0.1.0"
+
 _MODULES = {
     "errors": ("InputError", "OutputError", "SolveError", "TgssError"),
     "fem.inversion": ("Inversion", "invert"),
@@ -49,6 +51,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
+            if module not in ("errors", "iteration.settings"):
+                import_module("mpi4py.MPI")  # it must start MPI before PETSc loads
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -1,5 +1,7 @@
 """Collective helpers on NumPy arrays, and errors that reach every rank."""
 
+import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import threadpool_limits
 
 type Array = NDArray[Any]
 type Comm = MPI.Intracomm
@@ -46,8 +49,15 @@ def together(comm: Comm) -> Iterator[None]:
         fault = error
     first = comm.allreduce(comm.size if fault is None else comm.rank, MPI.MIN)
     if first < comm.size:
-        shared = comm.bcast(fault, root=first)
+        shared = comm.bcast(_sendable(fault), root=first)
         raise fault if fault is not None and comm.rank == first else shared
+
+
+def _sendable(fault: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(fault))
+    except Exception:  # whatever a user's exception class does when it is pickled
+        return RuntimeError(repr(fault))
 
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T | None:
@@ -93,10 +103,14 @@ def ask(
 
 
 @cache
-def end_all_ranks_on_uncaught_error() -> None:
-    """Without this, a rank that dies of an exception leaves the others waiting for ever."""
+def guard_parallel_run() -> None:
+    """Under MPI, keep each rank to one BLAS thread unless the user set a number, and let an
+    uncaught exception end all ranks: the others would wait for ever.
+    """
     if MPI.COMM_WORLD.size == 1:
         return
+    if not any(name.endswith("_NUM_THREADS") for name in os.environ):
+        threadpool_limits(1)
     report = sys.excepthook
 
     def report_and_abort(*error: Any) -> None:

@@ -31,14 +31,19 @@ class Case:
         return 1 + np.cos(np.pi * x).prod(axis=0) * (np.abs(x).max(axis=0) < 0.5)
 
     def noise_norm(self, delta: float) -> float:
-        """The paper's δ is the Euclidean length of the nodal noise on its grid; this is the L² norm."""
+        """The L² norm of noise whose nodal vector on the paper's grid has Euclidean length δ."""
         return delta * (2 / self.cells) ** (self.dimension / 2)
 
-    def settings(self, method: str, max_iterations: int | None = None) -> Settings:
+    def settings(
+        self, method: str, max_iterations: int | None = None, paper_units: bool = True
+    ) -> Settings:
+        """The paper's constants. Its step and c_F suit its L² norm alone, not weights 1/σ²."""
         chosen = Settings(method=method, max_iterations=max_iterations)
-        if method == "adaptive":
-            return chosen
-        return replace(chosen, step_size=1.0, c_f=0.1, alpha=self.alpha, q=self.q)
+        if method != "adaptive":
+            chosen = replace(chosen, alpha=self.alpha, q=self.q)
+        if method != "adaptive" and paper_units:
+            chosen = replace(chosen, step_size=1.0, c_f=0.1)
+        return chosen
 
     def mesh(self, comm: Comm, cells: int | None = None) -> dolfinx.mesh.Mesh:
         corners = [[-1.0] * self.dimension, [1.0] * self.dimension]
@@ -60,7 +65,9 @@ class Benchmark:
         (self._state,) = forward(Problem(mesh, [Experiment(source=1.0)]), case.truth)
         self._nodes = Nodes(self._state.function_space)
 
-    def problem(self, seed: int, delta: float = 0.0, sigma: float | None = None) -> Problem:
+    def problem(
+        self, seed: int, delta: float = 0.0, sigma: float | None = None, told: bool = True
+    ) -> Problem:
         """Synthetic data with noise of the paper's size δ, or of deviation σ at each node."""
         nodes = self._nodes
         noise, norm = standard_normal(nodes.keys, seed), None
@@ -70,7 +77,7 @@ class Benchmark:
         else:
             noise *= sigma
         data = nodes.function(self._state.x.array[: nodes.owned] + noise, "data")
-        experiment = Experiment(data, sigma, source=1.0)
+        experiment = Experiment(data, sigma if told else None, source=1.0)
         return Problem(
             nodes.mesh, [experiment], initial=1.0, truth=self.case.truth, noise_norm=norm
         )

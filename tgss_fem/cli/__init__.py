@@ -1,1 +1,5 @@
-"""The command line."""
+"""The `tgss` command."""
+
+from tgss_fem.cli.entry import main
+
+__all__ = ["main"]

@@ -85,7 +85,7 @@ class Fitting:
         size = self.operator.codomain.norm(measured)
 
         noise: Noise
-        if problem.noise_norm is not None or exact:
+        if problem.noise_norm is not None or (exact and settings.method != "adaptive"):
             noise = discrepancy(self.operator.codomain, measured, problem.noise_norm or 0, settings)
             resolution = 0.003 * noise.delta
         elif settings.method != "adaptive":
@@ -94,7 +94,7 @@ class Fitting:
             )
             resolution = 0.003 * noise.delta
         else:
-            told = [None if each.sigma is None else 1.0 for each in data.values()]
+            told = [None if each.sigma is None else float(not exact) for each in data.values()]
             positions = [each.positions for each in sensors]
             noise = WhiteNoise(self.operator.codomain, positions, told, RESIDUAL_FLOOR * size)
             resolution = 0.03 if all(told) or estimates else 0.0

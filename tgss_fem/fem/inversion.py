@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import dolfinx
 
@@ -27,7 +28,7 @@ class Run:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self._effort, stopwatch = problem, Effort(), Stopwatch()
-        self._report_solves = 0
+        self.given_settings = settings
         compiled_before = compile_time.seconds
         with stopwatch:
             self._check_and_assemble()
@@ -40,16 +41,14 @@ class Run:
                 key = "the start" if problem.initial is None else "coefficient.initial"
                 raise InputError(f"no solution at {key}: {error}") from None
         stopwatch.seconds -= compile_time.seconds - compiled_before
-        self._start_fits = (
-            start.misfit.plausible and start.misfit.norm < 1.5 * start.misfit.noise_norm
-        )
+        self._start_fits = report.explains_data(start)
         l2 = self.model.l2
         error_of = None if self.truth is None else relative_error(l2, l2.vector(self.truth))
         self.loop = Loop(
             self.fitting.equation,
             method,
             start,
-            count_solves=lambda: self._effort.solves - self._report_solves,
+            count_solves=partial(getattr, self._effort, "solves"),
             error=error_of,
             stopwatch=stopwatch,
         )
@@ -115,7 +114,7 @@ class Run:
         assert isinstance(point.linearization, ReactionLinearization)
         sensitivity = report.sensitivity(fitting, point.z, point.linearization)
         report_solves = self._effort.solves - solves_before
-        self._report_solves += report_solves
+        self._effort.solves = solves_before
 
         estimates = self._estimates
         if variances := point.misfit.variances:
@@ -127,7 +126,7 @@ class Run:
             report.fit_of(nodes, each, residuals[index], estimates.get(index))
             for index, each in enumerate(self.data)
         ]
-        notes = [note for each in self.data for note in each.notes]
+        notes = [*self.problem.notes, *(note for each in self.data for note in each.notes)]
         if result.failure:
             notes.append(f"The last step failed: {result.failure}.")
         if unused := self.model.unused_options():

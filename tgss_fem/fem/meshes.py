@@ -41,7 +41,7 @@ def box_mesh(
     ends, no_ghosts = np.array(corners, dtype=float), dolfinx.mesh.GhostMode.none
     if dimension == 1:
         # create_interval refuses ends that are close in absolute terms.
-        points = np.linspace(*ends, cells[0] + 1) if comm.rank == 0 else ends[:0]
+        points = np.linspace(ends[0], ends[1], cells[0] + 1) if comm.rank == 0 else ends[:0]
         lines = np.arange(max(len(points) - 1, 0))[:, None] + np.arange(2)
         return mesh_from_arrays(comm, "interval", points, lines)
     create = dolfinx.mesh.create_rectangle if dimension == 2 else dolfinx.mesh.create_box
@@ -71,5 +71,8 @@ def refined(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Mesh:
     for _ in range(times):
         for entities in range(1, dimension):
             mesh.topology.create_entities(entities)
-        mesh = dolfinx.mesh.uniform_refine(mesh)
+        if dimension == 1:
+            mesh = dolfinx.mesh.refine(mesh, partitioner=None)[0]
+        else:
+            mesh = dolfinx.mesh.uniform_refine(mesh)
     return mesh

@@ -23,7 +23,7 @@ from tgss_fem.fem.sparse import Sparse
 from tgss_fem.fem.system import System
 from tgss_fem.fem.values import at_nodes, cell_function, in_cells, require
 from tgss_fem.iteration.spaces import Space
-from tgss_fem.parallel import Array, end_all_ranks_on_uncaught_error, reduced
+from tgss_fem.parallel import Array, guard_parallel_run, reduced
 
 
 class Model:
@@ -35,7 +35,7 @@ class Model:
     """
 
     def __init__(self, problem: Problem, nodes: Nodes) -> None:
-        end_all_ranks_on_uncaught_error()
+        guard_parallel_run()
         self.problem, self.nodes = problem, nodes
         if not problem.experiments:
             raise InputError("the problem has no experiment; give at least one")

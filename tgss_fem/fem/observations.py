@@ -97,7 +97,7 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
             table[:, 4] = 0 if sigmas is None else sigmas
         if np.isinf(values).any():
             raise InputError(f"{key}.data holds an infinite value; write NaN for a missing one")
-    if comm.size > 1:
+    if comm.size > 1 and not data._always_shares:
         lengths = comm.allgather(len(table))
         if len(set(lengths)) == 1 and len(set(comm.allgather(_digest(table)))) == 1:
             table = table if comm.rank == 0 else table[:0]
@@ -130,7 +130,9 @@ def _at_points(
         first = [row for rows in comm.allgather(outside[:5]) for row in rows][:5]
         shown = from_root(
             comm,
-            lambda: [f"{data.describe(int(row[5]))} at {format_point(row[axes])}" for row in first],
+            lambda: [
+                f"{data._describe(int(row[5]))} at {format_point(row[axes])}" for row in first
+            ],
         )
         raise InputError(
             f"{key}.data: {dropped:,} of {dropped + count:,} points are outside the mesh: "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar
 
 import dolfinx
 from numpy.typing import ArrayLike
@@ -47,7 +48,10 @@ class Measurements:
     values: ArrayLike
     drop_outside: bool = False
 
-    def describe(self, index: int) -> str:
+    # Whether equal arrays on all ranks are still shares, and not copies.
+    _always_shares: ClassVar[bool] = False
+
+    def _describe(self, index: int) -> str:
         """What messages call measurement `index`, counted through the ranks' shares."""
         return f"point {index}"
 

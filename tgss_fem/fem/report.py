@@ -12,6 +12,7 @@ from tgss_fem.fem.hashing import standard_normal
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.reaction import ReactionLinearization
+from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
@@ -82,6 +83,13 @@ class Reconstruction:
     @property
     def converged(self) -> bool:
         return self.stop_reason is StopReason.DISCREPANCY
+
+
+def explains_data(point: Point) -> bool:
+    """Whether the residual is no more than noise. The paper's rule alone accepts τ times that."""
+    misfit, spread = point.misfit, np.sqrt(2 / point.residual.size)
+    within = misfit.norm**2 <= (1 + 4 * spread) * misfit.noise_norm**2
+    return misfit.plausible and bool(within or misfit.noise_norm == 0)
 
 
 def fit_of(nodes: Nodes, data: Observations, residual: Array, estimate: float | None) -> Fit:

@@ -16,7 +16,7 @@ from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.iteration.operators import Operator
 from tgss_fem.iteration.settings import PAPER_TAU, Settings
 from tgss_fem.iteration.spaces import Space
-from tgss_fem.parallel import end_all_ranks_on_uncaught_error, together
+from tgss_fem.parallel import guard_parallel_run, together
 
 # A residual below this share of the data is rounding and solver error.
 RESIDUAL_FLOOR = 1e-9
@@ -66,7 +66,7 @@ class Iteration:
         upper: float | None = None,
         truth: PETSc.Vec | None = None,
     ) -> None:
-        end_all_ranks_on_uncaught_error()
+        guard_parallel_run()
         settings, domain, stopwatch = settings or Settings(), operator.domain, Stopwatch()
         _check_vector("data", data, operator.codomain)
         _check_vector("start", start, domain)

@@ -15,6 +15,8 @@ from tgss_fem.parallel import Array, Comm, bounding_box, reduced, reduced_togeth
 # reach it, and finer scales get more room because fitting noise there costs more error in x.
 _AIM, _STOP, _PLAUSIBLE = 0.0, 1.0, 2.0
 _ROOM_PER_DOUBLING = 0.25
+# With fewer data, or a smaller excess over the stated variance, a signal may pass for noise.
+_LOUD_COUNT, _LOUD_VARIANCE = 100, 2.0
 _MAX_BINS = 70_000
 _MAX_DEPTH = 18
 
@@ -29,7 +31,9 @@ class Misfit:
         signal: A lower estimate of ‖r + e‖, the part of r that a better x can remove.
         met: The stopping rule holds.
         plausible: A looser rule holds: the data give no firm reason to leave this x.
+        faint: What keeps the rule from holding is small beside the noise.
         white: r shows no pattern, whatever its size.
+        loud: r is also evenly spread over many data, like noise, and well above the stated size.
         variances: For each group of data, the noise variance seen in r over the assumed one.
     """
 
@@ -38,7 +42,9 @@ class Misfit:
     signal: float
     met: bool
     plausible: bool
+    faint: bool = False
     white: bool = False
+    loud: bool = False
     variances: tuple[float, ...] = ()
 
 
@@ -108,25 +114,30 @@ class WhiteNoise:
         square = sum(float(group[-1]) for group in sums)
         if not math.isfinite(square):
             return Misfit(square, math.nan, square, False, False)
-        noise = signal = 0.0
+        noise = signal = beyond = 0.0
         met = plausible = white = True
+        loud = False
         seen = []
         for bins, group, told in zip(self._groups, sums, self._variances, strict=True):
             energies = bins.energies(group)
             seen.append(bins.variance(energies))
             patternless = bins.excess(energies, None, _STOP) <= 0
             excess = bins.excess(energies, told, _AIM)
+            beyond += max(excess, 0)
             if not patternless:
                 # Aiming at a σ that is too small would fit noise while a pattern still remains.
                 excess = min(excess, bins.excess(energies, None, _AIM))
             signal += max(excess, 0)
             noise += bins.count * (seen[-1] if told is None else told)
             white &= patternless
+            loud |= told is not None and bins.is_loud(group, told)
             met &= bins.excess(energies, told, _STOP) <= 0
             plausible &= bins.excess(energies, told, _PLAUSIBLE) <= 0
         exact = square <= self._floor**2
         norm, delta, size = map(math.sqrt, (square, noise, signal))
-        return Misfit(norm, delta, size, met or exact, plausible or exact, white, tuple(seen))
+        faint = plausible or beyond < 0.1**2 * noise
+        verdicts = met or exact, plausible or exact, faint, white, white and loud
+        return Misfit(norm, delta, size, *verdicts, tuple(seen))
 
     def averaged(self, space: Space, positions: Sequence[Array], misfit: Misfit) -> Noise:
         pairs = zip(self._variances, misfit.variances, strict=True)
@@ -134,7 +145,7 @@ class WhiteNoise:
 
 
 class _NestedBins:
-    """Cubes that halve in size from one around all positions, until they hold about two each."""
+    """Cubes that halve in size from one around all positions, while they hold 1.5 or more each."""
 
     def __init__(self, comm: Comm, positions: Array, weights: Array) -> None:
         self._weights = weights
@@ -149,7 +160,7 @@ class _NestedBins:
         for bit in reversed(range(_MAX_DEPTH)):
             child = self._bin * children + sum(((x >> bit) & 1) << i for i, x in enumerate(grid))
             used = reduced(comm, np.bincount(child, minlength=sizes[-1] * children)) > 0
-            if used.sum() > min(self.count / 2, _MAX_BINS):
+            if used.sum() > min(0.67 * self.count, _MAX_BINS):
                 break
             if used.sum() > sizes[-1]:
                 self._bin = (np.cumsum(used) - 1)[child]
@@ -166,18 +177,27 @@ class _NestedBins:
         return scales
 
     def sums(self, residual: Array) -> Array:
-        """This rank's part of Σ w r in each finest bin, followed by Σ w r²."""
+        """This rank's part of Σ w r in each finest bin, followed by Σ (w r²)² and Σ w r²."""
         weighted = self._weights * residual
-        return np.append(np.bincount(self._bin, weighted, self._sizes[-2]), weighted @ residual)
+        squares = weighted * residual
+        totals = np.bincount(self._bin, weighted, self._sizes[-2])
+        return np.append(totals, [squares @ squares, squares.sum()])
 
     def energies(self, sums: Array) -> Array:
         """T_b at each scale, coarsest first, followed by ‖r‖²."""
-        scales = zip(self._all_scales(sums[:-1]), self._bin_weights, strict=True)
+        scales = zip(self._all_scales(sums[:-2]), self._bin_weights, strict=True)
         return np.array([*(np.sum(total**2 / weight) for total, weight in scales), sums[-1]])
 
     def variance(self, energies: Array) -> float:
         """The variance within the finest bins."""
         return max(float(energies[-1] - energies[-2]), 0) / max(self.count - self._sizes[-2], 1)
+
+    def is_loud(self, sums: Array, variance: float) -> bool:
+        """What is left of a signal gathers at edges and peaks, so its kurtosis is above 3."""
+        fourth, second = sums[-2:] / self.count
+        kurtosis_limit = 3 + max(2 * math.sqrt(24 / self.count), 0.3)
+        large = self.count >= _LOUD_COUNT and second > _LOUD_VARIANCE * variance
+        return bool(large and fourth < kurtosis_limit * second**2)
 
     def excess(self, energies: Array, variance: float | None, deviations: float) -> float:
         """The most by which a scale's energy exceeds what noise explains."""

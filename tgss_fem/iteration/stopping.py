@@ -7,6 +7,7 @@ from enum import StrEnum
 from petsc4py import PETSc
 
 from tgss_fem.iteration.equation import Point
+from tgss_fem.iteration.noise import Misfit
 from tgss_fem.iteration.snapshot import Part, Snapshot
 from tgss_fem.iteration.spaces import Space
 
@@ -29,7 +30,7 @@ class StopReason(StrEnum):
 
 
 _MESSAGES = {
-    StopReason.DISCREPANCY: "The data are fitted to within the noise.",
+    StopReason.DISCREPANCY: "The stopping rule is met: the misfit is near the noise level.",
     StopReason.STEPS_DONE: "The asked number of steps ran on exact data.",
     StopReason.MAX_ITERATIONS: (
         "The iteration limit came before the data were fitted to within the noise. "
@@ -52,8 +53,10 @@ _MESSAGES = {
 }
 
 _DIVERGENCE = 1e3
-# Past a patternless residual, this growth of ‖r‖·‖z − x₀‖ means that noise is being fitted.
+# Past a patternless residual, this growth of ‖z − x₀‖ means that noise is being fitted.
 _NOISE_FITTING = 3.0
+# The steps that a residual which looks just like noise gets to prove to be signal.
+_PROBATION = 4
 
 
 @dataclass
@@ -64,7 +67,11 @@ class _Progress:
     best_residual: float = math.inf
     best_score: float = math.inf
     best_is_white: bool = False
-    least_price: float = math.inf
+    best_is_loud: bool = False
+    best_distance: float = 0.0
+    least_signal: float = math.inf
+    residual_then: float = math.inf
+    faint: bool = False
     last_gain_k: int = 0
     last_gain_score: float = math.inf
 
@@ -101,13 +108,13 @@ class Stopping(Part):
         progress.size = progress.size or distance
         score = misfit.norm * (1 + distance / progress.size if distance else 1)
 
-        if self._fits_noise(misfit.norm, distance):
+        if self._fits_noise(distance):
             return StopReason.NOISE_FLOOR
-        met = misfit.met or (k == 0 and misfit.plausible)
-        if met or self._is_better(point, score):
+        met = misfit.met or (k == 0 and misfit.plausible) or self._is_chance(misfit)
+        if met or self._is_better(misfit, distance, score):
             self.best, progress.best_k, progress.best_score = point.z, k, score
             progress.best_residual, progress.best_is_white = misfit.norm, misfit.white
-            progress.least_price = misfit.norm * distance or math.inf
+            progress.best_is_loud, progress.best_distance = misfit.loud, distance
         if met:
             return StopReason.DISCREPANCY
         if score < 0.999 * progress.last_gain_score:
@@ -129,26 +136,42 @@ class Stopping(Part):
         """The reason to give when the run gets no further."""
         return StopReason.NOISE_FLOOR if self._progress.best_is_white else StopReason.STALLED
 
-    def _fits_noise(self, residual: float, distance: float) -> bool:
-        progress = self._progress
-        if not progress.best_is_white or distance == 0:
-            return False
-        progress.least_price = min(progress.least_price, residual * distance)
-        return min(residual, progress.best_residual) * distance > (
-            _NOISE_FITTING * progress.least_price
-        )
+    def _is_chance(self, misfit: Misfit) -> bool:
+        """Whether a faint pattern outlasted a far greater fall of the residual.
 
-    def _is_better(self, point: Point, score: float) -> bool:
-        progress, misfit = self._progress, point.misfit
+        Then no x can remove it, as when the noise of two experiments pulls in opposite ways.
+        """
+        progress = self._progress
+        if misfit.signal < 0.8 * progress.least_signal:
+            progress.least_signal, progress.residual_then = misfit.signal, misfit.norm
+            progress.faint = misfit.faint
+        fall = progress.residual_then**2 - misfit.norm**2
+        return progress.faint and misfit.signal > 0 and fall > 4 * progress.least_signal**2
+
+    def _fits_noise(self, distance: float) -> bool:
+        progress = self._progress
+        if not progress.best_is_white:
+            return False
+        # If the best iterate is the start itself, the first step sets the scale.
+        progress.best_distance = progress.best_distance or distance
+        return distance > _NOISE_FITTING * progress.best_distance
+
+    def _is_better(self, misfit: Misfit, distance: float, score: float) -> bool:
+        progress = self._progress
+        if misfit.loud and not progress.best_is_loud and misfit.norm <= progress.best_residual:
+            return True
         if progress.best_is_white:
-            # What removes half of a residual without running away was not noise after all.
-            return misfit.norm < progress.best_residual / 2
+            # What is cheap to remove from a patternless residual was not noise after all.
+            cost = (distance / progress.best_distance) ** 2 if distance else 1.0
+            return misfit.norm * max(cost, 1.0) < progress.best_residual / 2
         return score < progress.best_score or (
             misfit.white and misfit.norm <= progress.best_residual
         )
 
     def _has_stalled(self, k: int) -> bool:
         progress = self._progress
+        if progress.best_is_loud:
+            return k - progress.best_k >= _PROBATION
         if self._exact and (
             self._patient or progress.best_residual < 1e-3 * progress.first_residual
         ):

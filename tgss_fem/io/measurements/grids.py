@@ -1,6 +1,7 @@
 """Grids of values, such as thermal images, placed in space by their extent."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,28 +25,17 @@ def read_grid(data: DataFile, axes: tuple[int, ...]) -> Samples:
             f"{data.file}: a grid of values holds no positions; give the outer edges of its "
             "pixels in data, as extent = [[x0, y0], [x1, y1]]"
         )
-    low, high = data.extent
+    low, _ = data.extent
     if len(low) < len(axes):
         raise InputError(
             f"{data.file}: extent has {len(low)} coordinate(s), but the mesh extends along "
             f"{', '.join(AXIS_NAMES[axis] for axis in axes)}; give each corner {len(axes)}, "
             "with equal ones across a flat image"
         )
-    directions = axes if len(low) == len(axes) else range(len(low))
-    spans = dict(zip(directions, zip(low, high, strict=True), strict=True))
+    spans = _spans(data.extent, axes)
     spanned = [axis for axis, (start, end) in spans.items() if start < end]
     array, notes = _read_array(data)
     array = _with_dimensions(array, len(spanned), data.file)
-
-    points = np.full((*array.shape, 3), np.nan)
-    for axis, (start, _) in spans.items():
-        points[..., axis] = start
-    for rank, axis in enumerate(spanned):
-        (start, end), count = spans[axis], array.shape[-1 - rank]
-        centres = start + (np.arange(count) + 0.5) * (end - start) / count
-        if rank == 1 and data.origin == "upper":
-            centres = centres[::-1]
-        points[..., axis] = centres.reshape(-1, *[1] * rank)
     if array.ndim > 1:
         width, height = (spans[axis][1] - spans[axis][0] for axis in spanned[:2])
         rows, columns = array.shape[-2:]
@@ -60,13 +50,38 @@ def read_grid(data: DataFile, axes: tuple[int, ...]) -> Samples:
         with np.errstate(over="ignore"):
             values[array.ravel() == array.dtype.type(data.missing)] = np.nan
     return Samples(
-        points=points.reshape(-1, 3),
+        points=pixel_centres(data.extent, array.shape, data.origin, axes),
         values=values,
         notes=notes,
         kind="pixel",
         positions=np.arange(array.size),
         grid_shape=array.shape,
     )
+
+
+def pixel_centres(
+    extent: Sequence[Sequence[float]], shape: Sequence[int], origin: str, axes: tuple[int, ...]
+) -> NDArray[np.float64]:
+    """The points (n, 3) of an array of this shape, with NaN where the extent has no coordinate."""
+    points, rank = np.full((*shape, 3), np.nan), 0
+    for axis, (start, end) in _spans(extent, axes).items():
+        points[..., axis] = start
+        if start < end:
+            count = shape[-1 - rank]
+            centres = start + (np.arange(count) + 0.5) * (end - start) / count
+            if rank == 1 and origin == "upper":
+                centres = centres[::-1]
+            points[..., axis] = centres.reshape(-1, *[1] * rank)
+            rank += 1
+    return points.reshape(-1, 3)
+
+
+def _spans(
+    extent: Sequence[Sequence[float]], axes: tuple[int, ...]
+) -> dict[int, tuple[float, float]]:
+    low, high = extent
+    directions = axes if len(low) == len(axes) else range(len(low))
+    return dict(zip(directions, zip(low, high, strict=True), strict=True))
 
 
 def _read_array(data: DataFile) -> tuple[NDArray[Any], list[str]]:

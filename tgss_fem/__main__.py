@@ -1,0 +1,3 @@
+from tgss_fem.cli import main
+
+raise SystemExit(main())

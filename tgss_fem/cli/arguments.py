@@ -1,0 +1,146 @@
+"""The command line's grammar. It needs the standard library alone."""
+
+import argparse
+import io
+import math
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from tgss_fem import __version__
+from tgss_fem.iteration.settings import METHODS
+
+_EXIT_STATUS = (
+    "Each command runs alone or under mpirun. Exit status: 0 the stopping rule was met; 2 bad "
+    "input, or output that cannot be written; 3 the rule was missed; the best result is written."
+)
+
+
+def parse(words: Sequence[str], speaks: bool) -> argparse.Namespace:
+    """Help and faults are printed only where `speaks` is true, so once under mpirun."""
+    if speaks:
+        return _parser().parse_args(words)
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        return _parser().parse_args(words)
+
+
+def _at_least[T: (int, float)](kind: type[T], least: int, example: str) -> Callable[[str], T]:
+    def convert(text: str) -> T:
+        try:
+            if math.isfinite(value := kind(text)) and value >= least:
+                return value
+        except (ValueError, OverflowError):
+            pass
+        what = "a whole number" if kind is int else "a number"
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not valid; give {what} ≥ {least}, such as {example}"
+        )
+
+    return convert
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tgss",
+        description="Recover the coefficient c in −Δu + cu = f from noisy measurements of u.",
+        epilog=_EXIT_STATUS,
+    )
+    parser.add_argument("--version", action="version", version=f"tgss-fem {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=_EXIT_STATUS, allow_abbrev=False
+        )
+
+    seed, methods = _at_least(int, 0, "7"), ", ".join(METHODS)
+
+    invert = command("invert", "recover c from the measurements that a problem file names")
+    invert.add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    invert.add_argument(
+        "--method",
+        choices=METHODS,
+        metavar="M",
+        help=f"one of {methods}; default: the file's, or adaptive",
+    )
+    _add_run_options(invert, "results/PROBLEM")
+    invert.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    invert.add_argument(
+        "--checkpoint-every",
+        type=_at_least(float, 0, "600"),
+        metavar="SECONDS",
+        help="default: 5, or more where writing would take over 2 %% of the time",
+    )
+
+    simulate = command("simulate", "make synthetic data from a problem file's truth")
+    simulate.add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    simulate.add_argument("--seed", type=seed, default=0, metavar="N", help="default: 0")
+    simulate.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="folder for the data and a problem.toml that inverts them; default: the data files "
+        "that the problem names, or else results/PROBLEM-synthetic",
+    )
+
+    benchmark = command("benchmark", "compare the methods on the paper's problems")
+    benchmark.add_argument("case", choices=("1d", "2d", "3d"))
+    benchmark.add_argument(
+        "--method",
+        action="append",
+        choices=METHODS,
+        metavar="M",
+        help=f"one of {methods}; may be repeated; default: all",
+    )
+    noise = benchmark.add_mutually_exclusive_group()
+    noise.add_argument(
+        "--noise",
+        action="append",
+        type=_at_least(float, 0, "0.02"),
+        metavar="DELTA",
+        help="the paper's δ as a fraction, 0 for exact data; may be repeated; default: its largest",
+    )
+    noise.add_argument(
+        "--sigma",
+        type=_at_least(float, 0, "0.01"),
+        metavar="S",
+        help="independent noise of this standard deviation at each node",
+    )
+    benchmark.add_argument(
+        "--estimate-sigma",
+        action="store_true",
+        help="with --sigma, do not tell the methods its value",
+    )
+    benchmark.add_argument(
+        "--seed", action="append", type=seed, metavar="N", help="may be repeated; default: 0"
+    )
+    benchmark.add_argument(
+        "--cells",
+        type=_at_least(int, 1, "128"),
+        metavar="N",
+        help="along each side; default: 256, 64 or 32",
+    )
+    _add_run_options(benchmark, "results/CASE")
+    return parser
+
+
+def _add_run_options(command: argparse.ArgumentParser, default_folder: str) -> None:
+    command.add_argument(
+        "--max-iterations",
+        type=_at_least(int, 0, "500"),
+        metavar="K",
+        help="default: 500 for adaptive, 50,000 for the others, 150 on exact data",
+    )
+    command.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help=f"default: {default_folder}; an earlier result there moves to DIR/earlier-N",
+    )
+    command.add_argument("--no-plots", action="store_true", help="draw no pictures")
+    command.add_argument(
+        "--save-every",
+        type=_at_least(int, 1, "10"),
+        metavar="N",
+        help="write every N-th iterate, as a series for ParaView",
+    )

@@ -1,0 +1,62 @@
+"""What `invert` and `benchmark` share: drive a run to its end, write it, and draw it."""
+
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tgss_fem.cli.progress import say, showing_progress
+from tgss_fem.cli.signals import stop_requested
+from tgss_fem.fem.inversion import Run
+from tgss_fem.fem.report import Reconstruction
+from tgss_fem.io.pictures import draw_pictures
+from tgss_fem.io.recording import Recorder
+from tgss_fem.io.results import RUN_FILES, open_folder, write_result
+from tgss_fem.iteration.noise import BoundedNoise
+from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.parallel import Comm
+
+RULE_MISSED = 3
+
+
+def exit_status(reasons: Sequence[StopReason]) -> int:
+    return 0 if {StopReason.DISCREPANCY, StopReason.STEPS_DONE}.issuperset(reasons) else RULE_MISSED
+
+
+def clear_folder(comm: Comm, folder: Path, names: tuple[str, ...] = RUN_FILES) -> None:
+    if earlier := open_folder(comm, folder, names):
+        say(comm, f"The earlier result in {folder} is now in {earlier}.")
+
+
+def asked_to_stop(comm: Comm) -> bool:
+    """A signal may reach one rank alone."""
+    return bool(comm.allreduce(stop_requested.is_set()))
+
+
+def drive(
+    run: Run, recorder: Recorder, folder: Path, label: str, origin: Mapping[str, Any]
+) -> Reconstruction:
+    comm, misfit, noise = run.nodes.comm, run.loop.point.misfit, run.fitting.equation.noise
+    target = noise.limit if isinstance(noise, BoundedNoise) else misfit.noise_norm
+    with showing_progress(comm, label, misfit.norm, target) as show:
+        for record in run.loop:
+            recorder(record)
+            show(record)
+            if asked_to_stop(comm):
+                break
+    try:
+        # The checkpoint goes first, since a scheduler's SIGKILL follows its SIGTERM.
+        recorder.finish()
+    finally:
+        result = run.reconstruction()
+        write_result(result, run.nodes, folder, origin)
+    return result
+
+
+def draw(comm: Comm, folders: Sequence[Path], module: str = "tgss_fem.io.pictures") -> None:
+    if comm.rank == 0 and (failure := draw_pictures(folders, module)):
+        say(comm, failure)
+    # A plain barrier would spin on the cores that the drawing needs.
+    done = comm.Ibarrier()
+    while not done.Test():
+        time.sleep(0.02)

@@ -1,0 +1,36 @@
+"""`tgss simulate`."""
+
+import shlex
+from argparse import Namespace
+
+import numpy as np
+
+from tgss_fem.cli.progress import say
+from tgss_fem.io.loading import naming
+from tgss_fem.io.problem_file import read_problem_file
+from tgss_fem.io.synthetic import simulate
+from tgss_fem.io.synthetic_files import plan, write_data, write_problem
+from tgss_fem.parallel import Comm, from_root, on_root
+
+
+def run(comm: Comm, arguments: Namespace) -> int:
+    file = from_root(comm, lambda: read_problem_file(arguments.problem, simulate=True))
+    paths, problem = from_root(comm, lambda: plan(file, arguments.out))
+    with naming(file.path):
+        simulated = list(simulate(comm, file, arguments.seed))
+
+    def write() -> None:
+        entries = []
+        for path, entry, data in zip(paths, file.experiment, simulated, strict=True):
+            entries.append(write_data(path, entry, data))
+            noise = f"noise of sigma = {entry.sigma}" if entry.sigma else "no noise"
+            say(
+                comm,
+                f"{path}: {np.isfinite(data.values).sum():,} synthetic measurements with {noise}",
+            )
+        if problem is not None:
+            write_problem(problem, file, entries, arguments.seed)
+
+    on_root(comm, write)
+    say(comm, f"Next: tgss invert {shlex.quote(str(problem or file.path))}")
+    return 0

@@ -1,0 +1,123 @@
+"""From a problem file to a distributed problem."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tgss_fem.errors import InputError, collecting_faults
+from tgss_fem.fem.nodes import extent_of
+from tgss_fem.fem.problem import Boundary, Experiment, Measurements, Problem, Value
+from tgss_fem.io import problem_file
+from tgss_fem.io.fields import FieldReader
+from tgss_fem.io.measurements import Samples, read_measurements
+from tgss_fem.io.meshing import TaggedMesh, build_mesh
+from tgss_fem.io.problem_file import FieldFile, ProblemFile, read_problem_file
+from tgss_fem.iteration.settings import Settings
+from tgss_fem.parallel import Array, Comm, from_root, on_root
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _FileMeasurements(Measurements):
+    """A rank's share of a file's measurements; rank 0 knows where each stands in the file."""
+
+    file: Path
+    places: Samples | None
+
+    _always_shares = True
+
+    def _describe(self, index: int) -> str:
+        return f"{self.file.name}, {self.places.place(index)}" if self.places else ""
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the problem file's name before faults that were found after reading it."""
+    try:
+        yield
+    except InputError as fault:
+        lines = str(fault).splitlines()
+        separator = "\n  " if len(lines) > 1 else " "
+        raise InputError(separator.join([f"{path}:", *lines])) from None
+
+
+def load_problem(
+    path: str | PathLike[str], comm: Comm = MPI.COMM_WORLD
+) -> tuple[Problem, Settings]:
+    """The problem that a problem file describes, and its `[solver]` settings. Collective."""
+    file = from_root(comm, lambda: read_problem_file(Path(path)))
+    with naming(file.path):
+        problem = problem_on(build_mesh(comm, file.mesh), file, with_data=True)
+    return problem, Settings(**file.solver.settings())
+
+
+def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Problem:
+    comm, notes = tagged.mesh.comm, list(tagged.notes)
+    fields, axes = FieldReader(comm), extent_of(tagged.mesh).axes
+    with collecting_faults() as checked:
+
+        def value(given: problem_file.Value) -> Value:
+            with checked():
+                return fields.read(given) if isinstance(given, FieldFile) else given
+            return 0.0
+
+        def optional(given: problem_file.Value | None) -> Value | None:
+            return None if given is None else value(given)
+
+        experiments = []
+        for number, entry in enumerate(file.experiment, start=1):
+            boundary = []
+            for index, part in enumerate(entry.boundary, start=1):
+                with checked():
+                    key = f"experiment[{number}].boundary[{index}].tag"
+                    where = part.where or tagged.facets(str(part.tag), key)
+                    conditions = map(optional, (part.flux, part.value, part.transfer))
+                    boundary.append(Boundary(where, *conditions))
+            experiment = Experiment(source=value(entry.source), boundary=boundary)
+            if with_data:
+                with checked():
+                    data, sigma = _shared_out(comm, entry, axes, notes)
+                    experiment = replace(experiment, data=data, sigma=sigma)
+            experiments.append(experiment)
+        coefficient = file.coefficient
+        return Problem(
+            tagged.mesh,
+            experiments,
+            diffusion=value(file.model.diffusion),
+            ambient=file.model.ambient,
+            initial=optional(coefficient.initial) if with_data else None,
+            lower=coefficient.lower,
+            upper=coefficient.upper,
+            smoothing_length=coefficient.smoothing_length,
+            truth=optional(coefficient.truth),
+            petsc_options=file.solver.petsc_options,
+            notes=(*notes, *fields.notes),
+        )
+
+
+def _shared_out(
+    comm: Comm, entry: problem_file.Experiment, axes: tuple[int, ...], notes: list[str]
+) -> tuple[Measurements, Array | None]:
+    """Rank 0 reads the measurements and gives every rank an equal share."""
+    data = entry.data
+    assert data is not None
+    samples = on_root(comm, lambda: read_measurements(data, entry.sigma, axes))
+    shares = None
+    if samples is not None:
+        sigma = np.zeros(len(samples.values)) if samples.sigma is None else samples.sigma
+        table = np.column_stack([np.nan_to_num(samples.points), samples.values, sigma])
+        # Rows of NaN carry the count of the missing values.
+        table = np.concatenate([table, np.full((samples.missing, 5), np.nan)])
+        shares = np.array_split(table, comm.size)
+        samples = replace(samples, points=np.empty((0, 3)), values=np.empty(0), sigma=None)
+    table = comm.scatter(shares)
+    notes += comm.bcast(samples and [f"{data.file}: {note}" for note in samples.notes])
+    measurements = _FileMeasurements(
+        table[:, :3], table[:, 3], data.outside == "drop", file=data.file, places=samples
+    )
+    return measurements, None if entry.sigma is None else table[:, 4]

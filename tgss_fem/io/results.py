@@ -1,0 +1,137 @@
+"""A result folder: summary.json, the fields, the history and the residual at each sensor."""
+
+import io
+import json
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+
+from tgss_fem import __version__
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.report import Reconstruction
+from tgss_fem.io.files import make_writable, set_aside, write_text
+from tgss_fem.io.history import HISTORY, write_history
+from tgss_fem.io.vtu import write_vtu
+from tgss_fem.parallel import Comm, from_root, on_root
+
+FORMAT = 1
+SUMMARY, FIELDS, RESIDUALS = "summary.json", "fields.vtu", "residuals.csv"
+CHECKPOINT, ITERATES = "checkpoint.npz", "iterates"
+PICTURES = ("c.png", "fields.png", "history.png")
+# The summary comes first, so that no summary ever stands beside another run's files.
+RESULT_FILES = (SUMMARY, FIELDS, HISTORY, RESIDUALS, *PICTURES)
+RUN_FILES = (*RESULT_FILES, CHECKPOINT, ITERATES, f"{ITERATES}.pvd")
+# Past this many point measurements, the `residual` field tells more than a table.
+_MOST_TABLE_ROWS = 100_000
+_FIT_KEYS = (
+    "measurements", "missing", "dropped", "rms_misfit", "sigma", "sigma_estimated",
+    "misfit_over_noise",
+)  # fmt: skip
+
+
+def open_folder(comm: Comm, folder: Path, names: tuple[str, ...] = RUN_FILES) -> Path | None:
+    """Make sure that the folder takes files; returns where an earlier result in it was moved."""
+    on_root(comm, lambda: make_writable(folder))
+    return from_root(comm, lambda: set_aside(folder, names))
+
+
+def save_result(result: Reconstruction, folder: str | PathLike[str]) -> Path | None:
+    """Write what `tgss invert` writes, but for the pictures. Collective.
+
+    An earlier result in the folder moves to a subfolder, which is returned.
+    """
+    earlier = open_folder(result.c.function_space.mesh.comm, Path(folder))
+    write_result(result, Nodes(result.c.function_space), Path(folder), {})
+    return earlier
+
+
+def write_result(
+    result: Reconstruction, nodes: Nodes, folder: Path, origin: Mapping[str, Any]
+) -> None:
+    """`origin` adds to the summary what else is needed to repeat the run."""
+    functions = {"c": result.c, "sensitivity": result.sensitivity}
+    for number, (u, fit) in enumerate(zip(result.u, result.fits, strict=True), start=1):
+        suffix = f"_{number}" if number > 1 else ""
+        functions |= {f"u{suffix}": u, f"residual{suffix}": fit.residual}
+    arrays = {name: function.x.array[: nodes.owned] for name, function in functions.items()}
+    if result.truth is not None:
+        arrays["c_true"] = result.truth.x.array[: nodes.owned]
+        arrays["c_error"] = arrays["c"] - arrays["c_true"]
+    write_vtu(folder / FIELDS, nodes, arrays)
+    _write_residuals(result, nodes.comm, folder / RESIDUALS)
+    summary = json.dumps(_summary(result, nodes) | dict(origin), indent=2, default=_plain)
+    on_root(nodes.comm, lambda: write_history(folder, result.history))
+    on_root(nodes.comm, lambda: write_text(folder / SUMMARY, summary + "\n"))
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value)
+
+
+def _write_residuals(result: Reconstruction, comm: Comm, path: Path) -> None:
+    tables = [
+        np.column_stack([np.full(len(fit.sensors), number), fit.sensors])
+        for number, fit in enumerate(result.fits, start=1)
+        if fit.sensors is not None and fit.measurements <= _MOST_TABLE_ROWS
+    ]
+    if not tables:
+        return
+    pieces = comm.gather(np.concatenate(tables))
+
+    def write() -> None:
+        table, text = np.concatenate(pieces or []), io.StringIO()
+        table = table[np.lexsort((table[:, 1], table[:, 0]))]
+        columns = [table[:, [0, 2, 3, 4, 5, 6]], table[:, 6] - table[:, 5], table[:, 7]]
+        header = "experiment,x,y,z,measured,model,residual,sigma"
+        np.savetxt(text, np.column_stack(columns), "%.12g", ",", header=header, comments="")
+        write_text(path, text.getvalue())
+
+    on_root(comm, write)
+
+
+def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "method": result.settings.method,
+        "converged": result.converged,
+        "stop_reason": result.stop_reason.value,
+        "message": result.stop_reason.message,
+        "iterations": result.iterations,
+        "best_iteration": result.best_iteration,
+        "pde_solves": result.pde_solves,
+        "report_solves": result.report_solves,
+        "residual_norm": result.residual_norm,
+        "noise_norm": result.noise_norm,
+        "relative_error": result.relative_error,
+        "constant": result.constant,
+        "constant_fits": result.constant_fits,
+        "seconds": result.seconds,
+        "ranks": nodes.comm.size,
+        "dofs": nodes.count,
+        "mesh": {
+            "cells": nodes.mesh.topology.index_map(nodes.dimension).size_global,
+            "measure": nodes.measure,
+            "cell_type": nodes.mesh.topology.cell_type.name,
+        },
+        "fields": FIELDS,
+        "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
+        "notes": result.notes,
+        "settings": {k: v for k, v in asdict(result.settings).items() if v is not None},
+        "versions": {
+            "tgss_fem": __version__,
+            "python": platform.python_version(),
+            "dolfinx": dolfinx.__version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "mpi": "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1]),
+            "numpy": np.__version__,
+        },
+    }

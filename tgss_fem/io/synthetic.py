@@ -1,0 +1,148 @@
+"""Synthetic measurements of a problem file's `truth`, made on a finer mesh than its own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tgss_fem.errors import InputError, SolveError
+from tgss_fem.fem.location import locate
+from tgss_fem.fem.model import forward
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.values import at_points, format_point
+from tgss_fem.io.loading import problem_on
+from tgss_fem.io.measurements import Samples, read_measurements, read_points
+from tgss_fem.io.measurements.grids import pixel_centres
+from tgss_fem.io.meshing import build_mesh
+from tgss_fem.io.problem_file import Experiment, ProblemFile
+from tgss_fem.parallel import Array, Comm, on_root, together
+
+_NO_POINTS = np.empty((0, 3))
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """One experiment's synthetic data, whole on rank 0 and empty on the others.
+
+    Attributes:
+        values: NaN at points outside the mesh.
+        sigma: One for each point, where the problem takes them from a column.
+        extent: The outer edges of the pixels, if the points are those of an image.
+    """
+
+    points: Array
+    values: Array
+    sigma: Array | None
+    axes: tuple[int, ...]
+    extent: list[list[float]] | None
+
+
+def simulate(comm: Comm, file: ProblemFile, seed: int) -> Iterator[Simulated]:
+    tagged = build_mesh(comm, file.mesh)
+    nodes = Nodes.on(tagged.mesh)
+    if file.mesh.box is None:
+        tagged = tagged.refined(file.simulate.refine)
+    else:
+        finer = file.mesh.model_copy(update={"refine": file.mesh.refine + file.simulate.refine})
+        tagged = build_mesh(comm, finer)
+    problem = problem_on(tagged, file, with_data=False)
+    assert problem.truth is not None
+    try:
+        states = forward(problem, problem.truth)
+    except SolveError as error:
+        raise InputError(f"no solution at coefficient.truth: {error}") from None
+    for number, (entry, state) in enumerate(zip(file.experiment, states, strict=True), start=1):
+        key, random = f"experiment[{number}]", np.random.default_rng([seed, number])
+        extent = _extent(nodes, entry, key)
+        points, sigma = _sensor_points(nodes, entry, key, extent, random)
+        found, inside = _onto_mesh(nodes, points)
+        with together(comm):
+            _check_found(entry, key, points, found)
+        values = np.full(len(points), np.nan)
+        values[found] = at_points(nodes, state, "u", inside)
+        deviation = sigma if isinstance(entry.sigma, str) else entry.sigma
+        if deviation is not None:
+            values += deviation * random.standard_normal(len(values))
+        yield Simulated(points, values, sigma, nodes.axes, extent)
+
+
+def _extent(nodes: Nodes, entry: Experiment, key: str) -> list[list[float]] | None:
+    if entry.pixels is None:
+        return None
+    box = [corner[list(nodes.axes)].tolist() for corner in (nodes.low, nodes.high)]
+    if entry.data and entry.data.extent:
+        box = [[x * entry.data.scale for x in corner] for corner in entry.data.extent]
+    if len(box[0]) < len(nodes.axes) or np.count_nonzero(np.subtract(*box)) != 2:
+        raise InputError(
+            f"{key}.pixels: an image needs a flat rectangle; give its corners in data, as "
+            "extent = [[x0, y0, z], [x1, y1, z]], or use sensors"
+        )
+    return box
+
+
+def _sensor_points(
+    nodes: Nodes,
+    entry: Experiment,
+    key: str,
+    extent: list[list[float]] | None,
+    random: np.random.Generator,
+) -> tuple[Array, Array | None]:
+    """On rank 0, where to measure: the pixels, the sensors, the points of existing data, or else
+    the nodes. Also each point's σ, if existing data give it.
+    """
+    comm, data, sensors = nodes.comm, entry.data, entry.sensors
+    existing = comm.bcast(bool(data and data.file.is_file())) and not (sensors or extent)
+    if isinstance(entry.sigma, str) and not existing:
+        raise InputError(f"{key}.sigma names a column of data that are not there; give a number")
+    samples: Samples | None
+    if extent is not None and entry.pixels is not None:
+        origin = data.origin if data else "upper"
+        centres = pixel_centres(extent, entry.pixels[::-1], origin, nodes.axes)
+        return np.nan_to_num(centres) if comm.rank == 0 else _NO_POINTS, None
+    if isinstance(sensors, int):
+        return _random_points(nodes, sensors, random, key), None
+    if sensors is not None:
+        samples = on_root(comm, lambda: read_points(sensors, nodes.axes))
+        scale = data.scale if data else 1.0
+        return (np.nan_to_num(samples.points) * scale if samples else _NO_POINTS), None
+    if existing and data is not None:
+        samples = on_root(comm, lambda: read_measurements(data, entry.sigma, nodes.axes))
+        if samples is None:
+            return _NO_POINTS, None
+        return np.nan_to_num(samples.points), samples.sigma if isinstance(
+            entry.sigma, str
+        ) else None
+    points = np.concatenate(comm.gather(nodes.coordinates[: nodes.owned]) or [_NO_POINTS])
+    # Sorted, so that a node's noise does not depend on the partition.
+    return points[np.lexsort(np.round((points - nodes.low) / nodes.length + 0.3819e-9, 9).T)], None
+
+
+def _check_found(entry: Experiment, key: str, points: Array, found: Array) -> None:
+    may_miss = entry.pixels is not None or (entry.data and entry.data.outside == "drop")
+    if not found.all() and not (may_miss and found.any()):
+        raise InputError(
+            f"{key}: {np.sum(~found):,} of {len(found):,} sensors are outside the mesh, the first "
+            f"of them number {np.argmin(found) + 1} at {format_point(points[~found][0])}; "
+            'check the units, or set outside = "drop" in data'
+        )
+
+
+def _onto_mesh(nodes: Nodes, points: Array) -> tuple[Array, Array]:
+    """Which of rank 0's points are in the mesh or a hair outside, and those moved onto it."""
+    located = locate(nodes, points, np.arange(len(points))[:, None])
+    moved = np.einsum("pk,pkd->pd", located.weights, nodes.coordinates[nodes.cells[located.cells]])
+    pieces = nodes.comm.gather(np.column_stack([located.rows, moved]))
+    table = np.concatenate(pieces or [np.empty((0, 4))])
+    return located.found, table[np.argsort(table[:, 0]), 1:]
+
+
+def _random_points(nodes: Nodes, count: int, random: np.random.Generator, key: str) -> Array:
+    """Uniform in the bounding box, until enough of them hit the mesh."""
+    points = _NO_POINTS
+    for _ in range(500):
+        batch = max(2 * count, 10_000) if nodes.comm.rank == 0 else 0
+        _, hits = _onto_mesh(nodes, random.uniform(nodes.low, nodes.high, (batch, 3)))
+        points = np.concatenate([points, hits])[:count]
+        if nodes.comm.bcast(len(points) == count):
+            return points
+    raise InputError(f"{key}.sensors: random points rarely hit this mesh; give a table of points")
