@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -116,6 +117,7 @@ def guard_parallel_run() -> None:
     def report_and_abort(*error: Any) -> None:
         report(*error)
         sys.stderr.flush()
+        time.sleep(0.5)  # an abort drops what the launcher has not passed on yet
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = report_and_abort

@@ -170,12 +170,12 @@ class Stopping(Part):
 
     def _has_stalled(self, k: int) -> bool:
         progress = self._progress
-        if progress.best_is_loud:
-            return k - progress.best_k >= _PROBATION
         if self._exact and (
             self._patient or progress.best_residual < 1e-3 * progress.first_residual
         ):
             return False
+        if progress.best_is_loud:
+            return k - progress.best_k >= _PROBATION
         patience = max(300, k // 2) if self._patient else 20
         return k - progress.last_gain_k > patience
 
