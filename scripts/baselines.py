@@ -35,7 +35,6 @@ class Pde:
         self.matrix = dolfinx.fem.petsc.assemble_matrix(forms.stiffness)
         self.matrix.assemble()
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.matrix.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
         ghosted = dolfinx.fem.petsc.assemble_vector(forms.mass)
         ghosted.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         self.diagonal = self.matrix.getDiagonal()
@@ -107,11 +106,10 @@ def lbfgs(pde: Pde, data: PETSc.Vec, delta: float) -> PETSc.Vec:
         if 2 * tao.getObjectiveValue() <= (TAU * delta) ** 2:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
-    options = PETSc.Options("baseline_")
-    options["tao_lmvm_mat_lmvm_hist_size"] = 30
-    options["tao_lmvm_mat_lmvm_scale_type"] = "scalar"
+    options = PETSc.Options("tao_lmvm_")
+    options["mat_lmvm_hist_size"] = 30
+    options["mat_lmvm_scale_type"] = "scalar"
     tao, variables = PETSc.TAO().create(MPI.COMM_WORLD), scale.copy()
-    tao.setOptionsPrefix("baseline_")
     tao.setType("lmvm")
     tao.setFromOptions()
     tao.setObjectiveGradient(misfit, scale.duplicate())

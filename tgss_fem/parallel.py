@@ -33,6 +33,11 @@ def reduced_together(comm: Comm, *arrays: ArrayLike) -> list[Array]:
     return [piece.reshape(np.shape(array)) for piece, array in zip(pieces, arrays, strict=True)]
 
 
+def chunks(count: int, size: int = 20_000) -> list[slice]:
+    """At least one slice; NumPy's temporaries for so many rows stay in the processor's cache."""
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
     """The least and greatest coordinates of points (n, d) that are spread over the ranks."""
     local = [[-x.min(initial=np.inf), x.max(initial=-np.inf)] for x in points.T]

@@ -12,7 +12,7 @@ from tgss_fem.fem.grids import Grid
 from tgss_fem.fem.reaction import Loading, ReactionLinearization, ReactionOperator, Sensors
 from tgss_fem.fem.sobolev import SobolevSpace
 from tgss_fem.fem.solver import LinearSolver
-from tgss_fem.fem.sparse import Sparse, number_globally, vector
+from tgss_fem.fem.sparse import Sparse, number_globally, product, vector
 from tgss_fem.fem.system import System
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.multilevel import CoarseCopy
@@ -94,10 +94,8 @@ class CoarseLevel:
             if self._averaged:
                 means, sensors = self._patches(sensors)
                 factors, average = [means, *factors], means.__matmul__
-            product, *others = (factor.mat for factor in factors if factor is not None)
-            for factor in others:
-                product = product.matMult(factor)
-            result.append((replace(sensors, matrix=Sparse(product.copy())), average))
+            matrix = product(*(factor.mat for factor in factors if factor is not None))
+            result.append((replace(sensors, matrix=Sparse(matrix)), average))
         return result
 
     def _patches(self, sensors: Sensors) -> tuple[Sparse, Sensors]:

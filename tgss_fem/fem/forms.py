@@ -13,14 +13,13 @@ from petsc4py import PETSc
 
 import basix.ufl
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
-from tgss_fem.fem.garbage import moved
+from tgss_fem.fem.garbage import lasting_comm
 from tgss_fem.fem.jit import compile_form
 from tgss_fem.iteration.loop import Stopwatch
-from tgss_fem.parallel import Array
+from tgss_fem.parallel import Array, Comm
 
 # Compiling happens once on a machine, so the time of an inversion leaves it out.
 compile_time = Stopwatch()
@@ -91,9 +90,26 @@ def assemble(
         _compiled[element, name], spaces, mesh, subdomains, coefficients, {}
     )
     if len(spaces) == 2:
-        matrix: PETSc.Mat = dolfinx.fem.petsc.assemble_matrix(bound)
-        matrix.assemble()
-        return moved(matrix)
+        # Assembling straight into PETSc gains little from more ranks.
+        matrix = dolfinx.fem.assemble_matrix(bound)
+        matrix.scatter_reverse()
+        return _to_petsc(matrix, lasting_comm(mesh.comm))
     vector = dolfinx.fem.assemble_vector(bound)
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     return np.array(vector.array[: space.dofmap.index_map.size_local])
+
+
+def _to_petsc(matrix: dolfinx.la.MatrixCSR, comm: Comm) -> PETSc.Mat:
+    """The owned rows without their zeros, which are half the entries on a box of tetrahedra."""
+    rows = matrix.index_map(0).size_local
+    starts = matrix.indptr[: rows + 1]
+    values, local = matrix.data[: starts[-1]], matrix.indices[: starts[-1]]
+    columns = matrix.index_map(1)
+    numbers = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
+    kept = np.flatnonzero(values)
+    csr = (
+        np.searchsorted(kept, starts).astype(PETSc.IntType),
+        numbers.astype(PETSc.IntType)[local[kept]],
+        values[kept],
+    )
+    return PETSc.Mat().createAIJ([(rows, PETSc.DECIDE)] * 2, csr=csr, comm=comm)

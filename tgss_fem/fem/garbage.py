@@ -21,13 +21,3 @@ def lasting_comm(comm: Comm) -> Comm:
             return known
     _lasting.append(comm.Dup())
     return _lasting[-1]
-
-
-def moved(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix on the lasting communicator; the one given must not be used again."""
-    if matrix.comm.size == 1:
-        return matrix
-    comm = lasting_comm(matrix.comm.tompi4py())
-    result = PETSc.Mat().createAIJ(matrix.getSizes(), csr=matrix.getValuesCSR(), comm=comm)
-    matrix.destroy()
-    return result

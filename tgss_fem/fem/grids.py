@@ -11,7 +11,7 @@ import numpy as np
 
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.sparse import Sparse, number_globally
-from tgss_fem.parallel import Array, Comm, reduced
+from tgss_fem.parallel import Array, Comm, chunks, reduced
 
 # The coarsest grid is solved directly, on every rank.
 COARSEST = 400
@@ -43,10 +43,10 @@ class Grid:
     def of(cls, nodes: Nodes) -> "Grid":
         axes = list(nodes.axes)
         extent = (nodes.high - nodes.low)[axes]
-        sums = []
-        for axis in axes:
-            corners = np.ascontiguousarray(nodes.coordinates[:, axis])[nodes.cells.T]
-            sums.append(np.sum(corners.max(axis=0) - corners.min(axis=0)))
+        sums, columns = np.zeros(len(axes)), nodes.coordinates.T[axes]
+        for part in chunks(len(nodes.cells)):
+            corners = columns.take(np.ascontiguousarray(nodes.cells[part].T), axis=1)
+            sums += np.sum(corners.max(axis=1) - corners.min(axis=1), axis=1)
         *widths, cells = reduced(nodes.comm, [*sums, len(nodes.cells)])
         spacing = extent / np.maximum(np.round(extent * cells / widths), 1)
         positions = nodes.positions - nodes.low[axes]
@@ -60,7 +60,11 @@ class Grid:
         while True:
             # Axes that are coarse already wait for the others.
             spacing = np.where(spacing < 1.6 * spacing.min(), 2 * spacing, spacing)
-            keys, weights = _simplex_weights(self.positions / spacing, self.shape(spacing))
+            parts = [
+                _simplex_weights(self.positions[part] / spacing, self.shape(spacing))
+                for part in chunks(len(self.positions))
+            ]
+            keys, weights = map(np.concatenate, zip(*parts, strict=True))
             columns, own = number_globally(self.comm, keys)
             if (count := self.comm.allreduce(len(own))) <= 0.6 * self.count:
                 break

@@ -11,12 +11,11 @@ from scipy.spatial import KDTree
 
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.sparse import Sparse
-from tgss_fem.parallel import Array, ask
+from tgss_fem.parallel import Array, ask, chunks
 
 # A point may lie this far outside, in radii of a cell: a curved wall bulges past its polygon.
 _REACH = 0.2
 _INSIDE = 1e-7
-_CHUNK = 50_000
 
 
 @dataclass(frozen=True)
@@ -96,8 +95,7 @@ class _Search:
         self._cells, self._dimension = nodes.cells, nodes.dimension
         self._centres = np.empty((len(nodes.cells), len(axes)))
         self._radii = np.empty(len(nodes.cells))
-        for start in range(0, len(nodes.cells), _CHUNK):
-            part = slice(start, start + _CHUNK)
+        for part in chunks(len(nodes.cells)):
             corners = self._x.take(self._cells[part].T, axis=0)
             self._centres[part] = centres = corners.mean(axis=0)
             corners -= centres
@@ -115,8 +113,8 @@ class _Search:
         weights = np.zeros((len(points), self._cells.shape[1]))
 
         def consider(which: Array, candidates: Array, exact: bool = False) -> None:
-            for start in range(0, len(which), _CHUNK):
-                i, cell = which[start : start + _CHUNK], candidates[start : start + _CHUNK]
+            for part in chunks(len(which)) if len(which) else ():
+                i, cell = which[part], candidates[part]
                 distance, weight = self._project(points[i], cell, exact)
                 best = _least_in_groups(np.unique(i, return_inverse=True)[1], distance)
                 best = best[distance[best] < distances[i[best]]]
@@ -137,7 +135,7 @@ class _Search:
         if len(pending := np.flatnonzero(distances > 0)):
             tree, radii = _tree(points[pending]), (1 + _REACH) * self._radii
             near = np.flatnonzero(tree.query_ball_point(self._centres, radii, return_length=True))
-            for part in np.array_split(near, len(near) // _CHUNK + 1):
+            for part in (near[rows] for rows in chunks(len(near))):
                 lists = tree.query_ball_point(self._centres[part], radii[part])
                 which = np.fromiter(chain.from_iterable(lists), dtype=np.int64)
                 consider(pending[which], np.repeat(part, [len(each) for each in lists]), True)

@@ -115,7 +115,7 @@ class Model:
         stiffness = self._stiffness(self._diffusion)
         for facets, h in terms.transfers:
             transfer = assemble("transfer", nodes.space, h, facets)
-            stiffness.axpy(1.0, transfer, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            stiffness.axpy(1.0, transfer)
         system, uncut = System(self.grid, stiffness, nodes.dimension), None
         if nodes.comm.allreduce(len(held := np.flatnonzero(~np.isnan(terms.fixed)))):
             uncut, system.free = Sparse(stiffness.copy()), np.isnan(terms.fixed).astype(float)

@@ -25,7 +25,7 @@ class Sparse:
         """The matrix with weights[i, j] in local row i and global column columns[i, j]."""
         used = weights != 0
         starts = np.zeros(len(weights) + 1, dtype=PETSc.IntType)
-        np.cumsum(sum(used.T.view(np.int8)), out=starts[1:])
+        np.cumsum(sum(used.T.view(np.int8)), dtype=starts.dtype, out=starts[1:])
         csr = starts, columns[used].astype(PETSc.IntType), weights[used]
         sizes = (len(weights), PETSc.DECIDE), (owned_columns, PETSc.DECIDE)
         return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
@@ -40,6 +40,15 @@ class Sparse:
         self._left.array_w[:] = values
         self.mat.multTranspose(self._left, self._right)
         return self._right.array_r.copy()
+
+
+def product(first: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
+    """A matrix product that holds on to neither its factors nor its work space."""
+    for factor in others:
+        tied = first.matMult(factor)
+        first = tied.copy()
+        tied.destroy()
+    return first
 
 
 def number_globally(comm: Comm, keys: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.fem.grids import Grid
-from tgss_fem.fem.sparse import Sparse, vector
+from tgss_fem.fem.sparse import Sparse, product, vector
 from tgss_fem.parallel import Array
 
 
@@ -42,9 +42,10 @@ class System:
         if self.free is not None:
             interpolation = Sparse(interpolation.mat.copy())
             interpolation.mat.diagonalScale(L=vector(grid.comm, self.free))
-        stiffness = self.stiffness.ptap(interpolation.mat)
-        # A copy sheds the product's work space.
-        return System(grid, stiffness.copy(), self.dimension, None, interpolation)
+        # In parallel, two products take half the time of MatPtAP.
+        restriction = interpolation.mat.transpose(PETSc.Mat())
+        stiffness = product(restriction, product(self.stiffness, interpolation.mat))
+        return System(grid, stiffness, self.dimension, None, interpolation)
 
     def hierarchy(self) -> list["System"]:
         """This system and all coarser ones."""
