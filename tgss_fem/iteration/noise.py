@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
@@ -15,10 +16,19 @@ from tgss_fem.parallel import Array, Comm, bounding_box, reduced, reduced_togeth
 # reach it, and finer scales get more room because fitting noise there costs more error in x.
 _AIM, _STOP, _PLAUSIBLE = 0.0, 1.0, 2.0
 _ROOM_PER_DOUBLING = 0.25
-# With fewer data, or a smaller excess over the stated variance, a signal may pass for noise.
-_LOUD_COUNT, _LOUD_VARIANCE = 100, 2.0
+# With fewer data than this, a signal often passes for noise.
+_MANY = 100
 _MAX_BINS = 70_000
 _MAX_DEPTH = 18
+
+
+class Understated(IntEnum):
+    """Whether σ is too small, judging by one residual."""
+
+    NO = 0
+    MAYBE = 1
+    LIKELY = 2
+    CLEARLY = 3
 
 
 @dataclass(frozen=True)
@@ -32,8 +42,7 @@ class Misfit:
         met: The stopping rule holds.
         plausible: A looser rule holds: the data give no firm reason to leave this x.
         faint: What keeps the rule from holding is small beside the noise.
-        white: r shows no pattern, whatever its size.
-        loud: r is also evenly spread over many data, like noise, and well above the stated size.
+        understated: How much r looks like noise that is larger than stated.
         variances: For each group of data, the noise variance seen in r over the assumed one.
     """
 
@@ -43,8 +52,7 @@ class Misfit:
     met: bool
     plausible: bool
     faint: bool = False
-    white: bool = False
-    loud: bool = False
+    understated: Understated = Understated.NO
     variances: tuple[float, ...] = ()
 
 
@@ -115,29 +123,33 @@ class WhiteNoise:
         if not math.isfinite(square):
             return Misfit(square, math.nan, square, False, False)
         noise = signal = beyond = 0.0
-        met = plausible = white = True
-        loud = False
-        seen = []
+        met = plausible = True
+        seen, verdicts = [], []
         for bins, group, told in zip(self._groups, sums, self._variances, strict=True):
             energies = bins.energies(group)
             seen.append(bins.variance(energies))
-            patternless = bins.excess(energies, None, _STOP) <= 0
-            excess = bins.excess(energies, told, _AIM)
-            beyond += max(excess, 0)
-            if not patternless:
+            noise += bins.count * (seen[-1] if told is None else told)
+            excess = max(bins.excess(energies, told, _AIM), 0)
+            beyond += excess
+            if patterned := bins.excess(energies, None, _STOP) > 0:
                 # Aiming at a σ that is too small would fit noise while a pattern still remains.
                 excess = min(excess, bins.excess(energies, None, _AIM))
-            signal += max(excess, 0)
-            noise += bins.count * (seen[-1] if told is None else told)
-            white &= patternless
-            loud |= told is not None and bins.is_loud(group, told)
-            met &= bins.excess(energies, told, _STOP) <= 0
+            signal += excess
             plausible &= bins.excess(energies, told, _PLAUSIBLE) <= 0
+            if bins.excess(energies, told, _STOP) > 0:
+                met = False
+                verdicts.append(Understated.NO if patterned else bins.understated(group, told or 0))
         exact = square <= self._floor**2
-        norm, delta, size = map(math.sqrt, (square, noise, signal))
-        faint = plausible or beyond < 0.1**2 * noise
-        verdicts = met or exact, plausible or exact, faint, white, white and loud
-        return Misfit(norm, delta, size, *verdicts, tuple(seen))
+        return Misfit(
+            math.sqrt(square),
+            math.sqrt(noise),
+            math.sqrt(signal),
+            met or exact,
+            plausible or exact,
+            faint=plausible or beyond < 0.1**2 * noise,
+            understated=min(verdicts, default=Understated.NO),
+            variances=tuple(seen),
+        )
 
     def averaged(self, space: Space, positions: Sequence[Array], misfit: Misfit) -> Noise:
         pairs = zip(self._variances, misfit.variances, strict=True)
@@ -192,12 +204,14 @@ class _NestedBins:
         """The variance within the finest bins."""
         return max(float(energies[-1] - energies[-2]), 0) / max(self.count - self._sizes[-2], 1)
 
-    def is_loud(self, sums: Array, variance: float) -> bool:
-        """What is left of a signal gathers at edges and peaks, so its kurtosis is above 3."""
+    def understated(self, sums: Array, variance: float) -> Understated:
+        """The verdict on a residual that has no pattern, yet is too large for this variance."""
         fourth, second = sums[-2:] / self.count
-        kurtosis_limit = 3 + max(2 * math.sqrt(24 / self.count), 0.3)
-        large = self.count >= _LOUD_COUNT and second > _LOUD_VARIANCE * variance
-        return bool(large and fourth < kurtosis_limit * second**2)
+        if self.count < _MANY:
+            return Understated.MAYBE
+        # What is left of a signal gathers at edges and peaks, so its kurtosis is above 3.
+        even = fourth < (3 + max(2 * math.sqrt(24 / self.count), 0.3)) * second**2
+        return Understated.CLEARLY if even and second > 2 * variance else Understated.LIKELY
 
     def excess(self, energies: Array, variance: float | None, deviations: float) -> float:
         """The most by which a scale's energy exceeds what noise explains."""

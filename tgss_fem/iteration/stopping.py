@@ -7,7 +7,7 @@ from enum import StrEnum
 from petsc4py import PETSc
 
 from tgss_fem.iteration.equation import Point
-from tgss_fem.iteration.noise import Misfit
+from tgss_fem.iteration.noise import Misfit, Understated
 from tgss_fem.iteration.snapshot import Part, Snapshot
 from tgss_fem.iteration.spaces import Space
 
@@ -53,8 +53,9 @@ _MESSAGES = {
 }
 
 _DIVERGENCE = 1e3
-# Past a patternless residual, this growth of ‖z − x₀‖ means that noise is being fitted.
-_NOISE_FITTING = 3.0
+# Past a residual that casts doubt on σ, this growth of ‖z − x₀‖ means that noise is being fitted;
+# by the degree of doubt.
+_NOISE_FITTING = (math.inf, 3.0, 2.2, 1.5)
 # The steps that a residual which looks just like noise gets to prove to be signal.
 _PROBATION = 4
 
@@ -66,9 +67,10 @@ class _Progress:
     best_k: int = 0
     best_residual: float = math.inf
     best_score: float = math.inf
-    best_is_white: bool = False
-    best_is_loud: bool = False
     best_distance: float = 0.0
+    best_is_faint: bool = False
+    doubt: int = Understated.NO
+    doubt_k: int = 0
     least_signal: float = math.inf
     residual_then: float = math.inf
     faint: bool = False
@@ -108,13 +110,19 @@ class Stopping(Part):
         progress.size = progress.size or distance
         score = misfit.norm * (1 + distance / progress.size if distance else 1)
 
-        if self._fits_noise(distance):
-            return StopReason.NOISE_FLOOR
+        # If the best iterate is the start itself, the first step sets the scale.
+        progress.best_distance = progress.best_distance or distance
+        better = self._is_better(misfit, distance, score)
+        if not better and distance > _NOISE_FITTING[progress.doubt] * progress.best_distance:
+            return self.stuck()
         met = misfit.met or (k == 0 and misfit.plausible) or self._is_chance(misfit)
-        if met or self._is_better(misfit, distance, score):
+        if met or better:
             self.best, progress.best_k, progress.best_score = point.z, k, score
-            progress.best_residual, progress.best_is_white = misfit.norm, misfit.white
-            progress.best_is_loud, progress.best_distance = misfit.loud, distance
+            progress.best_residual, progress.best_distance = misfit.norm, distance
+            progress.best_is_faint = misfit.faint
+            progress.doubt, progress.doubt_k = misfit.understated, k
+        elif progress.doubt and misfit.understated > progress.doubt:
+            progress.doubt, progress.doubt_k = misfit.understated, k
         if met:
             return StopReason.DISCREPANCY
         if score < 0.999 * progress.last_gain_score:
@@ -134,7 +142,9 @@ class Stopping(Part):
 
     def stuck(self) -> StopReason:
         """The reason to give when the run gets no further."""
-        return StopReason.NOISE_FLOOR if self._progress.best_is_white else StopReason.STALLED
+        if self._progress.best_is_faint:
+            return StopReason.DISCREPANCY
+        return StopReason.NOISE_FLOOR if self._progress.doubt else StopReason.STALLED
 
     def _is_chance(self, misfit: Misfit) -> bool:
         """Whether a faint pattern outlasted a far greater fall of the residual.
@@ -148,24 +158,14 @@ class Stopping(Part):
         fall = progress.residual_then**2 - misfit.norm**2
         return progress.faint and misfit.signal > 0 and fall > 4 * progress.least_signal**2
 
-    def _fits_noise(self, distance: float) -> bool:
-        progress = self._progress
-        if not progress.best_is_white:
-            return False
-        # If the best iterate is the start itself, the first step sets the scale.
-        progress.best_distance = progress.best_distance or distance
-        return distance > _NOISE_FITTING * progress.best_distance
-
     def _is_better(self, misfit: Misfit, distance: float, score: float) -> bool:
         progress = self._progress
-        if misfit.loud and not progress.best_is_loud and misfit.norm <= progress.best_residual:
-            return True
-        if progress.best_is_white:
+        if progress.doubt:
             # What is cheap to remove from a patternless residual was not noise after all.
             cost = (distance / progress.best_distance) ** 2 if distance else 1.0
             return misfit.norm * max(cost, 1.0) < progress.best_residual / 2
         return score < progress.best_score or (
-            misfit.white and misfit.norm <= progress.best_residual
+            bool(misfit.understated) and misfit.norm <= progress.best_residual
         )
 
     def _has_stalled(self, k: int) -> bool:
@@ -174,8 +174,8 @@ class Stopping(Part):
             self._patient or progress.best_residual < 1e-3 * progress.first_residual
         ):
             return False
-        if progress.best_is_loud:
-            return k - progress.best_k >= _PROBATION
+        if progress.doubt == Understated.CLEARLY:
+            return k - progress.doubt_k >= _PROBATION
         patience = max(300, k // 2) if self._patient else 20
         return k - progress.last_gain_k > patience
 
