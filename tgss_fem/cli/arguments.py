@@ -3,11 +3,13 @@
 import argparse
 import io
 import math
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 from tgss_fem import __version__
+from tgss_fem.cli.terminal import show
 from tgss_fem.iteration.settings import METHODS
 
 _EXIT_STATUS = (
@@ -18,10 +20,14 @@ _EXIT_STATUS = (
 
 def parse(words: Sequence[str], speaks: bool) -> argparse.Namespace:
     """Help and faults are printed only where `speaks` is true, so once under mpirun."""
-    if speaks:
-        return _parser().parse_args(words)
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        return _parser().parse_args(words)
+    output, errors = io.StringIO(), io.StringIO()
+    try:
+        with redirect_stdout(output), redirect_stderr(errors):
+            return _parser().parse_args(words)
+    finally:
+        for said, stream in ((output, sys.stdout), (errors, sys.stderr)):
+            if speaks and said.getvalue():
+                show(said.getvalue().rstrip("\n"), stream)
 
 
 def _at_least[T: (int, float)](kind: type[T], least: int, example: str) -> Callable[[str], T]:

@@ -31,13 +31,15 @@ def run(comm: Comm, arguments: Namespace) -> int:
     }
     clear_folder(comm, folder, ())
     benchmark = Benchmark(case, case.mesh(comm, arguments.cells))
-    clear_folder(comm, folder, (*TABLES, *runs))
 
-    outcomes, folders = [], []
+    outcomes: list[Outcome] = []
+    folders = []
     for name, (level, method, seed) in runs.items():
         settings = case.settings(method, arguments.max_iterations, paper_units=sigma is None)
         problem = benchmark.problem(seed, level, sigma, told=not arguments.estimate_sigma)
         inversion = Run(problem, settings)
+        if not outcomes:  # earlier results move only once the flags are known to be sound
+            clear_folder(comm, folder, (*TABLES, *runs))
         clear_folder(comm, folder / name)
         origin = {
             "command": ["tgss", *arguments.words],

@@ -6,8 +6,8 @@ from importlib import import_module
 
 from tgss_fem.cli.arguments import parse
 from tgss_fem.cli.environment import launcher_rank, limit_threads, start_mpi
-from tgss_fem.cli.signals import catch_stop_signals
-from tgss_fem.cli.terminal import plain
+from tgss_fem.cli.signals import stop_signals
+from tgss_fem.cli.terminal import show
 from tgss_fem.errors import TgssError
 
 BAD_INPUT = 2
@@ -20,14 +20,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(words, speaks)
     arguments.words = words
     limit_threads()
-    if arguments.command != "simulate":
-        catch_stop_signals()
     try:
-        comm = start_mpi()
-        speaks = comm.rank == 0
-        import_module("tgss_fem.parallel").guard_parallel_run()
-        return import_module(f"tgss_fem.cli.{arguments.command}").run(comm, arguments)
+        with stop_signals(caught=arguments.command != "simulate"):
+            comm = start_mpi()
+            speaks = comm.rank == 0
+            import_module("tgss_fem.parallel").guard_parallel_run()
+            return import_module(f"tgss_fem.cli.{arguments.command}").run(comm, arguments)
     except TgssError as error:
         if speaks:
-            print(plain(f"tgss: {error}"), file=sys.stderr, flush=True)
+            show(f"tgss: {error}", sys.stderr)
         return BAD_INPUT

@@ -5,6 +5,7 @@ Nothing heavy is imported at module level, so `tgss --help` works without them.
 
 import os
 import shutil
+import signal
 import sys
 import warnings
 from importlib.util import find_spec
@@ -32,6 +33,7 @@ THREAD_VARIABLES = (
 # Slurm comes last: an mpirun inside a job inherits its variables.
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_OUR_SIGNALS = (signal.SIGPIPE, signal.SIGHUP, signal.SIGTERM)
 
 
 def limit_threads() -> None:
@@ -118,10 +120,20 @@ def _wrong_launcher(vendor: str) -> InputError:
 def _initialise_dolfinx() -> None:
     import petsc4py
 
-    petsc4py.init(["tgss"])  # our options are not PETSc's; it still reads PETSC_OPTIONS
+    # Our options are not PETSc's, which still reads PETSC_OPTIONS. Its signal handler would abort
+    # on a closed pipe, and on a hang-up even under nohup.
+    handlers = {number: signal.getsignal(number) for number in _OUR_SIGNALS}
+    petsc4py.init(["tgss"])
+    for number, handler in handlers.items():
+        signal.signal(number, handler or signal.SIG_DFL)
 
-    import dolfinx
     import numpy as np
+
+    words, sys.argv = sys.argv, ["tgss"]  # DOLFINx fails on a word that is not valid Unicode
+    try:
+        import dolfinx
+    finally:
+        sys.argv = words
 
     if dolfinx.__version__.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
         raise InputError(

@@ -1,11 +1,12 @@
 """A run's progress: a bar on a terminal, and a plain line now and then in a log."""
 
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tgss_fem.cli.terminal import plain, terminal_width
+from tgss_fem.cli.terminal import show, terminal_width
 from tgss_fem.iteration.loop import Record
 from tgss_fem.parallel import Comm
 
@@ -15,7 +16,7 @@ _BAR_INTERVAL = 0.1
 
 def say(comm: Comm, *lines: str) -> None:
     if comm.rank == 0:
-        print(plain("\n".join(lines)), flush=True)
+        show("\n".join(lines), sys.stdout)
 
 
 def _status(record: Record) -> str:
@@ -52,13 +53,13 @@ def showing_progress(
         yield _throttled(_BAR_INTERVAL, update)
 
 
-def _throttled(interval: float, show: Callable[[Record], None]) -> Callable[[Record], None]:
+def _throttled(interval: float, report: Callable[[Record], None]) -> Callable[[Record], None]:
     due = time.monotonic() + interval
 
     def now_and_then(record: Record) -> None:
         nonlocal due
         if time.monotonic() >= due:
-            show(record)
+            report(record)
             due = time.monotonic() + interval
 
     return now_and_then

@@ -2,14 +2,23 @@
 
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 stop_requested = threading.Event()
 
 
-def catch_stop_signals() -> None:
+@contextmanager
+def stop_signals(caught: bool) -> Iterator[None]:
+    """Signals that are not caught end the process at once, without a traceback."""
     stop_requested.clear()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _request_stop)
+    handler = _request_stop if caught else signal.SIG_DFL
+    before = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, earlier in before.items():
+            signal.signal(number, earlier or signal.SIG_DFL)
 
 
 def _request_stop(number: int, _frame: object) -> None:

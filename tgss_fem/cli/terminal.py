@@ -5,13 +5,29 @@ import re
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import TextIO
+
+_IN_ASCII = {
+    "−": "-", "–": "-", "─": "-", "…": "...", "≥": ">=", "≤": "<=", "·": "*", "²": "^2",
+    "δ": "delta", "σ": "sigma", "η": "eta", "τ": "tau", "Δ": "Laplace ",
+}  # fmt: skip
 
 
-def plain(text: str) -> str:
-    """The text with control characters escaped, so that users' names cannot steer a terminal."""
+def show(text: str, stream: TextIO | None) -> None:
+    """Print text so that users' names cannot steer a terminal, and no fault here ends a run."""
+    if stream is None:
+        return
     text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
-    encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    encoding = stream.encoding or "utf-8"
+    for sign, spelling in _IN_ASCII.items():
+        if not sign.encode(encoding, "ignore"):
+            text = text.replace(sign, spelling)
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:
+        # The reader has left, as `head` does. Python's own flush at exit must not fail either.
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def terminal_width() -> int | None:
