@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
-from tgss_fem.errors import InputError
+from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.forms import assemble
+from tgss_fem.fem.meshes import cells_at_facets
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.problem import Boundary
 from tgss_fem.fem.values import at_nodes, format_point, require
@@ -37,9 +38,8 @@ class BoundaryTerms:
 def outer_facets(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
     """This rank's facets on the boundary, and the geometry nodes of their corners."""
     dimension = mesh.topology.dim
-    mesh.topology.create_connectivity(dimension - 1, dimension)
-    mesh.topology.create_connectivity(dimension, dimension - 1)
-    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    # DOLFINx's own list can hold junctions of three cells that lie between two ranks.
+    facets = np.flatnonzero(cells_at_facets(mesh) == 1).astype(np.int32)
     corners = dolfinx.mesh.entities_to_geometry(mesh, dimension - 1, facets)
     simplex = dolfinx.cpp.mesh.is_simplex(mesh.topology.cell_type)
     count = dimension if simplex else 2 ** (dimension - 1)
@@ -54,30 +54,37 @@ def boundary_terms(nodes: Nodes, entries: Sequence[Boundary], key: str) -> Bound
     node_of = np.zeros(len(nodes.mesh.geometry.x), dtype=np.int64)
     node_of[nodes.geometry_nodes] = np.arange(len(nodes.geometry_nodes))
     corners = node_of[corners]
-    for number, entry in enumerate(entries, start=1):
-        name = f"{key}.boundary[{number}]"
-        given = [kind for kind in ("flux", "value", "transfer") if getattr(entry, kind) is not None]
-        if len(given) != 1:
-            raise InputError(f"{name}: give exactly one of flux, value and transfer")
-        chosen = _choose(nodes, entry, name, outer, corners)
-        which, name = np.unique(corners[chosen]), f"{name}.{given[0]}"
-        values = at_nodes(nodes, getattr(entry, given[0]), name, which)
-        function = dolfinx.fem.Function(nodes.space)
-        function.x.array[which] = values
-        if entry.flux is not None:
-            terms.inflow += assemble("flux", nodes.space, function, outer[chosen])
-        elif entry.transfer is not None:
-            require(nodes, nodes.coordinates[which], values, name, lambda h: h >= 0, "≥ 0")
-            terms.transfers.append((outer[chosen], function))
-        else:
-            # A node's owner need not own any of the facets around it.
-            holders = dolfinx.fem.Function(nodes.space)
-            holders.x.array[which] = 1
-            for each in (function, holders):
-                each.x.scatter_reverse(dolfinx.la.InsertMode.add)
-            held = np.flatnonzero(holders.x.array[: nodes.owned])
-            terms.fixed[held] = function.x.array[held] / holders.x.array[held]
+    with collecting_faults() as checked:
+        for number, entry in enumerate(entries, start=1):
+            with checked():
+                _add(terms, nodes, entry, f"{key}.boundary[{number}]", outer, corners)
     return terms
+
+
+def _add(
+    terms: BoundaryTerms, nodes: Nodes, entry: Boundary, name: str, outer: Array, corners: Array
+) -> None:
+    given = [kind for kind in ("flux", "value", "transfer") if getattr(entry, kind) is not None]
+    if len(given) != 1:
+        raise InputError(f"{name}: give exactly one of flux, value and transfer")
+    chosen = _choose(nodes, entry, name, outer, corners)
+    which, name = np.unique(corners[chosen]), f"{name}.{given[0]}"
+    values = at_nodes(nodes, getattr(entry, given[0]), name, which)
+    function = dolfinx.fem.Function(nodes.space)
+    function.x.array[which] = values
+    if entry.flux is not None:
+        terms.inflow += assemble("flux", nodes.space, function, outer[chosen])
+    elif entry.transfer is not None:
+        require(nodes, nodes.coordinates[which], values, name, lambda h: h >= 0, "≥ 0")
+        terms.transfers.append((outer[chosen], function))
+    else:
+        # A node's owner need not own any of the facets around it.
+        holders = dolfinx.fem.Function(nodes.space)
+        holders.x.array[which] = 1
+        for each in (function, holders):
+            each.x.scatter_reverse(dolfinx.la.InsertMode.add)
+        held = np.flatnonzero(holders.x.array[: nodes.owned])
+        terms.fixed[held] = function.x.array[held] / holders.x.array[held]
 
 
 def _choose(nodes: Nodes, entry: Boundary, name: str, outer: Array, corners: Array) -> Array:

@@ -22,12 +22,12 @@ VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 
 def check_size(comm: Comm, cells: int, dimension: int) -> None:
     """Refuse a mesh that cannot fit in memory, before the system kills the run for trying."""
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = cells * _BYTES_PER_CELL[dimension] * neighbours.size / comm.size
+    needed = cells * _BYTES_PER_CELL[dimension] * neighbours.size // comm.size
     neighbours.Free()
     with together(comm):
         if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
             raise InputError(
-                f"a mesh of {cells:,} cells needs at least {needed / 1e9:,.0f} GB on a machine "
+                f"a mesh of {cells:,} cells needs at least {needed // 10**9:,} GB on a machine "
                 f"with {memory / 1e9:,.0f} GB; lower `cells` or `refine`, or use more machines"
             )
 
@@ -63,11 +63,30 @@ def mesh_from_arrays(comm: Comm, cell_type: str, points: Array, cells: Array) ->
     return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, links)
 
 
+def cells_at_facets(mesh: dolfinx.mesh.Mesh) -> Array:
+    """How many cells, on all ranks, meet at each facet that this rank owns."""
+    topology, dimension = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dimension - 1, dimension)
+    topology.create_connectivity(dimension, dimension - 1)
+    links, facets = (
+        topology.connectivity(dimension, dimension - 1),
+        topology.index_map(dimension - 1),
+    )
+    of_own_cells = links.array[: links.offsets[topology.index_map(dimension).size_local]]
+    counts = dolfinx.la.vector(facets)
+    counts.array[:] = np.bincount(of_own_cells, minlength=len(counts.array))
+    counts.scatter_reverse(dolfinx.la.InsertMode.add)
+    return counts.array[: facets.size_local].copy()
+
+
 def refined(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Mesh:
     """The mesh with every edge halved `times` times, each rank refining its own cells."""
     dimension = mesh.topology.dim
     cells = mesh.topology.index_map(dimension).size_global
     check_size(mesh.comm, cells * 2 ** (dimension * times), dimension)
+    embedded = times and mesh.comm.size > 1 and dimension < mesh.geometry.dim
+    if embedded and mesh.comm.allreduce((cells_at_facets(mesh) > 2).sum()):
+        return _refined_on_one_rank(mesh, times)
     for _ in range(times):
         for entities in range(1, dimension):
             mesh.topology.create_entities(entities)
@@ -76,3 +95,24 @@ def refined(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Mesh:
         else:
             mesh = dolfinx.mesh.uniform_refine(mesh)
     return mesh
+
+
+def _refined_on_one_rank(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Mesh:
+    """For meshes that branch: DOLFINx's refinement tears junctions that lie between ranks."""
+    cell_type = mesh.topology.cell_type.name
+    points, cells = _whole(mesh)
+    if mesh.comm.rank == 0:
+        all_here = mesh_from_arrays(MPI.COMM_SELF, cell_type, points, cells)
+        points, cells = _whole(refined(all_here, times))
+    return mesh_from_arrays(mesh.comm, cell_type, points, cells)
+
+
+def _whole(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
+    """All points and cells on rank 0, as `mesh_from_arrays` takes them."""
+    geometry, nodes = mesh.geometry, mesh.geometry.index_map()
+    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    order = VTK_ORDER.get(mesh.topology.cell_type.name, slice(None))
+    points = geometry.x[: nodes.size_local, : geometry.dim]
+    cells = numbers[geometry.dofmaps[0][:, order]]
+    points, cells = (np.concatenate(mesh.comm.gather(a) or [a[:0]]) for a in (points, cells))
+    return points, cells

@@ -12,7 +12,7 @@ from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.problem import Experiment, Measurements
 from tgss_fem.fem.reaction import Sensors
 from tgss_fem.fem.sparse import Sparse
-from tgss_fem.fem.values import at_nodes, format_point
+from tgss_fem.fem.values import LARGEST, at_nodes, format_point
 from tgss_fem.parallel import Array, bounding_box, from_root, reduced, together
 
 _UNIT_FACTORS = (1e6, 1e3, 100, 10, 0.1, 0.01, 1e-3, 1e-6)
@@ -73,6 +73,11 @@ def _sigmas(sigma: object, needed: Array, key: str) -> Array | None:
     used = sigmas[needed]
     if used.any() and len(bad := used[~(np.isfinite(used) & (used > 0))]):
         raise InputError(f"{key}.sigma holds {bad[0]:g}; give numbers > 0, or 0 for exact data")
+    if used.any() and len(bad := used[(used < 1 / LARGEST) | (used > LARGEST)]):
+        raise InputError(
+            f"{key}.sigma holds {bad[0]:g}; give numbers from {1 / LARGEST:g} to {LARGEST:g}, "
+            "or 0 for exact data"
+        )
     return sigmas
 
 
@@ -97,6 +102,8 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
             table[:, 4] = 0 if sigmas is None else sigmas
         if np.isinf(values).any():
             raise InputError(f"{key}.data holds an infinite value; write NaN for a missing one")
+        if len(bad := values[np.abs(values) > LARGEST]):
+            raise InputError(f"{key}.data holds {bad[0]:g}; correct it, or mark it as missing")
     if comm.size > 1 and not data._always_shares:
         lengths = comm.allgather(len(table))
         if len(set(lengths)) == 1 and len(set(comm.allgather(_digest(table)))) == 1:

@@ -12,6 +12,10 @@ from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.problem import Value
 from tgss_fem.parallel import Array, ask, together
 
+# Squares of larger numbers, and of their inverses, leave the range of floating point.
+LARGEST = 1e100
+_ASKEW = np.sqrt([1 / 2, 1 / 7, 1 / 31])
+
 
 def format_point(point: Array) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
@@ -25,6 +29,8 @@ def at_nodes(nodes: Nodes, value: Value, key: str, which: Array | None = None) -
         if not _is_cellwise(value, key):
             values = _in_space(value, nodes.space).x.array[chosen].copy()
             return require(nodes, points, values, key, np.isfinite, "finite")
+        return _node_means(nodes, in_cells(nodes, value, key))[chosen]
+    if isinstance(value, dolfinx.fem.Function) and which is None and _is_cellwise(value, key):
         return _node_means(nodes, in_cells(nodes, value, key))[chosen]
     return at_points(nodes, value, key, points)
 
@@ -103,14 +109,19 @@ def at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
                     f"{key} is not a number, a Function or a function that gives a number for "
                     "each column of x"
                 ) from None
-    return require(nodes, points, values, key, np.isfinite, "finite")
+    require(nodes, points, values, key, np.isfinite, "finite")
+    return require(nodes, points, values, key, lambda v: abs(v) < LARGEST, f"below {LARGEST:g}")
 
 
 def _from_another_mesh(function: dolfinx.fem.Function, key: str, points: Array) -> Array:
     other = Nodes.on(function.function_space.mesh, function)
     comm = other.comm
     origins = np.column_stack([np.full(len(points), comm.rank), np.arange(len(points))])
-    located = locate(other, points, origins)
+    nudge = 0.0
+    if _is_cellwise(function, key):
+        # For a point on a facet, the partition would otherwise choose between the cells.
+        nudge = 1e-4 * other.length / other.count ** (1 / other.dimension)
+    located = locate(other, points + nudge * _ASKEW, origins)
     with together(comm):
         if not located.found.all():
             raise InputError(

@@ -110,14 +110,25 @@ def _shared_out(
     shares = None
     if samples is not None:
         sigma = np.zeros(len(samples.values)) if samples.sigma is None else samples.sigma
+        ignored = _ignored_coordinates(samples.points, axes)
         table = np.column_stack([np.nan_to_num(samples.points), samples.values, sigma])
         # Rows of NaN carry the count of the missing values.
         table = np.concatenate([table, np.full((samples.missing, 5), np.nan)])
         shares = np.array_split(table, comm.size)
         samples = replace(samples, points=np.empty((0, 3)), values=np.empty(0), sigma=None)
+        samples = replace(samples, notes=samples.notes + ignored)
     table = comm.scatter(shares)
     notes += comm.bcast(samples and [f"{data.file}: {note}" for note in samples.notes])
     measurements = _FileMeasurements(
         table[:, :3], table[:, 3], data.outside == "drop", file=data.file, places=samples
     )
     return measurements, None if entry.sigma is None else table[:, 4]
+
+
+def _ignored_coordinates(points: Array, axes: tuple[int, ...]) -> list[str]:
+    spread = np.nan_to_num(np.fmax.reduce(points) - np.fmin.reduce(points))
+    return [
+        f"{name} varies by {spread[axis]:.3g} but is ignored, as the mesh does not extend along it"
+        for axis, name in enumerate("xyz")
+        if axis not in axes and spread[axis] > 1e-3 * spread.max()
+    ]

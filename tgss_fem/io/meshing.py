@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from tgss_fem.errors import InputError
 from tgss_fem.fem.boundaries import outer_facets
 from tgss_fem.fem.meshes import box_mesh, mesh_from_arrays, refined
+from tgss_fem.fem.values import format_point
 from tgss_fem.io.mesh_files import MeshData, read_mesh
 from tgss_fem.io.parallel_xdmf import read_in_parallel
 from tgss_fem.io.problem_file import MeshTable
@@ -30,8 +31,8 @@ class TaggedMesh:
     """A mesh with its tags.
 
     Attributes:
-        tags: On rank 0, the corners (facets, corners, 3) of each tag's facets before refinement.
-            Geometry, unlike numbering, survives partitioning and refinement.
+        tags: The corners (facets, corners, 3) of each tag's facets before refinement, on whichever
+            ranks read them. Geometry, unlike numbering, survives partitioning and refinement.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -45,28 +46,32 @@ class TaggedMesh:
     def facets(self, tag: str | int, key: str) -> Array:
         """This rank's facets with the tag. Collective."""
         comm = self.mesh.comm
-        midpoints = comm.bcast(on_root(comm, lambda: self._midpoints(str(tag), key)))
+        midpoints = self._midpoints(str(tag), key)
         facets, corners = outer_facets(self.mesh)
         x = self.mesh.geometry.x[corners]
         centres = x.mean(axis=1)
-        distances, _ = KDTree(midpoints).query(centres)
+        distances, nearest = KDTree(midpoints).query(centres)
         size = np.linalg.norm(x - centres[:, None], axis=2).min(axis=1, initial=np.inf)
         matched = distances <= 1e-4 * size + 4 * np.spacing(np.abs(midpoints).max())
-        if (count := int(reduced(comm, matched.sum()))) < len(midpoints):
+        found = reduced(comm, np.bincount(nearest[matched], minlength=len(midpoints)))
+        if len(inner := midpoints[found == 0]):
+            place = format_point(inner[0, : self.mesh.geometry.dim])
             raise InputError(
-                f"{key}: {len(midpoints) - count} of the {len(midpoints)} facets of "
-                f"{quoted(str(tag))} lie inside the mesh; use a tag of the outer boundary alone"
+                f"{key}: {quoted(str(tag))} has facets inside the mesh, as at {place}; "
+                "use a tag of the outer boundary alone"
             )
         return facets[matched]
 
     def _midpoints(self, tag: str, key: str) -> Array:
-        if tag not in self.tags:
-            known = f"its boundary tags are {listed(self.tags)}" if self.tags else "it has none"
+        comm = self.mesh.comm
+        names = dict.fromkeys(name for share in comm.allgather(list(self.tags)) for name in share)
+        if tag not in names:
+            known = f"its boundary tags are {listed(names)}" if names else "it has none"
             raise InputError(
-                f"{key}: the mesh has no boundary tag {quoted(tag)}{suggestion(tag, self.tags)}; "
+                f"{key}: the mesh has no boundary tag {quoted(tag)}{suggestion(tag, names)}; "
                 f"{known}. Use one of those, or `where`"
             )
-        x = self.tags[tag]
+        x = np.concatenate([x for x in comm.allgather(self.tags.get(tag)) if x is not None])
         for _ in range(self.refinements):
             x = np.concatenate(
                 [
@@ -74,7 +79,7 @@ class TaggedMesh:
                     for piece in _PIECES[x.shape[1]]
                 ]
             )
-        return x.mean(axis=1)
+        return np.unique(x.mean(axis=1), axis=0)
 
 
 def build_mesh(comm: Comm, table: MeshTable) -> TaggedMesh:

@@ -239,8 +239,10 @@ def _value(value: Any, info: ValidationInfo, number: Callable[[Any], float] = _n
             constant = float(value)
         except ValueError:
             return Formula(value)
-        return number(constant)
+        return _value(constant, info, number) if is_number(constant) else number(constant)
     if is_number(value):
+        if abs(value) >= 1e100:  # its square would be near the end of floating point
+            raise ValueError("give a number below 1e100 in size")
         return number(value)
     raise ValueError('give a finite number, a formula in quotes or { file = "…", field = "…" }')
 

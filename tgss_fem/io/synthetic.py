@@ -109,9 +109,8 @@ def _sensor_points(
         samples = on_root(comm, lambda: read_measurements(data, entry.sigma, nodes.axes))
         if samples is None:
             return _NO_POINTS, None
-        return np.nan_to_num(samples.points), samples.sigma if isinstance(
-            entry.sigma, str
-        ) else None
+        sigma = samples.sigma if isinstance(entry.sigma, str) else None
+        return np.nan_to_num(samples.points), sigma
     points = np.concatenate(comm.gather(nodes.coordinates[: nodes.owned]) or [_NO_POINTS])
     # Sorted, so that a node's noise does not depend on the partition.
     return points[np.lexsort(np.round((points - nodes.low) / nodes.length + 0.3819e-9, 9).T)], None
@@ -140,7 +139,7 @@ def _random_points(nodes: Nodes, count: int, random: np.random.Generator, key: s
     """Uniform in the bounding box, until enough of them hit the mesh."""
     points = _NO_POINTS
     for _ in range(500):
-        batch = max(2 * count, 10_000) if nodes.comm.rank == 0 else 0
+        batch = min(max(2 * count, 10_000), 1_000_000) if nodes.comm.rank == 0 else 0
         _, hits = _onto_mesh(nodes, random.uniform(nodes.low, nodes.high, (batch, 3)))
         points = np.concatenate([points, hits])[:count]
         if nodes.comm.bcast(len(points) == count):
