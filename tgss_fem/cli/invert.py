@@ -14,7 +14,7 @@ from tgss_fem.io.checkpoint import Checkpoints
 from tgss_fem.io.files import make_writable
 from tgss_fem.io.loading import load_problem, naming
 from tgss_fem.io.recording import Recorder
-from tgss_fem.io.results import CHECKPOINT, FIELDS, RESULT_FILES
+from tgss_fem.io.results import CHECKPOINT, FIELDS, RESULT_FILES, is_unfinished_part
 from tgss_fem.io.text import read_text
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, from_root, on_root, reduced
@@ -39,7 +39,8 @@ def run(comm: Comm, arguments: Namespace) -> int:
     if arguments.resume and from_root(comm, (folder / CHECKPOINT).exists):
         checkpoints.restore()
         say(comm, f"Resuming from iteration {len(inversion.loop.history) - 1}.")
-        clear_folder(comm, folder, RESULT_FILES)
+        if not from_root(comm, lambda: is_unfinished_part(folder, inversion.loop.history)):
+            clear_folder(comm, folder, RESULT_FILES)
     else:
         if arguments.resume:
             say(comm, f"There is no checkpoint in {folder}, so the run starts from the beginning.")
@@ -63,8 +64,10 @@ def _report(comm: Comm, result: Reconstruction) -> list[str]:
     ]
     if exit_status([result.stop_reason]):
         lines.append(f"The result is the best iterate, number {result.best_iteration}.")
-    if result.stop_reason in (StopReason.INTERRUPTED, StopReason.MAX_ITERATIONS):
+    if result.stop_reason is StopReason.INTERRUPTED:
         lines.append("Add --resume to go on from here.")
+    elif result.stop_reason is StopReason.MAX_ITERATIONS:
+        lines.append("Add --resume and a larger --max-iterations to go on from here.")
     lines += [_describe(number, fit) for number, fit in enumerate(result.fits, start=1)]
     c = result.c.x.array
     least, most = reduced(

@@ -1,11 +1,25 @@
 """Numbers that tell one problem from another, and do not depend on the partition."""
 
+import dolfinx
 import numpy as np
 
 from tgss_fem.fem.hashing import mix, standard_normal
 from tgss_fem.fem.inversion import Run
+from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.sparse import Sparse
 from tgss_fem.parallel import Array, reduced
+
+
+def node_keys(nodes: Nodes) -> Array:
+    """A key for each owned node. The cells around it tell apart nodes that share a place."""
+    # Few enough bits for their sums to be exact in floating point.
+    short = nodes.function(nodes.keys >> np.uint64(32)).x.array
+    of_cells = sum(short[corners] for corners in nodes.cells.T)
+    around = dolfinx.fem.Function(nodes.space).x
+    for corners in nodes.cells.T:
+        around.array[:] += np.bincount(corners, of_cells, len(short))
+    around.scatter_reverse(dolfinx.la.InsertMode.add)
+    return mix(nodes.keys + around.array[: nodes.owned].astype(np.uint64))
 
 
 def data_keys(run: Run) -> Array:
@@ -20,8 +34,9 @@ def fingerprint(run: Run) -> dict[str, list[float]]:
 
     def digest(values: Array | float | None, weights: Array = nodal) -> list[float]:
         if values is None:
-            return [0.0]
-        values = np.broadcast_to(values, len(weights))
+            return []
+        if not isinstance(values, np.ndarray):
+            return [float(values)]
         square, total = reduced(nodes.comm, [values @ values, values @ weights])
         return [float(np.sqrt(square)), float(total)]
 

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.identity import data_keys, fingerprint
+from tgss_fem.fem.identity import data_keys, fingerprint, node_keys
 from tgss_fem.fem.inversion import Run
 from tgss_fem.io.files import write_stream
 from tgss_fem.iteration.snapshot import Snapshot
@@ -32,7 +32,7 @@ class Checkpoints:
 
     def __init__(self, run: Run, path: Path) -> None:
         self._run, self._path, self._comm = run, path, run.nodes.comm
-        self._keys = {"domain": run.nodes.keys, "codomain": data_keys(run)}
+        self._keys = {"domain": node_keys(run.nodes), "codomain": data_keys(run)}
         self._identity = {
             "settings": asdict(replace(run.given_settings, max_iterations=None)),
             "problem": fingerprint(run),
@@ -60,7 +60,8 @@ class Checkpoints:
                     for name, array in piece.items():
                         with archive.open(f"{number}/{name}.npy", "w", force_zip64=True) as member:
                             np.lib.format.write_array(member, array, allow_pickle=False)
-                archive.writestr(_HEADER, json.dumps(header | {"pieces": layout}))
+                text = json.dumps(header | {"pieces": layout}, default=lambda scalar: scalar.item())
+                archive.writestr(_HEADER, text)
 
         with together(self._comm):
             write_stream(self._comm.rank == 0, self._path, pieces(), write)
@@ -85,8 +86,8 @@ class Checkpoints:
         with together(self._comm):
             if any((counts != 1).any() for counts in filled.values()):
                 raise InputError(
-                    f"{self._path}: its entries cannot be matched to the mesh's nodes by their "
-                    f"positions, as when two nodes coincide; {_REMEDY}"
+                    f"{self._path}: its entries do not match the mesh's nodes and the "
+                    f"measurements one to one; {_REMEDY}"
                 )
         self._run.loop.restore(snapshot)
 
@@ -110,11 +111,13 @@ class Checkpoints:
                 f"{self._path}: has format {header.get('format')!r}, and this version reads format "
                 f"{FORMAT}; upgrade tgss-fem, or {_REMEDY}"
             )
+        if absent := {"problem", "settings", "numbers", "pieces"} - header.keys():
+            raise InputError(f"{self._path}: is damaged (it has no {min(absent)}); {_REMEDY}")
         ours = self._identity["problem"]
         for part, numbers in header["problem"].items():
             # The first number is a norm, and the others are sums that rounding may move.
-            if len(numbers) != len(ours.get(part, ())) or not np.allclose(
-                numbers, ours[part], rtol=0, atol=1e-10 * abs(numbers[0])
+            if len(numbers) != len(now := ours.get(part, ())) or any(
+                abs(a - b) > 1e-10 * abs(numbers[0]) for a, b in zip(numbers, now, strict=True)
             ):
                 raise InputError(
                     f"{self._path}: belongs to another problem (there is a change in {part}); "

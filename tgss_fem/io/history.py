@@ -19,8 +19,18 @@ def _row(record: Record) -> str:
     )
 
 
+def _text(records: Iterable[Record]) -> str:
+    return _HEADER + "".join(map(_row, records))
+
+
 def write_history(folder: Path, records: Iterable[Record]) -> None:
-    write_text(folder / HISTORY, _HEADER + "".join(map(_row, records)))
+    write_text(folder / HISTORY, _text(records))
+
+
+def is_same_run(folder: Path, records: Iterable[Record]) -> bool:
+    """Whether the folder's history and these records agree as far as both go."""
+    stored, ours = (folder / HISTORY).read_text(), _text(records)
+    return stored.startswith(ours) or ours.startswith(stored)
 
 
 def append_history(folder: Path, record: Record) -> None:

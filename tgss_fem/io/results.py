@@ -2,8 +2,9 @@
 
 import io
 import json
+import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -18,9 +19,11 @@ import numpy as np
 from tgss_fem import __version__
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.report import Reconstruction
-from tgss_fem.io.files import make_writable, set_aside, write_text
-from tgss_fem.io.history import HISTORY, write_history
+from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
+from tgss_fem.io.history import HISTORY, is_same_run, write_history
 from tgss_fem.io.vtu import write_vtu
+from tgss_fem.iteration.loop import Record
+from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, from_root, on_root
 
 FORMAT = 1
@@ -42,6 +45,18 @@ def open_folder(comm: Comm, folder: Path, names: tuple[str, ...] = RUN_FILES) ->
     """Make sure that the folder takes files; returns where an earlier result in it was moved."""
     on_root(comm, lambda: make_writable(folder))
     return from_root(comm, lambda: set_aside(folder, names))
+
+
+def is_unfinished_part(folder: Path, history: Sequence[Record]) -> bool:
+    """Whether the folder holds only what this very run left when it was interrupted or killed."""
+    try:
+        if (folder / SUMMARY).exists():
+            reason = json.loads((folder / SUMMARY).read_text())["stop_reason"]
+            if reason != StopReason.INTERRUPTED:
+                return False
+        return is_same_run(folder, history)
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def save_result(result: Reconstruction, folder: str | PathLike[str]) -> Path | None:
@@ -66,15 +81,28 @@ def write_result(
     if result.truth is not None:
         arrays["c_true"] = result.truth.x.array[: nodes.owned]
         arrays["c_error"] = arrays["c"] - arrays["c_true"]
+    on_root(nodes.comm, lambda: _withdraw_summary(folder))
     write_vtu(folder / FIELDS, nodes, arrays)
     _write_residuals(result, nodes.comm, folder / RESIDUALS)
-    summary = json.dumps(_summary(result, nodes) | dict(origin), indent=2, default=_plain)
+    summary = json.dumps(_plain(_summary(result, nodes) | dict(origin)), indent=2)
     on_root(nodes.comm, lambda: write_history(folder, result.history))
     on_root(nodes.comm, lambda: write_text(folder / SUMMARY, summary + "\n"))
 
 
+def _withdraw_summary(folder: Path) -> None:
+    """A resumed run replaces its own files, which the old summary would then misdescribe."""
+    with explaining(folder / SUMMARY):
+        (folder / SUMMARY).unlink(missing_ok=True)
+
+
 def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else str(value)
+    """The value in JSON's own types, which have neither NaN nor infinity."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _write_residuals(result: Reconstruction, comm: Comm, path: Path) -> None:

@@ -52,9 +52,10 @@ def _pieces(nodes: Nodes, arrays: Mapping[str, Array]) -> Iterator[Any]:
             "types": np.full(own_cells, _CELL_TYPES[cell_type], dtype="|u1"),
         },
     }
-    blocks = [block for section in sections.values() for block in section.values()]
+    # meshio mixes up the arrays of some files unless they are stored last to first.
+    blocks = [block for section in sections.values() for block in section.values()][::-1]
     sizes = comm.allreduce(np.array([block.nbytes for block in blocks]))
-    offsets = iter(np.cumsum([0, *(sizes + 8)]))
+    offsets = iter(np.cumsum([0, *(sizes[:-1] + 8)])[::-1])
     lines = [
         '<?xml version="1.0"?>',
         '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
