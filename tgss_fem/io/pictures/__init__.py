@@ -34,8 +34,10 @@ def draw_pictures(folders: Sequence[Path], module: str = __name__) -> str | None
             return None
         lines = done.stderr.strip().splitlines()
         cause = lines[-1] if done.returncode > 0 and lines else f"signal {-done.returncode}"
+    message = f"Some pictures could not be drawn ({cause}). The results are complete."
+    if "OutputError" in cause or cause in ("signal 2", "signal 15"):
+        return message
     return (
-        f"Some pictures could not be drawn ({cause}). The results are complete. Off-screen "
-        "drawing needs EGL (Debian, Ubuntu: apt install libegl1 libgl1-mesa-dri); "
-        "--no-plots skips it."
+        f"{message} Off-screen drawing needs EGL (Debian, Ubuntu: apt install libegl1 "
+        "libgl1-mesa-dri); --no-plots skips it."
     )

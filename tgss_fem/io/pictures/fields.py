@@ -32,7 +32,9 @@ def draw_fields(folder: Path) -> None:
     mesh = pyvista.read(folder / "fields.vtu")
     known = "c_true" in mesh.point_data
     both = np.concatenate([mesh["c"], mesh["c_true"]]) if known else mesh["c"]
-    limits = both.min(), both.max()
+    # A scale that spanned only a tiny difference would make it look large.
+    margin = max(0.02 * np.abs(both).max() - np.ptp(both), 0) / 2
+    limits = both.min() - margin, both.max() + margin
     found = [Panel("c", "recovered c", limits=limits)]
     if known:
         found.append(Panel("c_true", "true c", limits=limits))
@@ -77,8 +79,8 @@ def _draw_line(axes: Axes, mesh: Any, axis: int, panel: Panel) -> None:
     if panel.array == "c" and "c_true" in mesh.point_data:
         axes.plot(x, mesh["c_true"][order], "k--", linewidth=1, label="true")
         axes.legend()
-    if panel.array == "sensitivity":
-        axes.set_ylim(0, 1.05)
+    if panel.limits is not None:
+        axes.update_datalim([(x[0], limit) for limit in panel.limits])
     axes.set_xlabel("xyz"[axis])
     axes.grid(alpha=0.3)
 
@@ -98,10 +100,17 @@ class Scene:
     def __init__(self, mesh: Any) -> None:
         self._spanned, self._mesh = _spanned_axes(mesh), mesh
         self._low, self._high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        flat = len(self._spanned) == 2
+        if flat and mesh.get_cell(0).dimension == 1:  # the frame would hide lines along it
+            margin = 0.03 * (self._high - self._low)
+            self._low, self._high = self._low - margin, self._high + margin
         # OpenGL computes in single precision, so it gets coordinates of order 1.
-        self._body = body = mesh.copy()
-        body.points = (mesh.points - self._low) / (self._high - self._low).max()
-        self._sides, self._shown = body.points.max(axis=0), body
+        lengths = self._high - self._low
+        units, self._sides = np.full(3, lengths.max()), lengths / lengths.max()
+        if flat:  # stretched to fill a square image, which the axes bring back into shape
+            units[self._spanned] = lengths[self._spanned]
+        self._body = self._shown = body = mesh.copy()
+        body.points = (mesh.points - self._low) / units
         if mesh.get_cell(0).dimension == 3:
             # The cuts meet where c stands out most.
             contrast = np.abs(mesh["c"] - np.median(mesh["c"]))
@@ -138,12 +147,11 @@ class Scene:
     def _from_above(self, plotter: Any, axes: Axes) -> None:
         across, up = np.eye(3)[self._spanned]
         sides = self._sides[self._spanned]
-        width, height = np.maximum(np.round(_PIXELS * sides), 8).astype(int)
-        plotter.window_size = [int(width), int(height)]
+        plotter.window_size = [_PIXELS, _PIXELS]
         plotter.enable_parallel_projection()
-        centre = self._sides / 2
+        centre = (across + up) / 2
         plotter.camera_position = [centre + 3 * np.cross(across, up), centre, up]
-        plotter.camera.parallel_scale = sides[1] / 2
+        plotter.camera.parallel_scale = 0.5
         (x0, y0), (x1, y1) = self._low[self._spanned], self._high[self._spanned]
         axes.imshow(
             _image(plotter), extent=(x0, x1, y0, y1), aspect=1 if sides.min() > 0.1 else "auto"
