@@ -43,8 +43,8 @@ def against_baselines(meshes: tuple[tuple[str, int], ...], repeats: int) -> None
     heading("mesh", "method", "seconds", "PDE solves", "error", "peak MB", "time over adaptive's")
     for kind, cells in meshes:
         ours = measured("adaptive", kind, cells, repeats=repeats)
-        # MUMPS needs minutes and gigabytes for a 3-D mesh of this size.
-        solvers = ("gamg",) if kind == "3d" else ("mumps", "gamg")
+        # On the largest meshes, factorising for each c alone takes longer than a run with GAMG.
+        solvers = ("gamg",) if kind == "3d" or cells > 1000 else ("mumps", "gamg")
         results = {"adaptive": ours}
         for method, name in (("newton_cg", "Newton-CG"), ("lbfgs", "L-BFGS")):
             runs = {solver: measured("baseline", kind, cells, method, solver) for solver in solvers}

@@ -16,11 +16,7 @@ from tgss_fem.cli.environment import start_mpi
 
 comm = start_mpi()
 
-from tgss_fem.fem.garbage import lasting_comm  # noqa: E402
-from tgss_fem.fem.sparse import vector  # noqa: E402
 
-# PETSc frees its copy of a communicator with the last object on it, on each rank by itself.
-anchor = vector(lasting_comm(comm), [0.0])
 while True:
     line = sys.stdin.readline() if comm.rank == 0 else None
     ready = comm.Ibarrier()

@@ -34,6 +34,7 @@ def draw_figures(folder: Path) -> None:
         axes.plot(line.points[order, 0], line[method][order])
     axes.plot(line.points[order, 0], line["c_true"][order], "k--", linewidth=1, label="true c")
     axes.set(title="c after 150 steps on exact data", xlabel="x")
+    axes.locator_params("x", nbins=5)
     axes.legend()
     save(figure, folder / "figure-1.png")
 

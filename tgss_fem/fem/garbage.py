@@ -10,14 +10,17 @@ from petsc4py import PETSc
 
 from tgss_fem.parallel import Comm
 
-_lasting: list[Comm] = []
+_lasting: list[tuple[Comm, PETSc.Vec]] = []
 
 
 def lasting_comm(comm: Comm) -> Comm:
     """The lasting communicator with the same ranks, cleaned of dropped objects. Collective."""
-    for known in _lasting:
+    for known, _ in _lasting:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             PETSc.garbage_cleanup(known)
             return known
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    known = comm.Dup()
+    # PETSc frees its own copy of a communicator with the last object on it. Were that to happen on
+    # some ranks only, the next object would hang them; so one vector stays for good.
+    _lasting.append((known, PETSc.Vec().create(known)))
+    return known

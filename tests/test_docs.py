@@ -1,0 +1,66 @@
+"""The manual's commands and code run, and its links lead somewhere."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT, python
+
+from tgss_fem.cli.arguments import parse
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, *languages):
+    found = re.findall(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', page.read_text(), re.M | re.S)
+    return [(title, body) for language, title, body in found if language in languages]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "sh", "python")], ids=lambda p: p.name
+)
+def test_the_page_runs(page, tmp_path):
+    for name in ("meshes", "scripts"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("data"))
+    for title, body in blocks(page, "toml"):
+        if title:
+            (tmp_path / title).write_text(body)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    shell = subprocess.run(
+        ["bash", "-ec", "".join(body for _, body in blocks(page, "sh"))],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert shell.returncode == 0, shell.stdout + shell.stderr
+    if code := "".join(body for _, body in blocks(page, "python")):
+        run = python("-c", code, cwd=tmp_path)
+        assert run.returncode == 0, run.stderr
+
+
+def test_commands_that_cannot_run_here_are_well_formed():
+    text = "".join(body for page in PAGES for _, body in blocks(page, "bash"))
+    commands = re.findall(r"\btgss ((?:invert|simulate|benchmark) [^#\n]*)", text)
+    assert commands
+    for command in commands:
+        assert parse(shlex.split(command), speaks=True).command == command.split()[0]
+    for script in re.findall(r"scripts/\w+\.\w+", "".join(page.read_text() for page in PAGES)):
+        assert (ROOT / script).is_file()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

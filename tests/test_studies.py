@@ -1,0 +1,65 @@
+"""A sample of the robustness study, the examples, and the scripts behind the manual's figures."""
+
+import json
+import shutil
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from support import ROOT, python
+
+from tgss_fem import Settings, StopReason
+from tgss_fem.benchmarks.robustness import attempt, best_nesterov_error, random_problem
+from tgss_fem.cli import main
+
+
+@pytest.fixture(scope="module")
+def problems():
+    return [random_problem(MPI.COMM_SELF, seed)[0] for seed in range(12)]
+
+
+def test_adaptive_is_near_the_best_nesterov_iterate_and_never_worse_than_its_start(problems):
+    trials = [attempt(problem, Settings(max_iterations=60)) for problem in problems]
+    assert all(trial.stop_reason is not StopReason.DIVERGED for trial in trials)
+    assert all(trial.error <= 1.1 * trial.start_error for trial in trials)
+    best = [best_nesterov_error(problem, 150) for problem in problems]
+    assert np.median([trial.error for trial in trials] / np.array(best)) < 1.4
+
+
+def test_a_tenth_of_the_true_sigma_does_not_converge_on_many_data(problems):
+    dense = [p for p in problems if len(p.experiments[0].data.values) >= 500]
+    assert dense
+    for problem in dense:
+        (experiment,) = problem.experiments
+        stated = [replace(experiment, sigma=experiment.sigma / 10)]
+        trial = attempt(replace(problem, experiments=stated), Settings(max_iterations=40))
+        assert trial.stop_reason is not StopReason.DISCREPANCY
+        assert trial.error <= 1.1 * trial.start_error
+
+
+@pytest.mark.parametrize(("name", "error"), [("rod", 0.08), ("plate", 0.08), ("tissue", 0.25)])
+def test_an_example_recovers_its_truth(name, error, tmp_path):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("data"))
+    problem = str(tmp_path / "examples" / f"{name}.toml")
+    assert main(["simulate", problem]) == 0
+    assert main(["invert", problem, "--out", str(tmp_path), "--no-plots"]) == 0
+    assert json.loads((tmp_path / "summary.json").read_text())["relative_error"] < error
+
+
+@pytest.mark.parametrize(
+    "task", [["adaptive"], ["baseline", "newton_cg", "mumps"], ["baseline", "lbfgs", "gamg"]]
+)
+def test_the_timed_methods_reach_the_papers_error(task):
+    run = python(ROOT / "scripts/measure.py", task[0], "2d", 64, *task[1:])
+    assert json.loads(run.stdout)["error"] == pytest.approx(0.0208, rel=0.15), run.stderr
+
+
+def test_the_papers_figures_are_drawn(tmp_path):
+    run = python(ROOT / "scripts/reproduce_paper.py", "--figures-only", "--out", tmp_path)
+    assert run.returncode == 0, run.stderr
+    curves = json.loads((tmp_path / "figures/2d.json").read_text())["exact data"]
+    assert curves["tgss-nesterov"][-1] < curves["tpg-nesterov"][-1] < curves["landweber"][-1]
+    assert (tmp_path / "figures/figure-1.png").exists()
