@@ -103,11 +103,12 @@ def step_cost(benchmark: Benchmark, method: str) -> Figures:
     with event:
         *_, last = steps
     monitor.set_events(monitor.PROFILER_ID, 0)
+    dots = [PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("VecTDot", "VecNorm")]
     petsc, k = event.getPerfInfo(), last.iteration
     return {
         "seconds": (last.seconds - before) / k,
         "own_reductions": calls["allreduce"] / k,
-        "petsc_reductions": petsc["numReductions"] / k,
+        "petsc_reductions": sum(dots) / k,
         "messages": petsc["numMessages"] / k,
     }
 

@@ -5,9 +5,7 @@ import sys
 from pathlib import Path
 
 from tgss_fem.cli import main as tgss
-from tgss_fem.cli.environment import limit_threads
-
-NOISE = {"1d": (1e-3, 1e-4, 1e-5), "2d": (0.02, 0.01, 0.005)}
+from tgss_fem.cli.environment import limit_threads, start_mpi
 
 
 def main() -> int:
@@ -17,26 +15,26 @@ def main() -> int:
     parser.add_argument("--figures-only", action="store_true")
     arguments = parser.parse_args()
     limit_threads()
-    for case, deltas in {} if arguments.figures_only else NOISE.items():
-        flags = [f"--noise={delta}" for delta in deltas]
-        flags += [f"--seed={seed}" for seed in range(arguments.seeds)]
-        if status := tgss(
-            ["benchmark", case, *flags, "--no-plots", f"--out={arguments.out / case}"]
-        ):
-            return status
-
-    from mpi4py.MPI import COMM_WORLD
+    world = start_mpi()
 
     from tgss_fem.benchmarks.figure_data import write_figure_data
+    from tgss_fem.benchmarks.problems import CASES
     from tgss_fem.cli.progress import say
     from tgss_fem.cli.running import clear_folder, draw
 
+    for case in () if arguments.figures_only else ("1d", "2d"):
+        flags = [f"--noise={delta}" for delta in CASES[case].deltas]
+        flags += [f"--seed={seed}" for seed in range(arguments.seeds)]
+        flags += ["--no-plots", f"--out={arguments.out / case}"]
+        if status := tgss(["benchmark", case, *flags]):
+            return status
+
     folder = arguments.out / "figures"
-    clear_folder(COMM_WORLD, arguments.out, (folder.name,))
-    clear_folder(COMM_WORLD, folder)
-    write_figure_data(COMM_WORLD, folder, seed=0)
-    draw(COMM_WORLD, [folder], "tgss_fem.benchmarks.figures")
-    say(COMM_WORLD, f"The figures are in {folder}.")
+    clear_folder(world, arguments.out, (folder.name,))
+    clear_folder(world, folder)
+    write_figure_data(world, folder, seed=0)
+    draw(world, [folder], "tgss_fem.benchmarks.figures")
+    say(world, f"The figures are in {folder}.")
     return 0
 
 

@@ -43,10 +43,11 @@ def against_baselines(meshes: tuple[tuple[str, int], ...], repeats: int) -> None
     heading("mesh", "method", "seconds", "PDE solves", "error", "peak MB", "time over adaptive's")
     for kind, cells in meshes:
         ours = measured("adaptive", kind, cells, repeats=repeats)
-        # On the largest meshes, factorising for each c alone takes longer than a run with GAMG.
-        solvers = ("gamg",) if kind == "3d" or cells > 1000 else ("mumps", "gamg")
         results = {"adaptive": ours}
         for method, name in (("newton_cg", "Newton-CG"), ("lbfgs", "L-BFGS")):
+            # MUMPS is left out where it would take minutes: in 3-D, and for L-BFGS's many c.
+            slow = kind == "3d" or (cells > 1000 and method == "lbfgs")
+            solvers = ("gamg",) if slow else ("mumps", "gamg")
             runs = {solver: measured("baseline", kind, cells, method, solver) for solver in solvers}
             best = min(runs, key=lambda solver, runs=runs: runs[solver]["seconds"])
             results[f"{name}, {best.upper()}"] = runs[best]
@@ -86,7 +87,7 @@ def steps() -> None:
         "method",
         "ms a step, 1 rank",
         "own reductions",
-        "PETSc's reductions",
+        "CG's reductions",
         "messages a rank",
     )
     for cells, method in ((64, "tgss-nesterov"), (256, "tgss-nesterov"), (64, "adaptive")):

@@ -30,6 +30,7 @@ from tgss_fem import (
     InputError,
     Inversion,
     Measurements,
+    Problem,
     Settings,
     StopReason,
     forward,
@@ -90,7 +91,7 @@ def test_every_kind_of_mesh(cell):
 def test_step_by_step_equals_one_call(problem):
     inversion, whole = Inversion(problem), invert(problem)
     records = list(islice(inversion, 3))
-    early, latest = inversion.result(), inversion.c
+    early, latest = inversion.result(), inversion.current()
     copies = early.c.x.array.copy(), latest.x.array.copy()
     records += inversion
 
@@ -154,6 +155,19 @@ def test_a_sigma_that_is_too_small_is_no_success_and_no_blow_up():
     assert result.relative_error < result.history[0].relative_error
 
 
+def test_data_that_show_no_response_are_refused():
+    points, noise = scattered(50), np.random.default_rng(0).normal(0, 0.01, 50)
+    experiment = Experiment(Measurements(points, 20 + noise), 0.01, source=1.0)
+    with pytest.raises(InputError, match="do not differ from the ambient value"):
+        invert(Problem(unit_mesh("triangle", 8), [experiment], ambient=20.0))
+
+
+def test_a_source_of_the_wrong_sign_is_no_success_and_no_blow_up():
+    result = invert(with_experiment(synthetic(unit_mesh("triangle", 12)), source=-10.0))
+    assert not result.converged
+    assert np.abs(result.c.x.array).max() < 1e4
+
+
 def test_a_constant_is_recognised():
     result = invert(synthetic(unit_mesh("triangle", 12), [COOLED], truth=7.0))
     assert (result.constant_fits, result.iterations) == (True, 0)
@@ -191,9 +205,12 @@ def test_exact_data():
 def test_the_sensor_table_matches_the_input():
     problem = synthetic(unit_mesh("triangle", 12), points=scattered(40))
     data, (fit,) = problem.experiments[0].data, invert(problem).fits
-    rows = fit.sensors[np.argsort(fit.sensors[:, 0])]
-    assert_allclose(rows[:, [1, 2, 4]], np.column_stack([data.points, data.values]))
-    assert np.sqrt(np.mean((rows[:, 5] - rows[:, 4]) ** 2)) == pytest.approx(fit.rms_misfit)
+    rows = fit.sensors[np.argsort(fit.sensors["index"])]
+    assert_allclose(
+        np.column_stack([rows["x"], rows["y"], rows["measured"]]),
+        np.column_stack([data.points, data.values]),
+    )
+    assert np.sqrt(np.mean(rows["residual"] ** 2)) == pytest.approx(fit.rms_misfit)
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,9 @@ def arguments(*, operator=None, data=None, start=1.0, delta=DELTA, **settings):
 def trace(**options):
     """The x_k, z_k and λ_k of a run, with x_k worked out from z_k = x_k + λ_k (x_k − x_{k−1})."""
     iteration = Iteration(*arguments(**options))
-    zs, weights = zip(*((iteration.x.array.copy(), r.momentum) for r in iteration), strict=True)
+    zs, weights = zip(
+        *((iteration.current().array.copy(), r.momentum) for r in iteration), strict=True
+    )
     xs = [zs[0]]
     for z, weight in zip(zs[1:], weights[1:], strict=True):
         xs.append((z + weight * xs[-1]) / (1 + weight))
@@ -292,9 +294,9 @@ def test_step_by_step_equals_one_call(method):
     whole = solve(*arguments(method=method, delta=0.01))
     iteration = Iteration(*arguments(method=method, delta=0.01))
     records = list(islice(iteration, 2))
-    early, latest = iteration.result(), iteration.x
+    early, latest = iteration.result(), iteration.current()
     copies = early.x.array.copy(), latest.array.copy()
-    iteration.x.set(np.nan)
+    iteration.current().set(np.nan)
     records += iteration
 
     assert early.stop_reason is StopReason.INTERRUPTED
@@ -344,7 +346,7 @@ def test_bounds_hold_at_every_iterate(method):
     truth = np.clip(TRUTH, 1.0, 2.0)
     data = noisy_data() + BLUR @ (truth - TRUTH)
     iteration = Iteration(*arguments(method=method, data=data, start=0.0), lower=1.0, upper=2.0)
-    iterates = np.array([iteration.x.array.copy() for _ in iteration])
+    iterates = np.array([iteration.current().array.copy() for _ in iteration])
     assert (iterates.min(), iterates.max()) == (1.0, 2.0)
     assert iteration.result().converged
     assert x_norm(iterates[-1] - truth) < 0.05

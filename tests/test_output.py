@@ -174,7 +174,7 @@ def files_limited_to(size):
 @pytest.mark.parametrize(
     ("size", "failing", "whole"),
     [
-        (300, "history.csv", {"history.csv"}),
+        (300, "fields.vtu", {"history.csv"}),
         (8000, "fields.vtu", {"history.csv"}),
         (30000, "checkpoint.npz", {"history.csv", "fields.vtu", "residuals.csv", "summary.json"}),
     ],

@@ -47,7 +47,9 @@ def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
 
 @contextmanager
 def together(comm: Comm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate."""
+    """Raise on every rank what the block raises on any. No collective call may follow a
+    statement that can raise in it, since a rank that raises would miss that call.
+    """
     fault = None
     try:
         yield
@@ -115,7 +117,9 @@ def guard_parallel_run() -> None:
     """
     if MPI.COMM_WORLD.size == 1:
         return
-    if not any(name.endswith("_NUM_THREADS") for name in os.environ):
+    if not any(
+        os.environ.get(f"{name}_NUM_THREADS") for name in ("OMP", "OPENBLAS", "MKL", "BLIS")
+    ):
         threadpool_limits(1)
     report = sys.excepthook
 

@@ -34,11 +34,11 @@ class FaultyOperator:
 
 mesh = unit_mesh("triangle", 6, WORLD)
 data = synthetic(mesh).experiments[0].data
-misshapen = Measurements(scattered(4), np.ones(4 + IS_LAST))
+misshapen = Measurements(scattered(4), np.ones(4 + IS_LAST), distributed=True)
 for experiment in [
-    Experiment(data, 1e-3, faulty),
-    Experiment(data, 1e-3, 1.0, [Boundary(faulty, flux=1.0)]),
-    Experiment(misshapen, 1e-3, 1.0),
+    Experiment(data, 1e-3, source=faulty),
+    Experiment(data, 1e-3, source=1.0, boundary=[Boundary(faulty, flux=1.0)]),
+    Experiment(misshapen, 1e-3, source=1.0),
 ]:
     try:
         invert(Problem(mesh, [experiment]))

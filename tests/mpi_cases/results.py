@@ -59,7 +59,9 @@ def shares():
     (experiment,) = problem.experiments
     # Rank 0 has none, unless it is alone.
     mine = [[], *np.array_split(np.arange(60), max(WORLD.size - 1, 1))][WORLD.rank - WORLD.size]
-    data = Measurements(experiment.data.points[mine], experiment.data.values[mine])
+    data = Measurements(
+        experiment.data.points[mine], experiment.data.values[mine], distributed=True
+    )
     return summary(replace(problem, experiments=[replace(experiment, data=data)]))
 
 
@@ -98,7 +100,9 @@ def functions_as_values():
         function.interpolate(lambda x: 5 + x[0] + x[1] ** 2)
     data = synthetic(other, [HEATED]).experiments[0].data
     problem = synthetic(mesh, diffusion=diffusion, initial=initial)
-    return summary(replace(problem, experiments=[Experiment(data, 1e-3, source)]), "sesop", 3)
+    return summary(
+        replace(problem, experiments=[Experiment(data, 1e-3, source=source)]), "sesop", 3
+    )
 
 
 def estimated_sigma_on_a_surface():

@@ -2,9 +2,9 @@
 on sequential subspace optimization method for nonlinear ill-posed problems".
 """
 
-from tgss_fem.iteration.settings import METHODS
+PAPER_METHODS = ("landweber", "tpg-dbts", "tpg-nesterov", "sesop", "tgss-dbts", "tgss-nesterov")
 
-# For each case and δ: k, seconds and relative error of the six methods, in the order of METHODS.
+# For each case and δ: k, seconds and relative error of the methods, in that order.
 _TABLES = {
     ("1d", 1e-3): (
         (2169, 182, 105, 37, 14, 10),
@@ -41,9 +41,9 @@ _TABLES = {
 
 def published(case: str, delta: float, method: str) -> dict[str, float]:
     """The paper's figures for a run, if it has any, with its rates against Landweber."""
-    index = METHODS.index(method)
-    if (case, delta) not in _TABLES or method == "adaptive":
+    if (case, delta) not in _TABLES or method not in PAPER_METHODS:
         return {}
+    index = PAPER_METHODS.index(method)
     k, seconds, error = _TABLES[case, delta]
     return {
         "iterations": k[index],

@@ -1,7 +1,7 @@
 """`tgss invert`."""
 
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -50,6 +50,9 @@ def run(comm: Comm, arguments: Namespace) -> int:
     )
     result = drive(inversion, recorder, folder, settings.method, origin)
 
+    used = asdict(result.settings)
+    if unused := [k for k, v in asdict(settings).items() if v is not None and used[k] is None]:
+        say(comm, f"Note: {settings.method} does not use {', '.join(unused)} on this problem.")
     say(comm, *_report(comm, result), f"Results are in {folder}; open {FIELDS} in ParaView.")
     if result.stop_reason is not StopReason.INTERRUPTED and not arguments.no_plots:
         draw(comm, [folder])

@@ -7,6 +7,7 @@ from typing import Any
 
 from tgss_fem.cli.progress import say, showing_progress
 from tgss_fem.cli.signals import stop_requested
+from tgss_fem.errors import OutputError
 from tgss_fem.fem.inversion import Run
 from tgss_fem.fem.report import Reconstruction
 from tgss_fem.io.pictures import draw_pictures
@@ -38,18 +39,21 @@ def drive(
 ) -> Reconstruction:
     comm, misfit, noise = run.nodes.comm, run.loop.point.misfit, run.fitting.equation.noise
     target = noise.limit if isinstance(noise, BoundedNoise) else misfit.noise_norm
-    with showing_progress(comm, label, misfit.norm, target) as show:
-        for record in run.loop:
-            recorder(record)
-            show(record)
-            if asked_to_stop(comm):
-                break
     try:
+        with showing_progress(comm, label, misfit.norm, target) as show:
+            for record in run.loop:
+                recorder(record)
+                show(record)
+                if asked_to_stop(comm):
+                    break
         # The checkpoint goes first, since a scheduler's SIGKILL follows its SIGTERM.
         recorder.finish()
-    finally:
-        result = run.reconstruction()
-        write_result(result, run.nodes, folder, origin)
+    except OutputError:
+        # A disk that refuses a large checkpoint may still take the result.
+        write_result(run.reconstruction(), run.nodes, folder, origin)
+        raise
+    result = run.reconstruction()
+    write_result(result, run.nodes, folder, origin)
     return result
 
 

@@ -32,6 +32,7 @@ def _at(equation: Equation, value: float) -> Point:
 def _gauss_newton(equation: Equation, value: float, least: float) -> tuple[float, Point]:
     """Steps are taken in 1/c, in which u is nearly linear, and halved until the residual falls."""
     point = _at(equation, value)
+    first = value, point
     for _ in range(40):
         slope = equation.derivative(point, point.z)
         square, product = equation.codomain.gram(slope, point.residual)[0]
@@ -51,5 +52,8 @@ def _gauss_newton(equation: Equation, value: float, least: float) -> tuple[float
             if trial.misfit.norm < point.misfit.norm:
                 break
             step = min(step, 10) / 4
+        if new > 1e8 * first[0]:
+            # No constant fits, as when a source has the wrong sign, and a huge one is no start.
+            return first
         value, point = new, trial
     return value, point

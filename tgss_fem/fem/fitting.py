@@ -12,11 +12,10 @@ from tgss_fem.fem.model import Model
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.reaction import Effort, ReactionOperator
-from tgss_fem.iteration.driver import RESIDUAL_FLOOR, checked_bounds, discrepancy
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.methods import Method, compose
 from tgss_fem.iteration.multilevel import CoarseToFine
-from tgss_fem.iteration.noise import Noise, WhiteNoise
+from tgss_fem.iteration.noise import RESIDUAL_FLOOR, Noise, WhiteNoise, discrepancy
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.parallel import Array, reduced
 
@@ -85,22 +84,17 @@ class Fitting:
         size = self.operator.codomain.norm(measured)
 
         noise: Noise
-        if problem.noise_norm is not None or (exact and settings.method != "adaptive"):
-            noise = discrepancy(self.operator.codomain, measured, problem.noise_norm or 0, settings)
-            resolution = 0.003 * noise.delta
-        elif settings.method != "adaptive":
-            noise = discrepancy(
-                self.operator.codomain, measured, math.sqrt(measured.size), settings
-            )
-            resolution = 0.003 * noise.delta
+        if problem.noise_norm is not None or settings.method != "adaptive":
+            delta = problem.noise_norm or (0.0 if exact else math.sqrt(measured.size))
+            noise = discrepancy(self.operator.codomain, measured, delta, settings.tau)
+            resolution = 0.003 * delta
         else:
             told = [None if each.sigma is None else float(not exact) for each in data.values()]
             positions = [each.positions for each in sensors]
             noise = WhiteNoise(self.operator.codomain, positions, told, RESIDUAL_FLOOR * size)
             resolution = 0.03 if all(told) or estimates else 0.0
         self._set_tolerances(effort, resolution / (size or 1))
-        bounds = checked_bounds(problem.lower, problem.upper)
-        self.equation = Equation(self.operator, measured, noise, *bounds)
+        self.equation = Equation(self.operator, measured, noise, problem.lower, problem.upper)
         self.levels = coarse_levels(self.operator)
 
     def _weights(self, count: int, scale: Array | float) -> Array:
@@ -118,7 +112,12 @@ class Fitting:
 
     def constant_start(self) -> tuple[float, Point]:
         """The first guess balances what the experiments put in with what c takes out."""
-        model = self._model
+        model, data = self._model, self.equation.data
+        if self.equation.noise.assess(data.array_r).is_noise(data.size):
+            raise InputError(
+                "the data do not differ from the ambient value by more than their noise, so any "
+                "large c fits them; check model.ambient, the sources and sigma"
+            )
         taken = self._sizes.sum() * model.nodes.measure
         balance = model.power[list(self._data)].sum() / taken if taken else 0.0
         guess = max(balance, model.leak_rate) or model.diffusion_rate

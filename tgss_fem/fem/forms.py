@@ -50,12 +50,14 @@ class _Forms:
         cellwise = ufl.FunctionSpace(domain, basix.ufl.element("DG", cell, 0))
         u, v, trial = ufl.Coefficient(nodal), ufl.TestFunction(nodal), ufl.TrialFunction(nodal)
         on_cells, on_facets = ufl.Coefficient(cellwise), ufl.Coefficient(nodal)
+        c, h = ufl.Coefficient(nodal), ufl.Coefficient(nodal)
+        _, reaction_load = linearised_equation(state_equation(u, v, c, 1, 0), u, c, h)
         chosen = ufl.ds(1, domain=domain)
         self.by_name = {
             # K is symmetric, so it serves the linearised and the adjoint equation alike.
             "unit stiffness": adjoint_operator(state_equation(u, v, 0, 1, 0), u),
             "stiffness": adjoint_operator(state_equation(u, v, 0, on_cells, 0), u),
-            "mass": v * ufl.dx,
+            "mass": -ufl.replace(reaction_load, {u: 1.0, h: 1.0}),
             "source": on_cells * v * ufl.dx,
             "flux": on_facets * v * chosen,
             "transfer": on_facets * trial * v * chosen,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import dolfinx
+import numpy as np
 
 from tgss_fem.errors import InputError, SolveError, collecting_faults
 from tgss_fem.fem import report
@@ -16,10 +17,10 @@ from tgss_fem.fem.observations import Observations, observations
 from tgss_fem.fem.problem import Problem
 from tgss_fem.fem.reaction import Effort, ReactionLinearization
 from tgss_fem.fem.values import at_nodes
-from tgss_fem.iteration.driver import relative_error
 from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Loop, Record, Stopwatch
 from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.spaces import relative_error
 from tgss_fem.parallel import Array
 
 
@@ -41,15 +42,15 @@ class Run:
                 key = "the start" if problem.initial is None else "coefficient.initial"
                 raise InputError(f"no solution at {key}: {error}") from None
         stopwatch.seconds -= compile_time.seconds - compiled_before
-        self._start_fits = report.explains_data(start)
+        self._start_fits = start.misfit.is_noise(start.residual.size)
         l2 = self.model.l2
-        error_of = None if self.truth is None else relative_error(l2, l2.vector(self.truth))
+        self._error = None if self.truth is None else relative_error(l2, l2.vector(self.truth))
         self.loop = Loop(
             self.fitting.equation,
             method,
             start,
             count_solves=partial(getattr, self._effort, "solves"),
-            error=error_of,
+            error=self._error,
             stopwatch=stopwatch,
         )
 
@@ -112,7 +113,12 @@ class Run:
         if point.z is not result.x:
             point = fitting.equation.evaluate(result.x)
         assert isinstance(point.linearization, ReactionLinearization)
-        sensitivity = report.sensitivity(fitting, point.z, point.linearization)
+        notes = [*self.problem.notes, *(note for each in self.data for note in each.notes)]
+        try:
+            sensitivity = report.sensitivity(fitting, point.z, point.linearization)
+        except SolveError as error:
+            sensitivity = np.zeros(nodes.owned)
+            notes.append(f"The sensitivity could not be computed, and is written as 0: {error}.")
         report_solves = self._effort.solves - solves_before
         self._effort.solves = solves_before
 
@@ -126,7 +132,11 @@ class Run:
             report.fit_of(nodes, each, residuals[index], estimates.get(index))
             for index, each in enumerate(self.data)
         ]
-        notes = [*self.problem.notes, *(note for each in self.data for note in each.notes)]
+        if result.converged and not point.misfit.plausible:
+            notes.append(
+                "The residual keeps a faint pattern, under a tenth of the noise, that no step "
+                "removed. It may be chance, or a small error of the model."
+            )
         if result.failure:
             notes.append(f"The last step failed: {result.failure}.")
         if unused := self.model.unused_options():
@@ -146,11 +156,12 @@ class Run:
             seconds=max(nodes.comm.allgather(self.loop.stopwatch.seconds)),
             residual_norm=point.misfit.norm,
             noise_norm=point.misfit.noise_norm,
-            relative_error=result.history[result.best_iteration].relative_error,
+            relative_error=self._error and self._error(point.z),
             constant=self._constant,
             constant_fits=self._constant is not None and self._start_fits,
             notes=(*notes, *report.doubts(nodes, point.z.array_r, fits)),
             history=result.history,
+            problem=self.problem,
             settings=result.settings,
         )
 
@@ -164,9 +175,8 @@ class Inversion:
     def __iter__(self) -> Iterator[Record]:
         return iter(self._run.loop)
 
-    @property
-    def c(self) -> dolfinx.fem.Function:
-        """A copy of the latest iterate."""
+    def current(self) -> dolfinx.fem.Function:
+        """A copy of the latest iterate. Collective."""
         return self._run.nodes.function(self._run.loop.point.z.array_r, "c")
 
     def result(self) -> report.Reconstruction:

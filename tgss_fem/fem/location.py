@@ -47,7 +47,7 @@ def locate(nodes: Nodes, points: Array, payload: Array) -> Located:
     """
     comm, axes = nodes.comm, list(nodes.axes)
     search = _Search(nodes)
-    points = (points[:, axes] - nodes.low[axes]) / nodes.length
+    points = (points.take(axes, axis=1) - nodes.low[axes]) / nodes.length
     candidates = [
         np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
         for low, high in comm.allgather(search.box)
@@ -91,7 +91,8 @@ class _Search:
 
     def __init__(self, nodes: Nodes) -> None:
         axes = list(nodes.axes)
-        self._x = (nodes.coordinates[:, axes] - nodes.low[axes]) / nodes.length
+        # Row by row in memory, or each `take` would first copy all of it.
+        self._x = (nodes.coordinates.take(axes, axis=1) - nodes.low[axes]) / nodes.length
         self._cells, self._dimension = nodes.cells, nodes.dimension
         self._centres = np.empty((len(nodes.cells), len(axes)))
         self._radii = np.empty(len(nodes.cells))

@@ -13,7 +13,7 @@ from tgss_fem.fem.problem import Experiment, Measurements
 from tgss_fem.fem.reaction import Sensors
 from tgss_fem.fem.sparse import Sparse
 from tgss_fem.fem.values import LARGEST, at_nodes, format_point
-from tgss_fem.parallel import Array, bounding_box, from_root, reduced, together
+from tgss_fem.parallel import Array, Comm, bounding_box, from_root, reduced, together
 
 _UNIT_FACTORS = (1e6, 1e3, 100, 10, 0.1, 0.01, 1e-3, 1e-6)
 
@@ -56,7 +56,9 @@ def observations(nodes: Nodes, experiment: Experiment, key: str) -> Observations
         points, values = other.coordinates[: other.owned], at_nodes(other, data, f"{key}.data")
         # The mesh's input order is the same on any number of ranks.
         indices = other.mesh.geometry.input_global_indices[other.geometry_nodes[: other.owned]]
-        return _at_points(nodes, Measurements(points, values), sigma, key, indices)
+        return _at_points(
+            nodes, Measurements(points, values, distributed=True), sigma, key, indices
+        )
     values = at_nodes(nodes, data, f"{key}.data")
     with together(nodes.comm):
         sigmas = _sigmas(sigma, np.ones(nodes.owned, dtype=bool), key)
@@ -71,9 +73,7 @@ def _sigmas(sigma: object, needed: Array, key: str) -> Array | None:
     except (TypeError, ValueError):
         raise InputError(f"{key}.sigma: give a number, or one for each measurement") from None
     used = sigmas[needed]
-    if used.any() and len(bad := used[~(np.isfinite(used) & (used > 0))]):
-        raise InputError(f"{key}.sigma holds {bad[0]:g}; give numbers > 0, or 0 for exact data")
-    if used.any() and len(bad := used[(used < 1 / LARGEST) | (used > LARGEST)]):
+    if used.any() and len(bad := used[~((used >= 1 / LARGEST) & (used <= LARGEST))]):
         raise InputError(
             f"{key}.sigma holds {bad[0]:g}; give numbers from {1 / LARGEST:g} to {LARGEST:g}, "
             "or 0 for exact data"
@@ -104,16 +104,24 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
             raise InputError(f"{key}.data holds an infinite value; write NaN for a missing one")
         if len(bad := values[np.abs(values) > LARGEST]):
             raise InputError(f"{key}.data holds {bad[0]:g}; correct it, or mark it as missing")
-    if comm.size > 1 and not data._always_shares:
-        lengths = comm.allgather(len(table))
-        if len(set(lengths)) == 1 and len(set(comm.allgather(_digest(table)))) == 1:
-            table = table if comm.rank == 0 else table[:0]
+    if comm.size > 1 and not data.distributed:
+        if len(set(comm.allgather(hashlib.sha256(table.tobytes()).digest()))) > 1:
+            raise InputError(
+                f"{key}.data or its sigma differ between the ranks; pass the same on all, or set "
+                "distributed=True if each rank has its own share"
+            )
+        table = table if comm.rank == 0 else table[:0]
     table[:, 5] = (comm.exscan(len(table)) or 0) + np.arange(len(table))
     return table
 
 
-def _digest(table: Array) -> bytes:
-    return hashlib.sha256(table.tobytes()).digest()
+def _has_sigma(comm: Comm, sigma: object, own: Array, key: str) -> bool:
+    """Whether σ is stated; `own` holds this rank's. Ranks with no measurements have no say."""
+    kind = "left out" if sigma is None else "positive" if own.any() else "0"
+    kinds = sorted({kind for kind, count in comm.allgather((kind, len(own))) if count})
+    if len(kinds) > 1:
+        raise InputError(f"{key}.sigma is {' and '.join(kinds)} on different ranks; choose one")
+    return kinds != ["left out"]
 
 
 def _at_points(
@@ -125,6 +133,7 @@ def _at_points(
         table[:, 5] = indices
     absent = np.isnan(table[:, 3])
     table = table[~absent]
+    stated = _has_sigma(comm, sigma, table[:, 4], key)
     located = locate(nodes, table[:, :3], table)
     outside = table[~located.found]
     missing, dropped, count = map(
@@ -153,7 +162,7 @@ def _at_points(
             f"{key}: all points lie in a tiny part of the mesh. {_unit_hint(nodes, low, high)}.",
         )
     rows = located.rows
-    sigmas = None if sigma is None else rows[:, 4]
+    sigmas = rows[:, 4] if stated else None
     return Observations(
         located.matrix(nodes),
         rows[:, axes],

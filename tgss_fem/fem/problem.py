@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import ClassVar
 
 import dolfinx
 from numpy.typing import ArrayLike
@@ -26,6 +25,7 @@ class Boundary:
     """
 
     where: Callable[[Array], ArrayLike] | Array
+    _: KW_ONLY
     flux: Value | None = None
     value: Value | None = None
     transfer: Value | None = None
@@ -35,21 +35,19 @@ class Boundary:
 class Measurements:
     """Values of u at points of the domain or its boundary.
 
-    Under MPI, either every rank passes all of them, or each passes its own share, which may be
-    empty and may lie anywhere in the mesh.
-
     Attributes:
         points: Shape (n, d).
         values: Shape (n,). NaN marks a missing measurement.
         drop_outside: Leave out points that are not in the mesh, instead of refusing them.
+        distributed: Each rank passes its own share, which may be empty and may lie anywhere in the
+            mesh. Otherwise every rank passes all measurements.
     """
 
     points: ArrayLike
     values: ArrayLike
+    _: KW_ONLY
     drop_outside: bool = False
-
-    # Whether equal arrays on all ranks are still shares, and not copies.
-    _always_shares: ClassVar[bool] = False
+    distributed: bool = False
 
     def _describe(self, index: int) -> str:
         """What messages call measurement `index`, counted through the ranks' shares."""
@@ -69,6 +67,7 @@ class Experiment:
 
     data: "Measurements | dolfinx.fem.Function | None" = None
     sigma: float | ArrayLike | None = None
+    _: KW_ONLY
     source: Value = 0.0
     boundary: Sequence[Boundary] = ()
 

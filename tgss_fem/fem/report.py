@@ -11,8 +11,8 @@ from tgss_fem.fem.fitting import Fitting
 from tgss_fem.fem.hashing import standard_normal
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
+from tgss_fem.fem.problem import Problem
 from tgss_fem.fem.reaction import ReactionLinearization
-from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
@@ -21,7 +21,7 @@ from tgss_fem.parallel import Array, reduced
 _PROBES = 16
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
     """How well one experiment is fitted.
 
@@ -31,8 +31,9 @@ class Fit:
         sigma: The root mean square of the noise's standard deviation, if known or estimated.
         misfit_over_noise: The root mean square of (model − measurement)/σ; about 1 for a good fit.
         residual: model − measurement, averaged around each node; 0 where nothing was measured.
-        sensors: This rank's point measurements as rows (index in the input, x, y, z, measured,
-            model, σ); None if the data were a Function on the mesh.
+        sensors: This rank's point measurements as a record array with the fields index (in the
+            input), x, y, z, measured, model, residual and sigma; None if the data were a Function
+            on the mesh.
     """
 
     measurements: int
@@ -46,7 +47,7 @@ class Fit:
     sensors: Array | None = field(repr=False)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Reconstruction:
     """The result of an inversion. docs/results.md describes the quantities.
 
@@ -78,18 +79,12 @@ class Reconstruction:
     constant_fits: bool
     notes: tuple[str, ...]
     history: tuple[Record, ...] = field(repr=False)
+    problem: Problem = field(repr=False)
     settings: Settings
 
     @property
     def converged(self) -> bool:
         return self.stop_reason is StopReason.DISCREPANCY
-
-
-def explains_data(point: Point) -> bool:
-    """Whether the residual is no more than noise. The paper's rule alone accepts τ times that."""
-    misfit, spread = point.misfit, np.sqrt(2 / point.residual.size)
-    within = misfit.norm**2 <= (1 + 4 * spread) * misfit.noise_norm**2
-    return misfit.plausible and bool(within or misfit.noise_norm == 0)
 
 
 def fit_of(nodes: Nodes, data: Observations, residual: Array, estimate: float | None) -> Fit:
@@ -104,17 +99,19 @@ def fit_of(nodes: Nodes, data: Observations, residual: Array, estimate: float | 
         nodal = data.matrix.transposed(residual) / np.where(cover > 0, cover, 1)
         points = np.tile(nodes.low, (len(residual), 1))
         points[:, nodes.axes] = data.points
-        table = np.column_stack([data.keys, points, data.values, data.values + residual, known])
+        measured = data.values
+        columns = data.keys.astype(int), *points.T, measured, measured + residual, residual, known
+        table = np.rec.fromarrays(columns, names="index,x,y,z,measured,model,residual,sigma")
     return Fit(
-        data.count,
-        data.missing,
-        data.dropped,
-        misfit,
-        None if sigma is None else noise,
-        estimate is not None,
-        ratio if noise else None,
-        nodes.function(nodal, "residual"),
-        table,
+        measurements=data.count,
+        missing=data.missing,
+        dropped=data.dropped,
+        rms_misfit=misfit,
+        sigma=None if sigma is None else noise,
+        sigma_estimated=estimate is not None,
+        misfit_over_noise=ratio if noise else None,
+        residual=nodes.function(nodal, "residual"),
+        sensors=table,
     )
 
 

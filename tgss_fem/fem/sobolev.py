@@ -12,8 +12,6 @@ from tgss_fem.parallel import Array
 class SobolevSpace(Space):
     """⟨a, b⟩ = ∫ ab + ℓ² grad a · grad b, with `system` holding the matrix of the Laplacian."""
 
-    diagonal = False
-
     def __init__(self, system: System, length: float) -> None:
         super().__init__(vector(system.grid.comm, system.grid.mass))
         self.system, self.length = system, length

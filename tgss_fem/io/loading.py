@@ -29,8 +29,6 @@ class _FileMeasurements(Measurements):
     file: Path
     places: Samples | None
 
-    _always_shares = True
-
     def _describe(self, index: int) -> str:
         return f"{self.file.name}, {self.places.place(index)}" if self.places else ""
 
@@ -76,8 +74,8 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
                 with checked():
                     key = f"experiment[{number}].boundary[{index}].tag"
                     where = part.where or tagged.facets(str(part.tag), key)
-                    conditions = map(optional, (part.flux, part.value, part.transfer))
-                    boundary.append(Boundary(where, *conditions))
+                    flux, fixed, transfer = map(optional, (part.flux, part.value, part.transfer))
+                    boundary.append(Boundary(where, flux=flux, value=fixed, transfer=transfer))
             experiment = Experiment(source=value(entry.source), boundary=boundary)
             if with_data:
                 with checked():
@@ -120,7 +118,12 @@ def _shared_out(
     table = comm.scatter(shares)
     notes += comm.bcast(samples and [f"{data.file}: {note}" for note in samples.notes])
     measurements = _FileMeasurements(
-        table[:, :3], table[:, 3], data.outside == "drop", file=data.file, places=samples
+        table[:, :3],
+        table[:, 3],
+        drop_outside=data.outside == "drop",
+        distributed=True,
+        file=data.file,
+        places=samples,
     )
     return measurements, None if entry.sigma is None else table[:, 4]
 

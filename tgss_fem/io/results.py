@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from tgss_fem import __version__
 from tgss_fem.fem.nodes import Nodes
@@ -35,6 +36,7 @@ RESULT_FILES = (SUMMARY, FIELDS, HISTORY, RESIDUALS, *PICTURES)
 RUN_FILES = (*RESULT_FILES, CHECKPOINT, ITERATES, f"{ITERATES}.pvd")
 # Past this many point measurements, the `residual` field tells more than a table.
 _MOST_TABLE_ROWS = 100_000
+_PROBLEM_KEYS = ("lower", "upper", "smoothing_length", "petsc_options")
 _FIT_KEYS = (
     "measurements", "missing", "dropped", "rms_misfit", "sigma", "sigma_estimated",
     "misfit_over_noise",
@@ -107,7 +109,9 @@ def _plain(value: Any) -> Any:
 
 def _write_residuals(result: Reconstruction, comm: Comm, path: Path) -> None:
     tables = [
-        np.column_stack([np.full(len(fit.sensors), number), fit.sensors])
+        np.column_stack(
+            [np.full(len(fit.sensors), number), structured_to_unstructured(fit.sensors)]
+        )
         for number, fit in enumerate(result.fits, start=1)
         if fit.sensors is not None and fit.measurements <= _MOST_TABLE_ROWS
     ]
@@ -118,15 +122,17 @@ def _write_residuals(result: Reconstruction, comm: Comm, path: Path) -> None:
     def write() -> None:
         table, text = np.concatenate(pieces or []), io.StringIO()
         table = table[np.lexsort((table[:, 1], table[:, 0]))]
-        columns = [table[:, [0, 2, 3, 4, 5, 6]], table[:, 6] - table[:, 5], table[:, 7]]
         header = "experiment,x,y,z,measured,model,residual,sigma"
-        np.savetxt(text, np.column_stack(columns), "%.12g", ",", header=header, comments="")
+        np.savetxt(text, np.delete(table, 1, axis=1), "%.12g", ",", header=header, comments="")
         write_text(path, text.getvalue())
 
     on_root(comm, write)
 
 
 def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
+    settings = asdict(result.settings) | {
+        key: getattr(result.problem, key) for key in _PROBLEM_KEYS
+    }
     return {
         "format": FORMAT,
         "method": result.settings.method,
@@ -153,7 +159,7 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
         "fields": FIELDS,
         "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
         "notes": result.notes,
-        "settings": {k: v for k, v in asdict(result.settings).items() if v is not None},
+        "settings": {key: value for key, value in settings.items() if value is not None},
         "versions": {
             "tgss_fem": __version__,
             "python": platform.python_version(),

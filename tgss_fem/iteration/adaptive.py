@@ -42,7 +42,7 @@ class AdaptiveStep(Step):
         self._memory.extend(equation, point)
         covectors, directions = self._memory.adjoints(equation.domain, point)
         offsets = self._coordinates(equation, point)
-        for _ in range(_TRIALS):
+        for remaining in reversed(range(_TRIALS)):
             x = self._project(equation, point, covectors, directions, offsets)
             move = x - point.z.array_r
             change, square = reduced_together(
@@ -50,8 +50,13 @@ class AdaptiveStep(Step):
             )
             if not (length := math.sqrt(square)) > 0:
                 return None
-            trial = self._try(equation, x)
-            if trial is not None:
+            try:
+                trial = equation.evaluate(equation.domain.vector(x))
+            except SolveError:
+                if not remaining:
+                    raise
+                trial = None
+            if trial is not None and trial.misfit.norm <= _BLOW_UP * self._least_residual:
                 error = self._coordinates(equation, trial) - offsets - change
                 # The second term keeps solver error from passing for nonlinearity in tiny steps.
                 expected = np.linalg.norm(change) + 0.01 * point.misfit.signal
@@ -93,13 +98,6 @@ class AdaptiveStep(Step):
             held |= crossing
             base, free = np.where(held, x, z), directions * ~held
         return x
-
-    def _try(self, equation: Equation, x: Array) -> Point | None:
-        try:
-            trial = equation.evaluate(equation.domain.vector(x))
-        except SolveError:
-            return None
-        return trial if trial.misfit.norm <= _BLOW_UP * self._least_residual else None
 
     def _adapt(self, point: Point, model_error: float, length: float) -> None:
         if model_error <= _MODEL_ERROR:

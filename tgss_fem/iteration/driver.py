@@ -1,7 +1,6 @@
 """The public way to run a method on any operator, in one call or step by step."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 from petsc4py import PETSc
@@ -12,29 +11,11 @@ from tgss_fem.errors import InputError
 from tgss_fem.iteration.equation import Equation
 from tgss_fem.iteration.loop import Loop, Record, Result, Stopwatch
 from tgss_fem.iteration.methods import compose
-from tgss_fem.iteration.noise import BoundedNoise
+from tgss_fem.iteration.noise import discrepancy
 from tgss_fem.iteration.operators import Operator
-from tgss_fem.iteration.settings import PAPER_TAU, Settings
-from tgss_fem.iteration.spaces import Space
+from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.spaces import Space, relative_error
 from tgss_fem.parallel import guard_parallel_run, together
-
-# A residual below this share of the data is rounding and solver error.
-RESIDUAL_FLOOR = 1e-9
-
-
-def discrepancy(space: Space, data: PETSc.Vec, delta: float, settings: Settings) -> BoundedNoise:
-    """The rule ‖r‖ ≤ τδ."""
-    if not 0 <= delta < math.inf:
-        raise InputError(f"noise_norm: {delta!r} is not valid; give a number ≥ 0")
-    floor = RESIDUAL_FLOOR * space.norm(data)
-    return BoundedNoise(space, delta, max((settings.tau or PAPER_TAU) * delta, floor))
-
-
-def checked_bounds(lower: float | None, upper: float | None) -> tuple[float, float]:
-    low, high = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    if not low < high:
-        raise InputError(f"lower = {lower} is not below upper = {upper}; change one of them")
-    return low, high
 
 
 def _check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
@@ -71,8 +52,8 @@ class Iteration:
         _check_vector("data", data, operator.codomain)
         _check_vector("start", start, domain)
         with stopwatch:
-            noise = discrepancy(operator.codomain, data, noise_norm, settings)
-            equation = Equation(operator, data, noise, *checked_bounds(lower, upper))
+            noise = discrepancy(operator.codomain, data, noise_norm, settings.tau)
+            equation = Equation(operator, data, noise, lower, upper)
             point = equation.evaluate(start.copy())
             method = compose(settings, equation, point, domain.norm(point.z))
         error = None if truth is None else relative_error(domain, truth)
@@ -81,9 +62,8 @@ class Iteration:
     def __iter__(self) -> Iterator[Record]:
         return iter(self._loop)
 
-    @property
-    def x(self) -> PETSc.Vec:
-        """A copy of the latest iterate z_k."""
+    def current(self) -> PETSc.Vec:
+        """A copy of the latest iterate z_k. Collective."""
         return self._loop.point.z.copy()
 
     def result(self) -> Result:
@@ -108,9 +88,3 @@ def solve(
         operator, data, start, noise_norm, settings, lower=lower, upper=upper, truth=truth
     )
     return iteration._loop.run()
-
-
-def relative_error(space: Space, truth: PETSc.Vec) -> Callable[[PETSc.Vec], float]:
-    """x ↦ ‖x − truth‖/‖truth‖, or the plain distance if the truth is zero."""
-    scale = space.norm(truth) or 1.0
-    return lambda x: space.norm(x - truth) / scale

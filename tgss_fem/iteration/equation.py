@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.errors import SolveError
+from tgss_fem.errors import InputError, SolveError
 from tgss_fem.iteration.noise import Misfit, Noise
 from tgss_fem.iteration.operators import Linearization, Operator
 
@@ -30,13 +30,16 @@ class Equation:
         operator: Operator,
         data: PETSc.Vec,
         noise: Noise,
-        lower: float = -math.inf,
-        upper: float = math.inf,
+        lower: float | None = None,
+        upper: float | None = None,
     ) -> None:
         self.operator, self.data, self.noise = operator, data, noise
         self.domain, self.codomain = operator.domain, operator.codomain
-        self.lower, self.upper = lower, upper
-        self.bounded = math.isfinite(lower) or math.isfinite(upper)
+        self.lower = -math.inf if lower is None else lower
+        self.upper = math.inf if upper is None else upper
+        if not self.lower < self.upper:
+            raise InputError(f"lower = {lower} is not below upper = {upper}; change one of them")
+        self.bounded = math.isfinite(self.lower) or math.isfinite(self.upper)
         self.applications = 0
         self._latest: Point | None = None
 

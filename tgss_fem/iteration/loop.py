@@ -26,7 +26,7 @@ class Record:
     relative_error: float | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Result:
     """The end of a run.
 
@@ -36,7 +36,7 @@ class Result:
         iterations: The number of steps taken.
         best_iteration: The index of `x`.
         history: A record of each iterate, from z₀.
-        settings: The settings with every default that was used filled in.
+        settings: The settings that the method used, with their defaults filled in.
         failure: The message of the `SolveError` that ended the run, if one did.
     """
 
@@ -146,21 +146,24 @@ class Loop:
         if not self.history:
             self._record(0.0)
         reason, stopping = self._verdict() or StopReason.INTERRUPTED, self._method.stopping
-        steps, history = len(self.history) - 1, tuple(self.history)
         return Result(
-            stopping.best,
-            reason,
-            steps,
-            stopping.best_k,
-            history,
-            self._method.settings,
-            self._failure,
+            x=stopping.best,
+            stop_reason=reason,
+            iterations=len(self.history) - 1,
+            best_iteration=stopping.best_k,
+            history=tuple(self.history),
+            settings=self._method.settings,
+            failure=self._failure,
         )
 
     def snapshot(self) -> Snapshot:
         """All that `restore` needs to go on from the latest iterate."""
         snapshot = Snapshot(
-            {"history": [astuple(record) for record in self.history], "reason": self._reason},
+            {
+                "history": [astuple(record) for record in self.history],
+                "reason": self._reason,
+                "failure": self._failure,
+            },
             {"x": self._x.array_r, "z": self.point.z.array_r},
         )
         for part in (self._method.momentum, self._method.step, self._method.stopping):
@@ -172,7 +175,7 @@ class Loop:
         for part in (self._method.momentum, self._method.step, self._method.stopping):
             part.load(snapshot, domain)
         self.history = [Record(*row) for row in snapshot.numbers["history"]]
-        self._reason = reason and StopReason(reason)
+        self._reason, self._failure = reason and StopReason(reason), snapshot.numbers["failure"]
         self._x = domain.vector(snapshot.domain["x"])
         self.point = self._equation.evaluate(domain.vector(snapshot.domain["z"]))
         # Counts go on from the snapshot, as if the run had never stopped.

@@ -1,11 +1,13 @@
 """The seven methods, each a momentum rule, a step and a stopping rule."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 from tgss_fem.iteration.adaptive import AdaptiveStep
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.momentum import Backtracking, Coupling, Momentum, Nesterov
+from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.iteration.settings import PAPER_ETA, PAPER_TAU, Settings
 from tgss_fem.iteration.steps import GradientStep, Step
 from tgss_fem.iteration.stopping import Stopping
@@ -36,11 +38,16 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
     """Build a method. Constants that were not given follow ‖F′(x₀)‖ and `size`, the norm of a
     typical x, so that the run does not depend on units.
     """
-    given = {key: value for key, value in asdict(settings).items() if value is not None}
-    use = given.setdefault
+    used: dict[str, Any] = {"method": settings.method}
+
+    def use(key: str, default: Any) -> Any:
+        used[key] = default if getattr(settings, key) is None else getattr(settings, key)
+        return used[key]
+
     momentum_name, step_name = _PARTS[settings.method]
     adaptive, delta = step_name == "adaptive", start.misfit.noise_norm
-    eta, tau = use("eta", PAPER_ETA), use("tau", PAPER_TAU)
+    if isinstance(equation.noise, BoundedNoise):
+        use("tau", PAPER_TAU)
 
     @cache
     def derivative_norm() -> float:
@@ -48,27 +55,31 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
 
     step: Step
     if adaptive:
-        step = AdaptiveStep(eta, use("directions", 30), size)
+        step = AdaptiveStep(use("eta", PAPER_ETA), use("directions", 30), size)
     elif step_name == "stripes":
-        step = StripeStep(eta, use("directions", 2))
+        step = StripeStep(use("eta", PAPER_ETA), use("directions", 2))
     elif use("step", "constant") == "constant":
         step = GradientStep(
             "constant", use("step_size", settings.step_size or derivative_norm() ** -2)
         )
     else:
-        step = GradientStep(given["step"])
+        step = GradientStep(used["step"])
 
     momentum = Momentum()
     if use("momentum", momentum_name) == "nesterov":
         momentum = Nesterov(use("alpha", 3.0))
-    elif given["momentum"] != "none":
+    elif used["momentum"] != "none":
+        eta, tau = use("eta", PAPER_ETA), use("tau", PAPER_TAU)
         c_f = use("c_f", settings.c_f or derivative_norm())
         momentum = coupling = Coupling(use("alpha", 3.0), eta, tau, use("mu", 1.01), c_f, delta)
-        if given["momentum"] == "dbts":
+        if used["momentum"] == "dbts":
             q = use("q", settings.q or 4 * (size or start.misfit.norm / c_f or 1.0))
             momentum = Backtracking(coupling, q, use("i0", 2), use("j_max", 1))
 
     exact = delta == 0
     limit = use("max_iterations", 150 if exact else 500 if adaptive else 50_000)
     stopping = Stopping(equation.domain, start.z, size, limit, not adaptive, exact)
-    return Method(momentum, step, stopping, replace(settings, **given))
+    if used.keys() & {"eta", "tau"}:  # they are checked as a pair
+        use("eta", PAPER_ETA)
+        used.setdefault("tau", settings.tau)
+    return Method(momentum, step, stopping, Settings(**used))

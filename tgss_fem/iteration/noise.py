@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
 
+from petsc4py import PETSc
+
 import numpy as np
 from scipy import special
 
+from tgss_fem.errors import InputError
+from tgss_fem.iteration.settings import PAPER_TAU
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.parallel import Array, Comm, bounding_box, reduced, reduced_together
 
@@ -18,6 +22,8 @@ _AIM, _STOP, _PLAUSIBLE = 0.0, 1.0, 2.0
 _ROOM_PER_DOUBLING = 0.15
 # With fewer data than this, a signal often passes for noise.
 _MANY = 100
+# A residual below this share of the data is rounding and solver error.
+RESIDUAL_FLOOR = 1e-9
 _MAX_BINS = 70_000
 _MAX_DEPTH = 18
 
@@ -55,6 +61,11 @@ class Misfit:
     understated: Understated = Understated.NO
     variances: tuple[float, ...] = ()
 
+    def is_noise(self, count: int) -> bool:
+        """Whether r, of so many entries, is noise alone. The paper's rule accepts τ times that."""
+        within = self.norm**2 <= (1 + 4 * math.sqrt(2 / count)) * self.noise_norm**2
+        return self.plausible and (within or self.noise_norm == 0)
+
 
 class Noise(Protocol):
     def assess(self, residual: Array) -> Misfit:
@@ -84,6 +95,14 @@ class BoundedNoise:
         kept = self.delta**2 * means / values
         room = 0.9**2 * (self.limit**2 - self.delta**2)
         return BoundedNoise(space, math.sqrt(kept), math.sqrt(kept + room))
+
+
+def discrepancy(space: Space, data: PETSc.Vec, delta: float, tau: float | None) -> BoundedNoise:
+    """The rule ‖r‖ ≤ τδ."""
+    if not 0 <= delta < math.inf:
+        raise InputError(f"noise_norm: {delta!r} is not valid; give a number ≥ 0")
+    floor = RESIDUAL_FLOOR * space.norm(data)
+    return BoundedNoise(space, delta, max((tau or PAPER_TAU) * delta, floor))
 
 
 class WhiteNoise:

@@ -1,5 +1,7 @@
 """Hilbert spaces of distributed PETSc vectors."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,17 +12,18 @@ from tgss_fem.parallel import Array, Comm, reduced
 class Space:
     """Vectors laid out like `weights`, with ⟨a, b⟩ = Σ weights_i a_i b_i.
 
-    For another inner product ⟨a, b⟩ = aᵀGb, subclass it, set `diagonal` to False and override
-    `to_dual` and `to_primal`.
+    For another inner product ⟨a, b⟩ = aᵀGb, subclass it and override `to_dual` and `to_primal`.
     """
-
-    diagonal = True
 
     def __init__(self, weights: PETSc.Vec) -> None:
         self._layout = weights
         self.weights: Array = weights.array_r
         self.size: int = weights.size
         self.comm: Comm = weights.comm.tompi4py()
+
+    @property
+    def diagonal(self) -> bool:
+        return type(self).to_dual is Space.to_dual
 
     def vector(self, values: Array | float = 0.0) -> PETSc.Vec:
         """A new vector with these entries on this rank."""
@@ -46,3 +49,9 @@ class Space:
 
     def norm(self, a: PETSc.Vec) -> float:
         return float(np.sqrt(self.inner(a, a)))
+
+
+def relative_error(space: Space, truth: PETSc.Vec) -> Callable[[PETSc.Vec], float]:
+    """x ↦ ‖x − truth‖/‖truth‖, or the plain distance if the truth is zero."""
+    scale = space.norm(truth) or 1.0
+    return lambda x: space.norm(x - truth) / scale

@@ -136,6 +136,9 @@ class Stopping(Part):
             return None
         if not self._exact:
             return StopReason.MAX_ITERATIONS
+        # In the first steps, stripes may raise the residual while they lower the error.
+        if self._patient and k > 20 and point.misfit.norm > self._progress.first_residual:
+            return StopReason.DIVERGED
         if self._patient:
             self.best, self._progress.best_k = point.z, k
         return StopReason.STEPS_DONE
