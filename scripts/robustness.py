@@ -19,7 +19,7 @@ def main() -> int:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", choices=METHODS, default="adaptive")
     parser.add_argument("--momentum", choices=("nesterov", "coupling", "dbts"))
-    parser.add_argument("--nesterov-steps", type=int, default=2000)
+    parser.add_argument("--nesterov-steps", type=int, default=1000)
     parser.add_argument(
         "--sigma-factor", type=float, default=1.0, help="multiplies the stated σ; 0 leaves it out"
     )

@@ -18,7 +18,7 @@ from tgss_fem.parallel import Array, Comm, bounding_box, reduced, reduced_togeth
 
 # Thresholds of the multiscale test, in standard deviations. Steps aim below the stop so that they
 # reach it, and finer scales get more room because fitting noise there costs more error in x.
-_AIM, _STOP, _PLAUSIBLE = 0.0, 1.0, 2.0
+_AIM, _STOP, _PLAUSIBLE = 0.0, 1.0, 3.0
 _ROOM_PER_DOUBLING = 0.15
 # With fewer data than this, a signal often passes for noise.
 _MANY = 100
