@@ -19,7 +19,6 @@ def main() -> int:
 
     from tgss_fem.benchmarks.figure_data import write_figure_data
     from tgss_fem.benchmarks.problems import CASES
-    from tgss_fem.cli.progress import say
     from tgss_fem.cli.running import clear_folder, draw
 
     for case in () if arguments.figures_only else ("1d", "2d"):
@@ -34,7 +33,6 @@ def main() -> int:
     clear_folder(world, folder)
     write_figure_data(world, folder, seed=0)
     draw(world, [folder], "tgss_fem.benchmarks.figures")
-    say(world, f"The figures are in {folder}.")
     return 0
 
 

@@ -168,6 +168,14 @@ def test_a_source_of_the_wrong_sign_is_no_success_and_no_blow_up():
     assert np.abs(result.c.x.array).max() < 1e4
 
 
+@pytest.mark.parametrize(("flux", "noted"), [(4.0, False), (6.0, True)])
+def test_a_wrong_flux_is_noted(flux, noted):
+    problem = synthetic(unit_mesh("triangle", 24), [COOLED])
+    boundary = [replace(COOLED.boundary[0], flux=flux), COOLED.boundary[1]]
+    result = invert(with_experiment(problem, boundary=boundary), Settings(max_iterations=40))
+    assert any("given flux" in note for note in result.notes) == noted
+
+
 def test_a_constant_is_recognised():
     result = invert(synthetic(unit_mesh("triangle", 12), [COOLED], truth=7.0))
     assert (result.constant_fits, result.iterations) == (True, 0)

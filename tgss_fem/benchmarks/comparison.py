@@ -20,6 +20,11 @@ from tgss_fem.iteration.stopping import StopReason
 TABLES = ("comparison.csv", "comparison.txt")
 _MEASURED = ("iterations", "pde_solves", "seconds", "relative_error")
 _RATES = {"rate_k": "iterations", "rate_t": "seconds"}
+_LEGEND = """\
+k: iterations. solves: of the PDE. error: of c, relative. Rates: k and time over Landweber's.
+The paper's times are from its own machine. The k of SESOP and TGSS varies twofold with the seed;
+docs/paper.md explains the differences.
+"""
 # Each column's heading and number format.
 _COLUMNS = {
     "iterations": ("k", "{:g}"),
@@ -89,7 +94,7 @@ class Comparison:
         return "\n".join(
             [
                 *lines,
-                "Rates are relative to Landweber. The paper's times are from its own machine.\n",
+                _LEGEND,
             ]
         )
 

@@ -30,7 +30,8 @@ def showing_progress(
     """The bar shows how far the residual has come from `first` to `target`, on a log scale."""
     width = terminal_width() if comm.rank == 0 else None
     if width is None:
-        yield _throttled(_LINE_INTERVAL, lambda record: say(comm, f"{label}: {_status(record)}"))
+        aim = f", aiming at {target:.3e}" if target else ""
+        yield _throttled(_LINE_INTERVAL, lambda now: say(comm, f"{label}: {_status(now)}{aim}"))
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn

@@ -58,8 +58,9 @@ def drive(
 
 
 def draw(comm: Comm, folders: Sequence[Path], module: str = "tgss_fem.io.pictures") -> None:
-    if comm.rank == 0 and (failure := draw_pictures(folders, module)):
-        say(comm, failure)
+    if comm.rank == 0:
+        drawn = folders[0] if len(folders) == 1 else f"the folders in {folders[0].parent}"
+        say(comm, draw_pictures(folders, module) or f"Pictures (*.png) are in {drawn}.")
     # A plain barrier would spin on the cores that the drawing needs.
     done = comm.Ibarrier()
     while not done.Test():

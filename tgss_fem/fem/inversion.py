@@ -159,7 +159,7 @@ class Run:
             relative_error=self._error and self._error(point.z),
             constant=self._constant,
             constant_fits=self._constant is not None and self._start_fits,
-            notes=(*notes, *report.doubts(nodes, point.z.array_r, fits)),
+            notes=(*notes, *report.doubts(self.model, point.z.array_r, fits)),
             history=result.history,
             problem=self.problem,
             settings=result.settings,

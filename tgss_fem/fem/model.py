@@ -32,6 +32,7 @@ class Model:
     Attributes:
         loadings: One for each experiment. Those with the same matrix share a solver.
         power: Σ |source| + |flux| of each experiment.
+        under_flux: Which owned nodes lie on a boundary with a given flux.
     """
 
     def __init__(self, problem: Problem, nodes: Nodes) -> None:
@@ -58,6 +59,7 @@ class Model:
         self.grid = Grid.of(nodes)
         self._solvers: list[tuple[bytes, LinearSolver, Sparse | None]] = []
         loads = [sources[key] + terms[key].inflow for key in terms]
+        self.under_flux = np.any([each.inflow for each in terms.values()], axis=0)
         self.power = reduced(nodes.comm, [np.abs(load).sum() for load in loads])
         self.loadings = [self._loading(*pair) for pair in zip(loads, terms.values(), strict=True)]
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
@@ -9,6 +10,7 @@ import numpy as np
 
 from tgss_fem.fem.fitting import Fitting
 from tgss_fem.fem.hashing import standard_normal
+from tgss_fem.fem.model import Model
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.problem import Problem
@@ -135,7 +137,7 @@ def sensitivity(fitting: Fitting, c: PETSc.Vec, at_c: ReactionLinearization) -> 
     return values / (max(operator.domain.comm.allgather(values.max(initial=0))) or 1)
 
 
-def doubts(nodes: Nodes, c: Array, fits: list[Fit]) -> list[str]:
+def doubts(model: Model, c: Array, fits: list[Fit]) -> list[str]:
     """Signs of a wrong σ or a wrong model that the stopping rule does not test."""
     notes = [
         f"experiment[{number}]: the misfit is only {fit.misfit_over_noise:.2g} times sigma. "
@@ -145,11 +147,19 @@ def doubts(nodes: Nodes, c: Array, fits: list[Fit]) -> list[str]:
         and fit.misfit_over_noise < 0.5
         and fit.measurements >= 30
     ]
-    mass = nodes.mass.array_r
+    nodes, mass = model.nodes, model.nodes.mass.array_r
     negative, whole = reduced(nodes.comm, [mass @ np.maximum(-c, 0), mass @ np.abs(c)])
     if negative > 0.02 * whole:
         notes.append(
             "c is clearly negative in places. If it cannot be, set lower = 0, and check sigma, "
             "the sources and the boundary conditions."
+        )
+    typical = whole / nodes.measure
+    contrasts = [np.abs(part - typical).max(initial=0) for part in (c[model.under_flux], c)]
+    at_flux, anywhere = reduced(nodes.comm, contrasts, MPI.MAX)
+    if at_flux == anywhere > typical:
+        notes.append(
+            "c stands out most on a boundary with a given flux. A wrong flux has this effect, "
+            "and still fits the data: check its value."
         )
     return notes

@@ -41,9 +41,9 @@ _MESSAGES = {
         "noise: sigma is too small. Raise it, or leave it out to have it estimated."
     ),
     StopReason.STALLED: (
-        "The misfit stopped falling above the noise level: sigma is too small, or the model "
-        "cannot fit the data. Check sigma, the sources, the boundary conditions and the bounds, "
-        "and refine the mesh."
+        "The misfit stopped falling above the noise level: the model cannot fit the data that "
+        "closely. Check the sources and boundary conditions (a flux is positive inwards), the "
+        "units and the bounds. If the misfit is near sigma, refine the mesh or raise sigma."
     ),
     StopReason.DIVERGED: (
         "The iteration diverged. Use the adaptive method, or check the start and that sigma is "
