@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from support import ROOT, python
 
-from tgss_fem import Settings, StopReason
+from tgss_fem import Settings, StopReason, invert
 from tgss_fem.benchmarks.robustness import attempt, best_nesterov_error, random_problem
 from tgss_fem.cli import main
 
@@ -37,6 +37,16 @@ def test_a_tenth_of_the_true_sigma_does_not_converge_on_many_data(problems):
         trial = attempt(replace(problem, experiments=stated), Settings(max_iterations=40))
         assert trial.stop_reason is not StopReason.DISCREPANCY
         assert trial.error <= 1.1 * trial.start_error
+
+
+def test_a_tenth_of_the_true_sigma_does_not_pass_in_silence_on_few_data(problems):
+    sparse = [p for p in problems if len(p.experiments[0].data.values) < 100]
+    assert sparse
+    for problem in sparse:
+        (experiment,) = problem.experiments
+        stated = [replace(experiment, sigma=experiment.sigma / 10)]
+        result = invert(replace(problem, experiments=stated), Settings(max_iterations=60))
+        assert not result.converged or any("may be too small" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(("name", "error"), [("rod", 0.08), ("plate", 0.08), ("tissue", 0.25)])

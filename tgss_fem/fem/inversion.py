@@ -42,6 +42,7 @@ class Run:
                 key = "the start" if problem.initial is None else "coefficient.initial"
                 raise InputError(f"no solution at {key}: {error}") from None
         stopwatch.seconds -= compile_time.seconds - compiled_before
+        self._stopping = method.stopping
         self._start_fits = start.misfit.is_noise(start.residual.size)
         l2 = self.model.l2
         self._error = None if self.truth is None else relative_error(l2, l2.vector(self.truth))
@@ -136,6 +137,11 @@ class Run:
             notes.append(
                 "The residual keeps a faint pattern, under a tenth of the noise, that no step "
                 "removed. It may be chance, or a small error of the model."
+            )
+        if result.converged and self._stopping.doubted:
+            notes.append(
+                "The residual had no pattern left while it was still over twice sigma. If sigma "
+                "is a guess, it may be too small, and part of c may then be fitted noise."
             )
         if result.failure:
             notes.append(f"The last step failed: {result.failure}.")

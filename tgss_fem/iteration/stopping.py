@@ -71,6 +71,7 @@ class _Progress:
     best_is_faint: bool = False
     doubt: int = Understated.NO
     doubt_k: int = 0
+    doubted: bool = False
     least_signal: float = math.inf
     residual_then: float = math.inf
     faint: bool = False
@@ -101,6 +102,11 @@ class Stopping(Part):
     def best_k(self) -> int:
         return self._progress.best_k
 
+    @property
+    def doubted(self) -> bool:
+        """Whether some residual looked like noise of over twice the stated size."""
+        return self._progress.doubted
+
     def observe(self, k: int, point: Point) -> StopReason | None:
         """Take note of z_k; returns a reason to stop that holds whatever the limit is."""
         progress, misfit = self._progress, point.misfit
@@ -123,6 +129,7 @@ class Stopping(Part):
             progress.doubt, progress.doubt_k = misfit.understated, k
         elif progress.doubt and misfit.understated > progress.doubt:
             progress.doubt, progress.doubt_k = misfit.understated, k
+        progress.doubted |= bool(misfit.understated and misfit.norm > 2 * misfit.noise_norm > 0)
         if met:
             return StopReason.DISCREPANCY
         if score < 0.999 * progress.last_gain_score:
