@@ -10,7 +10,7 @@ from tgss_fem.cli.terminal import show, terminal_width
 from tgss_fem.iteration.loop import Record
 from tgss_fem.parallel import Comm
 
-_LINE_INTERVAL = 2.0
+_LINE_INTERVAL = 5.0
 _BAR_INTERVAL = 0.1
 
 
