@@ -82,7 +82,7 @@ def _report(comm: Comm, result: Reconstruction) -> list[str]:
             "they show no variation of c."
         )
     else:
-        start = "" if result.constant is None else f" The best constant is {result.constant:.4g}."
+        start = "" if result.constant is None else f" It started from {result.constant:.4g}."
         lines.append(f"c ranges from {-least:.4g} to {most:.4g}.{start}")
     if result.relative_error is not None:
         lines.append(f"Relative error against the truth: {result.relative_error:.3g}")

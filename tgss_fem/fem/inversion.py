@@ -18,9 +18,10 @@ from tgss_fem.fem.problem import Problem
 from tgss_fem.fem.reaction import Effort, ReactionLinearization
 from tgss_fem.fem.values import at_nodes
 from tgss_fem.iteration.equation import Point
-from tgss_fem.iteration.loop import Loop, Record, Stopwatch
+from tgss_fem.iteration.loop import Loop, Record, Result, Stopwatch
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import relative_error
+from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array
 
 
@@ -133,20 +134,7 @@ class Run:
             report.fit_of(nodes, each, residuals[index], estimates.get(index))
             for index, each in enumerate(self.data)
         ]
-        if result.converged and not point.misfit.plausible:
-            notes.append(
-                "The residual keeps a faint pattern, under a tenth of the noise, that no step "
-                "removed. It may be chance, or a small error of the model."
-            )
-        if result.converged and self._stopping.doubted:
-            notes.append(
-                "The residual had no pattern left while it was still over twice sigma. If sigma "
-                "is a guess, it may be too small, and part of c may then be fitted noise."
-            )
-        if result.failure:
-            notes.append(f"The last step failed: {result.failure}.")
-        if unused := self.model.unused_options():
-            notes.append(f"PETSc did not use these petsc_options: {', '.join(unused)}.")
+        notes += self._remarks(result, point)
         ambient = self.problem.ambient
         return report.Reconstruction(
             c=nodes.function(point.z.array_r, "c"),
@@ -170,6 +158,28 @@ class Run:
             problem=self.problem,
             settings=result.settings,
         )
+
+    def _remarks(self, result: Result, point: Point) -> list[str]:
+        """What the course of the run adds to its stop reason."""
+        notes = []
+        if result.converged and not point.misfit.plausible:
+            notes.append(
+                "The residual keeps a faint pattern, under a tenth of the noise, that no step "
+                "removed. It may be chance, or a small error of the model."
+            )
+        if result.converged and self._stopping.doubted:
+            notes.append(
+                "The residual had no pattern left while it was still over twice sigma. If sigma "
+                "is a guess, it may be too small, and part of c may then be fitted noise."
+            )
+        stuck = result.stop_reason in (StopReason.STALLED, StopReason.DIVERGED)
+        if stuck and self.initial is not None:
+            notes.append("A start far from the truth has this effect too: try without `initial`.")
+        if result.failure:
+            notes.append(f"The last step failed: {result.failure}.")
+        if unused := self.model.unused_options():
+            notes.append(f"PETSc did not use these petsc_options: {', '.join(unused)}.")
+        return notes
 
 
 class Inversion:

@@ -79,7 +79,9 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
     exact = delta == 0
     limit = use("max_iterations", 150 if exact else 500 if adaptive else 50_000)
     stopping = Stopping(equation.domain, start.z, size, limit, not adaptive, exact)
-    if used.keys() & {"eta", "tau"}:  # they are checked as a pair
+    # η and τ are checked as a pair, so one that was given keeps the other.
+    if "tau" in used:
         use("eta", PAPER_ETA)
-        used.setdefault("tau", settings.tau)
+    elif settings.eta is not None:
+        used["tau"] = settings.tau
     return Method(momentum, step, stopping, Settings(**used))

@@ -164,7 +164,6 @@ class Scene:
         plotter.window_size = [_PIXELS, int(0.9 * _PIXELS)]
         plotter.disable_parallel_projection()
         plotter.view_vector((0.8, -1.2, 0.8), viewup=(0, 0, 1))
-        plotter.camera.zoom(1.1)
         axes.imshow(_image(plotter))
         axes.set_axis_off()
 
