@@ -4,8 +4,6 @@ from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from mpi4py import MPI
-
 from tgss_fem.cli.progress import say
 from tgss_fem.cli.running import clear_folder, draw, drive, exit_status
 from tgss_fem.fem.inversion import Run
@@ -17,7 +15,7 @@ from tgss_fem.io.recording import Recorder
 from tgss_fem.io.results import CHECKPOINT, FIELDS, RESULT_FILES, is_unfinished_part
 from tgss_fem.io.text import read_text
 from tgss_fem.iteration.stopping import StopReason
-from tgss_fem.parallel import Comm, from_root, on_root, reduced
+from tgss_fem.parallel import Comm, bounding_box, from_root, on_root
 
 
 def run(comm: Comm, arguments: Namespace) -> int:
@@ -72,10 +70,7 @@ def _report(comm: Comm, result: Reconstruction) -> list[str]:
     elif result.stop_reason is StopReason.MAX_ITERATIONS:
         lines.append("Add --resume and a larger --max-iterations to go on from here.")
     lines += [_describe(number, fit) for number, fit in enumerate(result.fits, start=1)]
-    c = result.c.x.array
-    least, most = reduced(
-        comm, [(-c).max(initial=-float("inf")), c.max(initial=-float("inf"))], MPI.MAX
-    )
+    (least,), (most,) = bounding_box(comm, result.c.x.array[:, None])
     if result.constant_fits:
         lines.append(
             f"A constant c = {result.constant:.4g} already explains the data: "
@@ -83,7 +78,7 @@ def _report(comm: Comm, result: Reconstruction) -> list[str]:
         )
     else:
         start = "" if result.constant is None else f" It started from {result.constant:.4g}."
-        lines.append(f"c ranges from {-least:.4g} to {most:.4g}.{start}")
+        lines.append(f"c ranges from {least:.4g} to {most:.4g}.{start}")
     if result.relative_error is not None:
         lines.append(f"Relative error against the truth: {result.relative_error:.3g}")
     return lines + [f"Note: {note}" for note in result.notes]

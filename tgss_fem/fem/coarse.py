@@ -110,23 +110,23 @@ class CoarseLevel:
 
     def operator_at(
         self, c: PETSc.Vec, at_c: ReactionLinearization
-    ) -> tuple[ReactionOperator, PETSc.Vec]:
-        """The coarse operator and the coarse c at which its states are the fine ones' means."""
-        start = self._restrict(c.array_r)
+    ) -> tuple[ReactionOperator, PETSc.Vec, list[Array]]:
+        """The coarse operator, the coarse c, and its states there: the fine ones' means."""
+        start, states = self._restrict(c.array_r), [self._restrict(u) for u in at_c.states]
         reaction, loadings = self.grid.mass * start, []
-        for loading, state in zip(self._fine.loadings, at_c.states, strict=True):
+        for loading, state in zip(self._fine.loadings, states, strict=True):
             solver = self._solvers[loading.solver]
-            loadings.append(Loading(solver, solver.times(reaction, self._restrict(state))))
+            loadings.append(Loading(solver, solver.times(reaction, state)))
         sensors = [each for each, _ in self._sensors]
         operator = ReactionOperator(self._domain, loadings, sensors, self._fine.effort)
-        return operator, self._domain.vector(start)
+        return operator, self._domain.vector(start), states
 
     def __call__(self, equation: Equation, point: Point) -> CoarseCopy:
         assert isinstance(point.linearization, ReactionLinearization)
-        operator, start = self.operator_at(point.z, point.linearization)
+        operator, start, states = self.operator_at(point.z, point.linearization)
         parts = zip(self._sensors, self._fine.split(point.residual.array_r), strict=True)
         residual = np.concatenate([average(part) for (_, average), part in parts])
-        data = operator.observe([self._restrict(state) for state in point.linearization.states])
+        data = operator.observe(states)
         data -= operator.codomain.vector(residual)
         noise = equation.noise
         if self._averaged:

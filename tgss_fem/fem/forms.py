@@ -18,6 +18,7 @@ import ufl
 
 from tgss_fem.fem.garbage import lasting_comm
 from tgss_fem.fem.jit import compile_form
+from tgss_fem.fem.sparse import global_numbers
 from tgss_fem.iteration.loop import Stopwatch
 from tgss_fem.parallel import Array, Comm
 
@@ -106,8 +107,7 @@ def _to_petsc(matrix: dolfinx.la.MatrixCSR, comm: Comm) -> PETSc.Mat:
     rows = matrix.index_map(0).size_local
     starts = matrix.indptr[: rows + 1]
     values, local = matrix.data[: starts[-1]], matrix.indices[: starts[-1]]
-    columns = matrix.index_map(1)
-    numbers = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
+    numbers = global_numbers(matrix.index_map(1))
     kept = np.flatnonzero(values)
     csr = (
         np.searchsorted(kept, starts).astype(PETSc.IntType),

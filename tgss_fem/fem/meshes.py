@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.errors import InputError
+from tgss_fem.fem.sparse import global_numbers
 from tgss_fem.parallel import Array, Comm, together
 
 # The least memory that an inversion takes for each cell, by dimension.
@@ -110,7 +111,7 @@ def _refined_on_one_rank(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Me
 def _whole(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
     """All points and cells on rank 0, as `mesh_from_arrays` takes them."""
     geometry, nodes = mesh.geometry, mesh.geometry.index_map()
-    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    numbers = global_numbers(nodes)
     order = VTK_ORDER.get(mesh.topology.cell_type.name, slice(None))
     points = geometry.x[: nodes.size_local, : geometry.dim]
     cells = numbers[geometry.dofmaps[0][:, order]]

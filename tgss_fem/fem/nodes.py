@@ -12,7 +12,7 @@ from tgss_fem.errors import InputError
 from tgss_fem.fem.forms import assemble
 from tgss_fem.fem.garbage import lasting_comm
 from tgss_fem.fem.hashing import mix
-from tgss_fem.fem.sparse import vector
+from tgss_fem.fem.sparse import global_numbers, vector
 from tgss_fem.parallel import Array, Comm, bounding_box, reduced
 
 
@@ -122,5 +122,4 @@ class Nodes:
         return result
 
     def global_indices(self, local: Array) -> Array:
-        owned = np.arange(*self.index_map.local_range)
-        return np.concatenate([owned, self.index_map.ghosts])[local]
+        return global_numbers(self.index_map)[local]

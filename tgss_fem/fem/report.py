@@ -124,7 +124,7 @@ def sensitivity(fitting: Fitting, c: PETSc.Vec, at_c: ReactionLinearization) -> 
     """
     operator = fitting.operator
     if fitting.levels:
-        operator, c = fitting.levels[0].operator_at(c, at_c)
+        operator, c, _ = fitting.levels[0].operator_at(c, at_c)
         at_c = operator.linearize(c)
     squares = np.zeros(len(c.array_r))
     for probe in range(_PROBES):

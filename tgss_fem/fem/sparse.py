@@ -2,6 +2,7 @@
 
 from petsc4py import PETSc
 
+import dolfinx
 import numpy as np
 
 from tgss_fem.parallel import Array, Comm, ask
@@ -49,6 +50,11 @@ def product(first: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
         first = tied.copy()
         tied.destroy()
     return first
+
+
+def global_numbers(index_map: dolfinx.common.IndexMap) -> Array:
+    """The global number of each local entry, ghosts included."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def number_globally(comm: Comm, keys: Array) -> tuple[Array, Array]:

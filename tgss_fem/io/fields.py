@@ -8,7 +8,7 @@ import numpy as np
 from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import cell_function
-from tgss_fem.io.mesh_files import MeshData
+from tgss_fem.io.mesh_files import MeshData, is_bookkeeping, is_scalar
 from tgss_fem.io.meshing import distribute
 from tgss_fem.io.problem_file import FieldFile
 from tgss_fem.io.text import closest, listed, quoted, suggestion
@@ -45,11 +45,11 @@ def _array(source: FieldFile, data: MeshData) -> tuple[bool, Array]:
         name: (on_cells, array.astype(float).ravel())
         for on_cells, arrays in ((True, data.cell_data), (False, data.point_data))
         for name, array in arrays.items()
-        if array.size == len(array) and array.dtype.kind in "fiu"
+        if is_scalar(array)
     }
     name, known = source.field, f"its scalar arrays are {listed(scalars) or 'none'}"
     if name is None:
-        own = [name for name in scalars if not name.startswith(("vtk", "gmsh:", "medit:"))]
+        own = [name for name in scalars if not is_bookkeeping(name)]
         if len(own) != 1:
             raise InputError(f'{source.file}: name the array to use, as field = "…"; {known}')
         return scalars[own[0]]

@@ -8,11 +8,9 @@ from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.columns import VALIDITY_MASK
 from tgss_fem.io.measurements.headings import Heading, find_heading, is_deviation
 from tgss_fem.io.measurements.samples import Floats, Samples
-from tgss_fem.io.mesh_files import MESH_SUFFIXES, read_point_data
+from tgss_fem.io.mesh_files import MESH_SUFFIXES, is_bookkeeping, is_scalar, read_point_data
 from tgss_fem.io.problem_schema import DataFile
 from tgss_fem.io.text import listed, quoted
-
-_BOOKKEEPING_PREFIXES = ("vtk", "gmsh:", "medit:")
 
 
 def is_mesh_file(path: Path) -> bool:
@@ -52,15 +50,11 @@ def _named(arrays: dict[str, np.ndarray], name: str, key: str) -> str:
     return list(arrays)[find_heading(headings, name, key, "point array")]
 
 
-def _is_scalar(array: np.ndarray) -> bool:
-    return array.size == len(array) and array.dtype.kind in "fiu"
-
-
 def _only_array(arrays: dict[str, np.ndarray], sigma_key: str | None) -> str:
     possible = [
         name
         for name, array in arrays.items()
-        if _is_scalar(array) and name != sigma_key and not name.startswith(_BOOKKEEPING_PREFIXES)
+        if is_scalar(array) and name != sigma_key and not is_bookkeeping(name)
     ]
     likely = [name for name in possible if not is_deviation(Heading.read(name))]
     if len(likely) == 1:
@@ -78,7 +72,7 @@ def _only_array(arrays: dict[str, np.ndarray], sigma_key: str | None) -> str:
 
 def _scalars(arrays: dict[str, np.ndarray], name: str) -> Floats:
     array = arrays[name]
-    if not _is_scalar(array):
+    if not is_scalar(array):
         raise InputError(
             f"the point array {quoted(name)} is a vector or a text, not one number a node; "
             "name a scalar array"

@@ -53,3 +53,13 @@ class Contents:
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+
+def is_scalar(array: np.ndarray) -> bool:
+    """Whether a point or cell array holds one number for each."""
+    return array.size == len(array) and array.dtype.kind in "fiu"
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether an array was added by the program that wrote the file, and not by its user."""
+    return name.startswith(("vtk", "gmsh:", "medit:"))
