@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.formulas import MAX_CHAIN, MAX_LENGTH, MAX_NESTING, Formula
+from tgss_fem.formulas import MAX_CHAIN, MAX_LENGTH, MAX_NESTING, Formula
 
 POINTS = np.array([[0.0, 0.25, 0.5, 1.0], [1.0, 0.5, -0.5, 2.0], [3.0, 0.0, 1.0, -1.0]])
 X, Y, Z = POINTS

@@ -6,7 +6,17 @@ from support import ROOT
 
 import tgss_fem
 
-LAYERS = ["errors", "parallel", "iteration", "fem", "io", "benchmarks", "cli"]
+LAYERS = [
+    "errors",
+    "quoting",
+    "formulas",
+    "parallel",
+    "iteration",
+    "fem",
+    "io",
+    "benchmarks",
+    "cli",
+]
 
 
 def imports(path):

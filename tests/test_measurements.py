@@ -10,7 +10,7 @@ from support import outside_file
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements import read_measurements, read_points
-from tgss_fem.io.problem_file import DataFile
+from tgss_fem.io.measurements.options import DataFile
 
 TABLE = np.array([[0.125, -0.5, 1020.25], [1.25, 0.25, 21.5], [2.0, 0.0, -3.125]])
 ROWS = "0.125,-0.5,1020.25\n1.25,0.25,21.5\n2,0,-3.125\n"

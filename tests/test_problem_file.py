@@ -8,9 +8,9 @@ from pydantic import ValidationError
 from support import ROOT
 
 from tgss_fem.errors import InputError
-from tgss_fem.io import problem_schema
-from tgss_fem.io.formulas import Formula
-from tgss_fem.io.problem_file import FieldFile, read_problem_file
+from tgss_fem.formulas import Formula
+from tgss_fem.io.problem import schema as problem_schema
+from tgss_fem.io.problem.reading import FieldFile, read_problem_file
 from tgss_fem.iteration.settings import Settings
 
 BOX = "[mesh]\nbox = [[0, 0], [2, 1]]\ncells = [8, 4]\n"

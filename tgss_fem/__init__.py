@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from tgss_fem.fem.model import forward
     from tgss_fem.fem.problem import Boundary, Experiment, Measurements, Problem
     from tgss_fem.fem.report import Fit, Reconstruction
-    from tgss_fem.io.loading import load_problem
-    from tgss_fem.io.results import save_result
+    from tgss_fem.io.problem.loading import load_problem
+    from tgss_fem.io.results.folder import save_result
     from tgss_fem.iteration.driver import Iteration, solve
     from tgss_fem.iteration.loop import Record, Result
     from tgss_fem.iteration.operators import Linearization, Operator, Refreshable
@@ -30,8 +30,8 @@ _MODULES = {
     "fem.model": ("forward",),
     "fem.problem": ("Boundary", "Experiment", "Measurements", "Problem"),
     "fem.report": ("Fit", "Reconstruction"),
-    "io.loading": ("load_problem",),
-    "io.results": ("save_result",),
+    "io.problem.loading": ("load_problem",),
+    "io.results.folder": ("save_result",),
     "iteration.driver": ("Iteration", "solve"),
     "iteration.loop": ("Record", "Result"),
     "iteration.operators": ("Linearization", "Operator", "Refreshable"),

@@ -9,7 +9,7 @@ from tgss_fem.benchmarks.problems import CASES, Benchmark
 from tgss_fem.benchmarks.published import PAPER_METHODS
 from tgss_fem.fem.inversion import Run
 from tgss_fem.io.files import write_text
-from tgss_fem.io.vtu import write_vtu
+from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.parallel import Array, Comm, on_root
 

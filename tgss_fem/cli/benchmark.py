@@ -10,7 +10,7 @@ from tgss_fem.cli.progress import say
 from tgss_fem.cli.running import asked_to_stop, clear_folder, draw, drive, exit_status
 from tgss_fem.errors import InputError
 from tgss_fem.fem.inversion import Run
-from tgss_fem.io.recording import Recorder
+from tgss_fem.io.results.recording import Recorder
 from tgss_fem.iteration.settings import METHODS
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, on_root

@@ -8,11 +8,11 @@ from tgss_fem.cli.progress import say
 from tgss_fem.cli.running import clear_folder, draw, drive, exit_status
 from tgss_fem.fem.inversion import Run
 from tgss_fem.fem.report import Fit, Reconstruction
-from tgss_fem.io.checkpoint import Checkpoints
+from tgss_fem.io.checkpoints.archive import Checkpoints
 from tgss_fem.io.files import make_writable
-from tgss_fem.io.loading import load_problem, naming
-from tgss_fem.io.recording import Recorder
-from tgss_fem.io.results import CHECKPOINT, FIELDS, RESULT_FILES, is_unfinished_part
+from tgss_fem.io.problem.loading import load_problem, naming
+from tgss_fem.io.results.folder import CHECKPOINT, FIELDS, RESULT_FILES, is_unfinished_part
+from tgss_fem.io.results.recording import Recorder
 from tgss_fem.io.text import read_text
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, bounding_box, from_root, on_root

@@ -11,8 +11,8 @@ from tgss_fem.errors import OutputError
 from tgss_fem.fem.inversion import Run
 from tgss_fem.fem.report import Reconstruction
 from tgss_fem.io.pictures import draw_pictures
-from tgss_fem.io.recording import Recorder
-from tgss_fem.io.results import RUN_FILES, open_folder, write_result
+from tgss_fem.io.results.folder import RUN_FILES, open_folder, write_result
+from tgss_fem.io.results.recording import Recorder
 from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm

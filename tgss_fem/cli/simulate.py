@@ -6,10 +6,10 @@ from argparse import Namespace
 import numpy as np
 
 from tgss_fem.cli.progress import say
-from tgss_fem.io.loading import naming
-from tgss_fem.io.problem_file import read_problem_file
-from tgss_fem.io.synthetic import simulate
-from tgss_fem.io.synthetic_files import plan, write_data, write_problem
+from tgss_fem.io.problem.loading import naming
+from tgss_fem.io.problem.reading import read_problem_file
+from tgss_fem.io.synthetic.files import plan, write_data, write_problem
+from tgss_fem.io.synthetic.simulation import simulate
 from tgss_fem.parallel import Comm, from_root, on_root
 
 

@@ -14,7 +14,7 @@ from tgss_fem.io.measurements.headings import (
 )
 from tgss_fem.io.measurements.numbers import is_missing
 from tgss_fem.io.measurements.samples import AXIS_NAMES
-from tgss_fem.io.text import listed, printable, quoted
+from tgss_fem.quoting import listed, printable, quoted
 
 VALIDITY_MASK = "vtkvalidpointmask"
 _NEVER_VALUES = re.compile(r"|unnamed: ?\d+|vtk.*|arc_length|notes?|comments?|remarks?")

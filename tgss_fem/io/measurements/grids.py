@@ -11,9 +11,10 @@ from PIL import Image, ImageSequence
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.matrices import read_matrix
+from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Samples
-from tgss_fem.io.problem_schema import DataFile
-from tgss_fem.io.text import printable, unreadable
+from tgss_fem.io.text import unreadable
+from tgss_fem.quoting import printable
 
 ARRAY_SUFFIXES = (".npy", ".tif", ".tiff")
 

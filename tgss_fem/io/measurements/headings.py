@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.samples import AXIS_NAMES
-from tgss_fem.io.text import listed, quoted, suggestion
+from tgss_fem.quoting import listed, quoted, suggestion
 
 _LENGTHS = {
     "m": "meter meters metre metres",

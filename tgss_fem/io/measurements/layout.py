@@ -10,7 +10,7 @@ from tgss_fem.io.measurements.headings import Heading, is_unit
 from tgss_fem.io.measurements.numbers import is_missing, is_number
 from tgss_fem.io.measurements.rows import DELIMITERS, SPACES, TextRows, filled_width, split
 from tgss_fem.io.measurements.samples import AXIS_NAMES
-from tgss_fem.io.text import quoted
+from tgss_fem.quoting import quoted
 
 MAX_PREAMBLE = 1000
 _TRIAL_ROWS = 20

@@ -9,10 +9,10 @@ import numpy as np
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.headings import Heading
 from tgss_fem.io.measurements.numbers import BadCell, NumberFormat, is_missing, is_number
+from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.rows import Row, TextRows, filled_width, split
 from tgss_fem.io.measurements.samples import Floats
-from tgss_fem.io.problem_schema import DataFile
-from tgss_fem.io.text import quoted
+from tgss_fem.quoting import quoted
 
 
 def read_matrix(data: DataFile) -> tuple[Floats, list[str]]:

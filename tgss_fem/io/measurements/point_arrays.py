@@ -7,10 +7,10 @@ import numpy as np
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.columns import VALIDITY_MASK
 from tgss_fem.io.measurements.headings import Heading, find_heading, is_deviation
+from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import Floats, Samples
 from tgss_fem.io.mesh_files import MESH_SUFFIXES, is_bookkeeping, is_scalar, read_point_data
-from tgss_fem.io.problem_schema import DataFile
-from tgss_fem.io.text import listed, quoted
+from tgss_fem.quoting import listed, quoted
 
 
 def is_mesh_file(path: Path) -> bool:

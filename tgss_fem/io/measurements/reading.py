@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.grids import ARRAY_SUFFIXES, read_grid
+from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Samples
 from tgss_fem.io.measurements.tables import read_table
-from tgss_fem.io.problem_schema import DataFile
-from tgss_fem.io.text import quoted
+from tgss_fem.quoting import quoted
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 

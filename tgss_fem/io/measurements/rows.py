@@ -7,8 +7,9 @@ from itertools import chain, islice
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.numbers import is_missing
-from tgss_fem.io.problem_schema import DataFile
-from tgss_fem.io.text import quoted, read_text
+from tgss_fem.io.measurements.options import DataFile
+from tgss_fem.io.text import read_text
+from tgss_fem.quoting import quoted
 
 SPACES = " "
 DELIMITERS = ("\t", ";", ",", "|", SPACES)

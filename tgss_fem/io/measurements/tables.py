@@ -16,10 +16,10 @@ from tgss_fem.io.measurements.columns import (
 )
 from tgss_fem.io.measurements.layout import Layout, find_layout, layout_with_names, no_header
 from tgss_fem.io.measurements.numbers import BadCell, NumberFormat, is_number
+from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples
-from tgss_fem.io.problem_schema import DataFile
-from tgss_fem.io.text import quoted
+from tgss_fem.quoting import quoted
 
 # Few enough rows that the garbage collector never has many lists to walk.
 _BATCH = 500

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.text import quoted, suggestion
+from tgss_fem.quoting import quoted, suggestion
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100

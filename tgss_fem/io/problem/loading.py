@@ -13,11 +13,11 @@ import numpy as np
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.nodes import extent_of
 from tgss_fem.fem.problem import Boundary, Experiment, Measurements, Problem, Value
-from tgss_fem.io import problem_file
-from tgss_fem.io.fields import FieldReader
 from tgss_fem.io.measurements import Samples, read_measurements
-from tgss_fem.io.meshing import TaggedMesh, build_mesh
-from tgss_fem.io.problem_file import FieldFile, ProblemFile, read_problem_file
+from tgss_fem.io.problem import schema
+from tgss_fem.io.problem.fields import FieldReader
+from tgss_fem.io.problem.meshing import TaggedMesh, build_mesh
+from tgss_fem.io.problem.reading import FieldFile, ProblemFile, read_problem_file
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.parallel import Array, Comm, from_root, on_root
 
@@ -59,12 +59,12 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
     fields, axes = FieldReader(comm), extent_of(tagged.mesh).axes
     with collecting_faults() as checked:
 
-        def value(given: problem_file.Value) -> Value:
+        def value(given: schema.Value) -> Value:
             with checked():
                 return fields.read(given) if isinstance(given, FieldFile) else given
             return 0.0
 
-        def optional(given: problem_file.Value | None) -> Value | None:
+        def optional(given: schema.Value | None) -> Value | None:
             return None if given is None else value(given)
 
         experiments = []
@@ -99,7 +99,7 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
 
 
 def _shared_out(
-    comm: Comm, entry: problem_file.Experiment, axes: tuple[int, ...], notes: list[str]
+    comm: Comm, entry: schema.Experiment, axes: tuple[int, ...], notes: list[str]
 ) -> tuple[Measurements, Array | None]:
     """Rank 0 reads the measurements and gives every rank an equal share."""
     data = entry.data

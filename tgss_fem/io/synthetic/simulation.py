@@ -10,11 +10,11 @@ from tgss_fem.fem.location import locate
 from tgss_fem.fem.model import forward
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import at_points, format_point
-from tgss_fem.io.loading import problem_on
 from tgss_fem.io.measurements import Samples, read_measurements, read_points
 from tgss_fem.io.measurements.grids import pixel_centres
-from tgss_fem.io.meshing import build_mesh
-from tgss_fem.io.problem_file import Experiment, ProblemFile
+from tgss_fem.io.problem.loading import problem_on
+from tgss_fem.io.problem.meshing import build_mesh
+from tgss_fem.io.problem.reading import Experiment, ProblemFile
 from tgss_fem.parallel import Array, Comm, on_root, together
 
 _NO_POINTS = np.empty((0, 3))

@@ -9,10 +9,10 @@ from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import cell_function
 from tgss_fem.io.mesh_files import MeshData, is_bookkeeping, is_scalar
-from tgss_fem.io.meshing import distribute
-from tgss_fem.io.problem_file import FieldFile
-from tgss_fem.io.text import closest, listed, quoted, suggestion
+from tgss_fem.io.problem.meshing import distribute
+from tgss_fem.io.problem.reading import FieldFile
 from tgss_fem.parallel import Array, Comm, ask, on_root
+from tgss_fem.quoting import closest, listed, quoted, suggestion
 
 
 class FieldReader:

@@ -21,8 +21,8 @@ from tgss_fem import __version__
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.report import Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
-from tgss_fem.io.history import HISTORY, is_same_run, write_history
-from tgss_fem.io.vtu import write_vtu
+from tgss_fem.io.results.history import HISTORY, is_same_run, write_history
+from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, from_root, on_root

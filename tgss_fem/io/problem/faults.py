@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from tgss_fem.errors import InputError
-from tgss_fem.io import problem_schema as schema
-from tgss_fem.io.text import closest, printable, quoted, suggestion
+from tgss_fem.io.problem import schema
+from tgss_fem.quoting import closest, printable, quoted, suggestion
 
 Location = tuple[str | int, ...]
 MAX_REPORTED = 50

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from tgss_fem.fem.inversion import Run
 from tgss_fem.fem.reaction import ReactionLinearization
-from tgss_fem.io.checkpoint import Checkpoints
+from tgss_fem.io.checkpoints.archive import Checkpoints
 from tgss_fem.io.files import make_writable
-from tgss_fem.io.history import append_history, write_history
-from tgss_fem.io.results import ITERATES
-from tgss_fem.io.vtu import write_series, write_vtu
+from tgss_fem.io.results.history import append_history, write_history
+from tgss_fem.io.results.folder import ITERATES
+from tgss_fem.io.results.vtu import write_series, write_vtu
 from tgss_fem.iteration.loop import Record
 from tgss_fem.parallel import on_root
 

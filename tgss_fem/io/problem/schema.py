@@ -1,134 +1,42 @@
 """The tables and keys of a problem file, and what each key accepts on its own.
 
-Rules that tie keys together are in `problem_rules`. Validators raise ValueError with the remedy;
+Rules that tie keys together are in `rules`. Validators raise ValueError with the remedy;
 the key and the value are added when the faults are reported.
 """
 
-import math
-import os
-import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     PlainValidator,
     StrictBool,
     ValidationInfo,
 )
 
-from tgss_fem.io.formulas import Formula
-from tgss_fem.io.text import printable, suggestion
+from tgss_fem.formulas import Formula
+from tgss_fem.io.keys import (
+    Corners,
+    InputPath,
+    Name,
+    Number,
+    Table,
+    corners,
+    file_path,
+    finite_number,
+    is_number,
+    not_negative,
+    positive,
+    unquote_hint,
+    whole_number,
+)
+from tgss_fem.io.measurements.options import DataFile
 
 MAX_CELLS = 2_000_000_000
 MAX_REFINE = 30
 MAX_SYNTHETIC_POINTS = 100_000_000
-
-Corners = tuple[tuple[float, ...], tuple[float, ...]]
-
-
-@dataclass(frozen=True)
-class Context:
-    """Where relative paths start, and which command the file is read for."""
-
-    folder: Path
-    simulate: bool
-
-
-def is_number(value: object) -> bool:
-    numeric = isinstance(value, int | float) and not isinstance(value, bool)
-    return numeric and abs(value) <= sys.float_info.max  # type: ignore[arg-type]
-
-
-def unquote_hint(value: object) -> str:
-    try:
-        quoted_number = isinstance(value, str) and math.isfinite(float(value.replace(",", ".")))
-    except ValueError:
-        return ""
-    return ", without quotes" if quoted_number else ""
-
-
-def _number(value: Any, wanted: str = "", holds: Callable[[float], bool] = math.isfinite) -> float:
-    if not (is_number(value) and holds(value)):
-        raise ValueError(f"give a finite number{wanted}{unquote_hint(value)}")
-    return float(value)
-
-
-def _positive(value: Any) -> float:
-    return _number(value, " > 0", lambda v: v > 0)
-
-
-def _not_negative(value: Any) -> float:
-    return _number(value, " ≥ 0", lambda v: v >= 0)
-
-
-def whole_number(value: Any, least: int, most: int) -> int:
-    if not (is_number(value) and value == int(value) and least <= value <= most):
-        raise ValueError(f"give a whole number from {least} to {most:,}{unquote_hint(value)}")
-    return int(value)
-
-
-def _name(value: Any) -> str:
-    if not isinstance(value, str) or not value.strip():
-        raise ValueError("give a name in quotes")
-    return value
-
-
-def _path(value: Any, info: ValidationInfo, needed: Callable[[Context], bool]) -> Path:
-    if isinstance(value, Path):
-        value = str(value)
-    if not isinstance(value, str) or not value.strip():
-        raise ValueError("give a file name in quotes")
-    if not value.isprintable() and min(value) < " ":
-        raise ValueError('a backslash in "…" starts an escape such as \\t; write the path with /')
-    if not isinstance(info.context, Context):
-        return Path(value)
-    # os.path, since pathlib raises on unknown users and on names that are too long.
-    spellings = [os.path.expanduser(v) for v in (value, value.replace("\\", "/"))]  # noqa: PTH111
-    paths = [info.context.folder / spelling for spelling in spellings]
-    if found := next(filter(os.path.isfile, paths), None):
-        return found
-    if needed(info.context):
-        raise ValueError(_why_absent(paths[-1]))
-    return paths[-1]
-
-
-def _why_absent(path: Path) -> str:
-    shown = printable(str(path), 300)
-    try:
-        if path.is_dir():
-            return f"{shown} is a folder; name a file"
-        similar = suggestion(path.name, (other.name for other in path.parent.iterdir()))
-    except OSError:
-        similar = ""
-    return f"there is no file {shown}{similar}; paths start from the problem file's folder"
-
-
-def _input_path(value: Any, info: ValidationInfo) -> Path:
-    return _path(value, info, lambda _: True)
-
-
-def _data_path(value: Any, info: ValidationInfo) -> Path:
-    return _path(value, info, lambda context: not context.simulate)
-
-
-def corners(value: Any, flat_allowed: bool = False) -> Corners:
-    if isinstance(value, list | tuple) and len(value) == 2:
-        low, high = (corner if isinstance(corner, list | tuple) else [corner] for corner in value)
-        if 1 <= len(low) == len(high) <= 3 and all(map(is_number, [*low, *high])):
-            sides = [float(b) - float(a) for a, b in zip(low, high, strict=True)]
-            if min(sides) < 0 or not (any(sides) if flat_allowed else all(sides)):
-                raise ValueError(
-                    "give the lowest corner and then the highest, "
-                    "as in [[x0, y0], [x1, y1]] with x0 < x1 and y0 < y1"
-                )
-            return tuple(map(float, low)), tuple(map(float, high))
-    raise ValueError("give two corners of 1 to 3 finite numbers each, as in [[0, 0], [2, 1]]")
 
 
 def cell_counts(value: Any) -> tuple[int, ...]:
@@ -149,7 +57,7 @@ def _pixels(value: Any) -> tuple[int, int]:
 
 def _sensors(value: Any, info: ValidationInfo) -> Path | int:
     if isinstance(value, str | Path):
-        return _path(value, info, lambda context: context.simulate)
+        return file_path(value, info, lambda context: context.simulate)
     try:
         return whole_number(value, 1, MAX_SYNTHETIC_POINTS)
     except ValueError as fault:
@@ -160,7 +68,7 @@ def _sigma(value: Any) -> float | str:
     if isinstance(value, str) and value.strip() and not unquote_hint(value):
         return value
     try:
-        return _not_negative(value)
+        return not_negative(value)
     except ValueError as fault:
         raise ValueError(f"{fault}, or the name of a column") from None
 
@@ -179,20 +87,6 @@ def _condition(value: Any) -> Formula:
     return Formula(value, condition=True)
 
 
-def _encoding(value: Any) -> str:
-    try:
-        "x".encode(value)
-    except (LookupError, TypeError, ValueError):
-        raise ValueError('give the name of an encoding, such as "cp1251" or "utf-16"') from None
-    return str(value)
-
-
-def _column_names(value: Any) -> tuple[str, ...]:
-    if not (isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value)):
-        raise ValueError('give a name for every column, as in ["x", "y", "u"]')
-    return tuple(value)
-
-
 def _petsc_option(value: Any) -> str | int | float | bool:
     if isinstance(value, str | bool) or is_number(value):
         return value
@@ -208,15 +102,7 @@ def _file_table(value: Any) -> Any:
     return {"file": value} if isinstance(value, str | Path) else value
 
 
-Number = Annotated[float, PlainValidator(lambda value: _number(value))]
-Positive = Annotated[float, PlainValidator(_positive)]
-Name = Annotated[str, PlainValidator(_name)]
 Refinements = Annotated[int, PlainValidator(lambda value: whole_number(value, 0, MAX_REFINE))]
-InputPath = Annotated[Path, PlainValidator(_input_path)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
 
 class FieldFile(Table):
@@ -229,7 +115,9 @@ class FieldFile(Table):
 Value = float | Formula | FieldFile
 
 
-def _value(value: Any, info: ValidationInfo, number: Callable[[Any], float] = _number) -> Value:
+def _value(
+    value: Any, info: ValidationInfo, number: Callable[[Any], float] = finite_number
+) -> Value:
     if isinstance(value, Formula | FieldFile):
         return value
     if isinstance(value, dict):
@@ -251,27 +139,7 @@ def _value_with(number: Callable[[Any], float]) -> PlainValidator:
     return PlainValidator(lambda value, info: _value(value, info, number))
 
 
-AnyValue = Annotated[Value, _value_with(_number)]
-
-
-class DataFile(Table):
-    """Measurements, and how to read them. docs/measurements.md explains each key."""
-
-    file: Annotated[Path, PlainValidator(_data_path)]
-    field: Name | None = None
-    extent: Annotated[Corners, PlainValidator(lambda v: corners(v, True))] | None = None
-    origin: Literal["upper", "lower"] = "upper"
-    scale: Positive = 1.0
-    outside: Literal["refuse", "drop"] = "refuse"
-    gain: Positive = 1.0
-    offset: Number = 0.0
-    missing: Number | None = None
-    decimal: Literal[".", ","] | None = None
-    delimiter: Literal[",", ";", "\t", " ", "|"] | None = None
-    encoding: Annotated[str, PlainValidator(_encoding)] | None = None
-    columns: Annotated[tuple[str, ...], PlainValidator(_column_names)] | None = None
-    labels: Literal["none", "row", "column", "both"] | None = None
-    empty: Literal["pixels", "padding"] | None = None
+AnyValue = Annotated[Value, _value_with(finite_number)]
 
 
 class MeshTable(Table):
@@ -280,10 +148,12 @@ class MeshTable(Table):
     cells: Annotated[tuple[int, ...], PlainValidator(cell_counts)] | None = None
     refine: Refinements = 0
     parallel: StrictBool = False
+    facet_tags: InputPath | None = None
+    cell_tags: InputPath | None = None
 
 
 class ModelTable(Table):
-    diffusion: Annotated[Value, _value_with(_positive)] = 1.0
+    diffusion: Annotated[Value, _value_with(positive)] = 1.0
     ambient: Number = 0.0
 
 
@@ -291,7 +161,7 @@ class CoefficientTable(Table):
     initial: AnyValue | None = None
     lower: Number | None = None
     upper: Number | None = None
-    smoothing_length: Annotated[float, PlainValidator(_not_negative)] = 0.0
+    smoothing_length: Annotated[float, PlainValidator(not_negative)] = 0.0
     truth: AnyValue | None = None
 
 
@@ -300,7 +170,7 @@ class Boundary(Table):
     tag: Annotated[str | int, PlainValidator(_tag)] | None = None
     flux: AnyValue | None = None
     value: AnyValue | None = None
-    transfer: Annotated[Value, _value_with(_not_negative)] | None = None
+    transfer: Annotated[Value, _value_with(not_negative)] | None = None
 
 
 class Experiment(Table):

@@ -8,11 +8,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from tgss_fem.io import problem_schema as schema
-from tgss_fem.io.problem_faults import Fault, Location, intended_key, shown
-from tgss_fem.io.problem_schema import MAX_CELLS, MAX_REFINE, is_number, unquote_hint
-from tgss_fem.io.text import suggestion
+from tgss_fem.io.problem import schema
+from tgss_fem.io.problem.faults import Fault, Location, intended_key, shown
+from tgss_fem.io.problem.schema import MAX_CELLS, MAX_REFINE, is_number, unquote_hint
 from tgss_fem.iteration.settings import METHODS, setting_faults
+from tgss_fem.quoting import suggestion
 
 Raw = dict[str, Any]
 

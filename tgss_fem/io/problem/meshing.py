@@ -12,10 +12,10 @@ from tgss_fem.fem.boundaries import outer_facets
 from tgss_fem.fem.meshes import box_mesh, mesh_from_arrays, refined
 from tgss_fem.fem.values import format_point
 from tgss_fem.io.mesh_files import MeshData, read_mesh
-from tgss_fem.io.parallel_xdmf import read_in_parallel
-from tgss_fem.io.problem_file import MeshTable
-from tgss_fem.io.text import listed, quoted, suggestion
+from tgss_fem.io.problem.parallel_xdmf import read_in_parallel
+from tgss_fem.io.problem.reading import MeshTable
 from tgss_fem.parallel import Array, Comm, on_root, reduced
+from tgss_fem.quoting import listed, quoted, suggestion
 
 # The corners of the pieces of a halved facet, each as the parent's corners that it is the mean of.
 _PIECES = {

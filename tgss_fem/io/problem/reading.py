@@ -8,12 +8,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.problem_faults import Fault, report, schema_faults
-from tgss_fem.io.problem_rules import rule_faults
-from tgss_fem.io.problem_schema import (
+from tgss_fem.io.keys import Context
+from tgss_fem.io.problem.faults import Fault, report, schema_faults
+from tgss_fem.io.problem.rules import rule_faults
+from tgss_fem.io.problem.schema import (
     MAX_CELLS,
     Boundary,
-    Context,
     DataFile,
     Experiment,
     FieldFile,
@@ -22,7 +22,8 @@ from tgss_fem.io.problem_schema import (
     ProblemTables,
     Value,
 )
-from tgss_fem.io.text import printable, read_text
+from tgss_fem.io.text import read_text
+from tgss_fem.quoting import printable
 
 __all__ = [
     "MAX_CELLS",

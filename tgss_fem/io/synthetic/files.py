@@ -14,8 +14,8 @@ from PIL import Image
 
 from tgss_fem.errors import OutputError
 from tgss_fem.io.files import atomically, make_writable, write_text
-from tgss_fem.io.problem_file import Experiment, ProblemFile
-from tgss_fem.io.synthetic import Simulated
+from tgss_fem.io.problem.reading import Experiment, ProblemFile
+from tgss_fem.io.synthetic.simulation import Simulated
 from tgss_fem.io.text import read_text
 
 PROBLEM = "problem.toml"

@@ -1,0 +1,1 @@
+"""The problem file: its keys and faults, and the problem that it describes."""
