@@ -88,6 +88,10 @@ SPELLINGS = {
         header: f"{header}\n{ROWS}"
         for header in (
             "X,Y,U",
+            "Easting,Northing,Head",
+            "easting_m,northing_m,head_m",
+            "X_UTM,Y_UTM,h",
+            "UTM Easting (m),UTM Northing (m),h",
             "x [mm],y [mm],T (°C)",
             "x_mm,y_mm,T_C",
             "x/mm,y / mm,T/K",

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.samples import AXIS_NAMES
 from tgss_fem.quoting import listed, quoted, suggestion
 
 _LENGTHS = {
@@ -30,8 +29,11 @@ _UNITS = {
 }
 _BRACKETED_UNIT = re.compile(r"(.*?)[\s_]*[\[({](?:in )?\s*(.*?)\s*[\])}]")
 _TRAILING_UNIT = re.compile(r"(.+?)(?:[ _]in[ _]|\s*[/,]\s*|[\s_.-]+|(?=°))([^\s_/,.-]+)\.?")
-_POSITION = r"(?:pos|position|coord|coords|coordinate|coordinates|koordinate|loc|location|axis)"
-_COORDINATE = re.compile(rf"(?:(?:{_POSITION}|points?)[\s_.:-]*)?([xyz])(?:[\s_.-]*{_POSITION})?")
+_POSITION = r"pos|position|coords?|coordinates?|koordinate|loc|location|axis|utm ?(?:\d\d?[a-z]?)?"
+_AXIS_WORDS = {"x": 0, "easting": 0, "rechtswert": 0, "y": 1, "northing": 1, "hochwert": 1, "z": 2}
+_COORDINATE = re.compile(
+    rf"(?:(?:{_POSITION}|points?)[\s_.:-]*)?({'|'.join(_AXIS_WORDS)})(?:[\s_.-]*(?:{_POSITION}))?"
+)
 _NUMBERED_COORDINATE = re.compile(r"(?:points|coordinates|coords)[:_ ]([012])")
 
 
@@ -69,7 +71,7 @@ class Heading:
         if name == "x" and self.unit in ("0", "1", "2"):
             return int(self.unit)
         if match := _COORDINATE.fullmatch(name):
-            return AXIS_NAMES.index(match[1])
+            return _AXIS_WORDS[match[1]]
         match = _NUMBERED_COORDINATE.fullmatch(name)
         return int(match[1]) if match else None
 

@@ -81,7 +81,7 @@ def _readings(
     line: str, comment: str | None, delimiters: Sequence[str]
 ) -> Iterator[tuple[str, tuple[Heading, ...]]]:
     """The ways to split a line that name a coordinate."""
-    if not re.search("[xyz]|points|coord", line, re.IGNORECASE):
+    if not re.search("[xyz]|points|coord|ing|wert", line, re.IGNORECASE):
         return
     # A # that stands as a cell of its own heads an index column.
     spellings = [line] if comment is None else [comment, line]

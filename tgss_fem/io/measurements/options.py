@@ -1,5 +1,6 @@
 """The keys of an experiment's `data` table."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -42,3 +43,11 @@ class DataFile(Table):
     columns: Annotated[tuple[str, ...], PlainValidator(_column_names)] | None = None
     labels: Literal["none", "row", "column", "both"] | None = None
     empty: Literal["pixels", "padding"] | None = None
+
+
+def misplaced_keys(data: Mapping[str, Any], has_extent: bool) -> Iterator[tuple[str, str]]:
+    """The keys of a raw `data` table that do not suit its kind of file, each with the reason."""
+    for key in ("columns",) if has_extent else ("origin", "labels", "empty"):
+        if key in data:
+            remedy = "a table, not a grid; remove it" if has_extent else "a grid; add extent"
+            yield key, f"applies only to {remedy}"

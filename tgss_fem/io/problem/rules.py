@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from tgss_fem.io.measurements.options import misplaced_keys
 from tgss_fem.io.problem import schema
 from tgss_fem.io.problem.faults import Fault, Location, intended_key, shown
 from tgss_fem.io.problem.schema import MAX_CELLS, MAX_REFINE, is_number, unquote_hint
@@ -109,10 +110,8 @@ def _experiment_faults(experiment: Raw, at: Location, simulate: bool) -> Iterato
         yield Fault(at, "has sensors and pixels; keep only one of them")
     data = _table(experiment, "data")
     is_grid = "extent" in _meant(data, schema.DataFile) or "pixels" in experiment
-    for key in ("columns",) if is_grid else ("origin", "labels", "empty"):
-        if key in data:
-            remedy = "a table, not a grid; remove it" if is_grid else "a grid; add extent"
-            yield Fault((*at, "data", key), f"applies only to {remedy}")
+    for key, message in misplaced_keys(data, is_grid):
+        yield Fault((*at, "data", key), message)
 
 
 def _boundary_faults(boundary: Raw, at: Location, mesh: Raw) -> Iterator[Fault]:
