@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tgss_fem import METHODS, InputError, Iteration, Settings, SolveError, Space, StopReason, solve
-from tgss_fem.fem.sparse import vector
+from tgss_fem.linalg.sparse import vector
 
 SIZE = 40
 GRID = (np.arange(SIZE) + 0.5) / SIZE

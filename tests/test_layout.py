@@ -12,6 +12,8 @@ LAYERS = [
     "formulas",
     "parallel",
     "iteration",
+    "linalg",
+    "posterior",
     "fem",
     "io",
     "benchmarks",
@@ -37,7 +39,11 @@ def test_imports_point_downwards():
     inner = {(edge[0], edge[2]) for edge in edges if edge[1] == "tgss_fem" and len(edge) == 3}
     assert ("cli", "io") in inner
     assert not [(a, b) for a, b in inner if a in LAYERS and LAYERS.index(b) > LAYERS.index(a)]
-    assert not [e for e in edges if e[0] == "iteration" and e[1] in ("dolfinx", "ufl", "basix")]
+    assert not [
+        e
+        for e in edges
+        if e[0] in ("iteration", "linalg", "posterior") and e[1] in ("dolfinx", "ufl", "basix")
+    ]
 
 
 def test_every_public_name_loads():

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from tgss_fem import Boundary, Experiment, Measurements, Problem, forward
-from tgss_fem.fem.hashing import standard_normal
 from tgss_fem.fem.location import locate
 from tgss_fem.fem.meshes import box_mesh, mesh_from_arrays
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.linalg.hashing import standard_normal
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 

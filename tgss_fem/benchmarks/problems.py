@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import dolfinx
 import numpy as np
 
-from tgss_fem.fem.hashing import standard_normal
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.fem.model import forward
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.problem import Experiment, Problem
 from tgss_fem.iteration.settings import Settings
+from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, Comm, reduced
 
 

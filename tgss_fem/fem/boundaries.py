@@ -8,7 +8,7 @@ import numpy as np
 
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.forms import assemble
-from tgss_fem.fem.meshes import cells_at_facets
+from tgss_fem.fem.meshes import outer_facets
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.problem import Boundary
 from tgss_fem.fem.values import at_nodes, format_point, require
@@ -33,17 +33,6 @@ class BoundaryTerms:
         """Equal for two experiments on every rank if they have the same matrix."""
         arrays = [part for facets, h in self.transfers for part in (facets, h.x.array)]
         return b"".join(array.tobytes() for array in [np.isnan(self.fixed), *arrays])
-
-
-def outer_facets(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
-    """This rank's facets on the boundary, and the geometry nodes of their corners."""
-    dimension = mesh.topology.dim
-    # DOLFINx's own list can hold junctions of three cells that lie between two ranks.
-    facets = np.flatnonzero(cells_at_facets(mesh) == 1).astype(np.int32)
-    corners = dolfinx.mesh.entities_to_geometry(mesh, dimension - 1, facets)
-    simplex = dolfinx.cpp.mesh.is_simplex(mesh.topology.cell_type)
-    count = dimension if simplex else 2 ** (dimension - 1)
-    return facets, corners[:, :count].reshape(len(facets), count)
 
 
 def boundary_terms(nodes: Nodes, entries: Sequence[Boundary], key: str) -> BoundaryTerms:

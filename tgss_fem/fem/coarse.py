@@ -8,15 +8,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.fem.grids import Grid
 from tgss_fem.fem.reaction import Loading, ReactionLinearization, ReactionOperator, Sensors
 from tgss_fem.fem.sobolev import SobolevSpace
-from tgss_fem.fem.solver import LinearSolver
-from tgss_fem.fem.sparse import Sparse, number_globally, product, vector
-from tgss_fem.fem.system import System
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.multilevel import CoarseCopy
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.linalg.grids import Grid
+from tgss_fem.linalg.solver import LinearSolver
+from tgss_fem.linalg.sparse import Sparse, number_globally, product, vector
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array
 
 # A grid with fewer nodes shows too little of c; a mesh with fewer is quick enough by itself.

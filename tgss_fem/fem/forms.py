@@ -16,10 +16,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from tgss_fem.fem.garbage import lasting_comm
 from tgss_fem.fem.jit import compile_form
-from tgss_fem.fem.sparse import global_numbers
 from tgss_fem.iteration.loop import Stopwatch
+from tgss_fem.linalg.garbage import lasting_comm
+from tgss_fem.linalg.sparse import global_numbers
 from tgss_fem.parallel import Array, Comm
 
 # Compiling happens once on a machine, so the time of an inversion leaves it out.

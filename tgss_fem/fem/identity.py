@@ -3,10 +3,10 @@
 import dolfinx
 import numpy as np
 
-from tgss_fem.fem.hashing import mix, standard_normal
 from tgss_fem.fem.inversion import Run
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.sparse import Sparse
+from tgss_fem.linalg.hashing import mix, standard_normal
+from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, reduced
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.sparse import Sparse
+from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, ask, chunks
 
 # A point may lie this far outside, in radii of a cell: a curved wall bulges past its polygon.

@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.sparse import global_numbers
+from tgss_fem.linalg.sparse import global_numbers
 from tgss_fem.parallel import Array, Comm, together
 
 # The least memory that an inversion takes for each cell, by dimension.
@@ -78,6 +78,17 @@ def cells_at_facets(mesh: dolfinx.mesh.Mesh) -> Array:
     counts.array[:] = np.bincount(of_own_cells, minlength=len(counts.array))
     counts.scatter_reverse(dolfinx.la.InsertMode.add)
     return counts.array[: facets.size_local].copy()
+
+
+def outer_facets(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
+    """This rank's facets on the boundary, and the geometry nodes of their corners."""
+    dimension = mesh.topology.dim
+    # DOLFINx's own list can hold junctions of three cells that lie between two ranks.
+    facets = np.flatnonzero(cells_at_facets(mesh) == 1).astype(np.int32)
+    corners = dolfinx.mesh.entities_to_geometry(mesh, dimension - 1, facets)
+    simplex = dolfinx.cpp.mesh.is_simplex(mesh.topology.cell_type)
+    count = dimension if simplex else 2 ** (dimension - 1)
+    return facets, corners[:, :count].reshape(len(facets), count)
 
 
 def refined(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Mesh:

@@ -13,16 +13,15 @@ import numpy as np
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.boundaries import BoundaryTerms, boundary_terms
 from tgss_fem.fem.forms import assemble
-from tgss_fem.fem.grids import Grid
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.problem import Problem, Value
 from tgss_fem.fem.reaction import Loading
 from tgss_fem.fem.sobolev import SobolevSpace
-from tgss_fem.fem.solver import LinearSolver
-from tgss_fem.fem.sparse import Sparse
-from tgss_fem.fem.system import System
 from tgss_fem.fem.values import at_nodes, cell_function, in_cells, require
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.linalg.solver import LinearSolver
+from tgss_fem.linalg.sparse import Sparse
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
 
 
@@ -56,7 +55,7 @@ class Model:
                 with checked():
                     if key in sources and key in terms:
                         self._check_driven(key, sources[key], terms[key])
-        self.grid = Grid.of(nodes)
+        self.grid = nodes.grid
         self._solvers: list[tuple[bytes, LinearSolver, Sparse | None]] = []
         loads = [sources[key] + terms[key].inflow for key in terms]
         self.under_flux = np.any([each.inflow for each in terms.values()], axis=0)

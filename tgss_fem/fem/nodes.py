@@ -10,10 +10,11 @@ import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.forms import assemble
-from tgss_fem.fem.garbage import lasting_comm
-from tgss_fem.fem.hashing import mix
-from tgss_fem.fem.sparse import global_numbers, vector
-from tgss_fem.parallel import Array, Comm, bounding_box, reduced
+from tgss_fem.linalg.garbage import lasting_comm
+from tgss_fem.linalg.grids import Grid
+from tgss_fem.linalg.hashing import mix
+from tgss_fem.linalg.sparse import global_numbers, vector
+from tgss_fem.parallel import Array, Comm, bounding_box, chunks, reduced
 
 
 def is_p1(space: dolfinx.fem.FunctionSpace) -> bool:
@@ -110,6 +111,19 @@ class Nodes:
         for column in steps.astype(np.uint64).T:
             keys = mix(keys + column)
         return keys
+
+    @cached_property
+    def grid(self) -> Grid:
+        axes = list(self.axes)
+        extent = (self.high - self.low)[axes]
+        sums, columns = np.zeros(len(axes)), self.coordinates.T[axes]
+        for part in chunks(len(self.cells)):
+            corners = columns.take(np.ascontiguousarray(self.cells[part].T), axis=1)
+            sums += np.sum(corners.max(axis=1) - corners.min(axis=1), axis=1)
+        *widths, cells = reduced(self.comm, [*sums, len(self.cells)])
+        spacing = extent / np.maximum(np.round(extent * cells / widths), 1)
+        positions = self.positions - self.low[axes]
+        return Grid(self.comm, positions, spacing, extent, self.mass.array_r, self.count)
 
     def midpoints(self) -> Array:
         return sum(self.coordinates.take(k, axis=0) for k in self.cells.T) / self.cells.shape[1]

@@ -11,8 +11,8 @@ from tgss_fem.fem.location import locate
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.problem import Experiment, Measurements
 from tgss_fem.fem.reaction import Sensors
-from tgss_fem.fem.sparse import Sparse
 from tgss_fem.fem.values import LARGEST, at_nodes, format_point
+from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, Comm, bounding_box, from_root, reduced, together
 
 _UNIT_FACTORS = (1e6, 1e3, 100, 10, 0.1, 0.01, 1e-3, 1e-6)

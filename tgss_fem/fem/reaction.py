@@ -7,9 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.fem.solver import LinearSolver, WarmStart, solve_galerkin
-from tgss_fem.fem.sparse import Sparse, vector
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.linalg.solver import LinearSolver, WarmStart, solve_galerkin
+from tgss_fem.linalg.sparse import Sparse, vector
 from tgss_fem.parallel import Array, reduced_together
 
 

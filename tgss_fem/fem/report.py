@@ -9,7 +9,6 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.fem.fitting import Fitting
-from tgss_fem.fem.hashing import standard_normal
 from tgss_fem.fem.model import Model
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
@@ -18,6 +17,7 @@ from tgss_fem.fem.reaction import ReactionLinearization
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, reduced
 
 _PROBES = 16

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tgss_fem.fem.solver import LinearSolver
-from tgss_fem.fem.sparse import Sparse, vector
-from tgss_fem.fem.system import System
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.linalg.solver import LinearSolver
+from tgss_fem.linalg.sparse import Sparse, vector
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array
 
 

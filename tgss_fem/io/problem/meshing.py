@@ -8,8 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.boundaries import outer_facets
-from tgss_fem.fem.meshes import box_mesh, mesh_from_arrays, refined
+from tgss_fem.fem.meshes import box_mesh, mesh_from_arrays, outer_facets, refined
 from tgss_fem.fem.values import format_point
 from tgss_fem.io.mesh_files import MeshData, read_mesh
 from tgss_fem.io.problem.parallel_xdmf import read_in_parallel

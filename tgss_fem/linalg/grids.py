@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.sparse import Sparse, number_globally
-from tgss_fem.parallel import Array, Comm, chunks, reduced
+from tgss_fem.linalg.sparse import Sparse, number_globally
+from tgss_fem.parallel import Array, Comm, chunks
 
 # The coarsest grid is solved directly, on every rank.
 COARSEST = 400
@@ -38,19 +37,6 @@ class Grid:
     mass: Array
     count: int
     interpolation: Sparse | None = None
-
-    @classmethod
-    def of(cls, nodes: Nodes) -> "Grid":
-        axes = list(nodes.axes)
-        extent = (nodes.high - nodes.low)[axes]
-        sums, columns = np.zeros(len(axes)), nodes.coordinates.T[axes]
-        for part in chunks(len(nodes.cells)):
-            corners = columns.take(np.ascontiguousarray(nodes.cells[part].T), axis=1)
-            sums += np.sum(corners.max(axis=1) - corners.min(axis=1), axis=1)
-        *widths, cells = reduced(nodes.comm, [*sums, len(nodes.cells)])
-        spacing = extent / np.maximum(np.round(extent * cells / widths), 1)
-        positions = nodes.positions - nodes.low[axes]
-        return cls(nodes.comm, positions, spacing, extent, nodes.mass.array_r, nodes.count)
 
     @cached_property
     def coarser(self) -> "Grid | None":

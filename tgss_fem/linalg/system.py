@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.fem.grids import Grid
-from tgss_fem.fem.sparse import Sparse, product, vector
+from tgss_fem.linalg.grids import Grid
+from tgss_fem.linalg.sparse import Sparse, product, vector
 from tgss_fem.parallel import Array
 
 
@@ -21,6 +21,8 @@ class System:
         dimension: That of the mesh's cells.
         free: 1 at each node whose value is not fixed, or None if none is.
         interpolation: From these unknowns to the free ones of the next finer system.
+        definite: A stable state makes the matrix symmetric and positive definite. Other systems
+            have no coarser ones.
     """
 
     grid: Grid
@@ -28,6 +30,7 @@ class System:
     dimension: int
     free: Array | None = None
     interpolation: Sparse | None = None
+    definite: bool = True
 
     def masked(self, values: Array) -> Array:
         return values if self.free is None else values * self.free
@@ -35,7 +38,7 @@ class System:
     @cached_property
     def coarser(self) -> "System | None":
         """The Galerkin system PᵀKP on the next grid."""
-        grid = self.grid.coarser
+        grid = self.grid.coarser if self.definite else None
         if grid is None or grid.interpolation is None:
             return None
         interpolation = grid.interpolation
@@ -55,3 +58,25 @@ class System:
     def row_sums(self) -> Array:
         """K·1 at the free nodes: what leaks out through the boundary."""
         return self.masked(Sparse(self.stiffness) @ self.masked(np.ones(len(self.grid.mass))))
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A = K + diag(shift). A new shift costs no assembly, on any grid."""
+
+    system: System
+    shift: Array
+
+    def assembled(self) -> PETSc.Mat:
+        """A copy of A."""
+        mat = self.system.stiffness.copy()
+        mat.setDiagonal(vector(self.system.grid.comm, self.shift), PETSc.InsertMode.ADD_VALUES)
+        return mat
+
+    @cached_property
+    def coarser(self) -> "Matrix | None":
+        """PᵀAP on the next grid, with the shift's part lumped."""
+        system = self.system.coarser
+        if system is None or system.interpolation is None:
+            return None
+        return Matrix(system, system.interpolation.transposed(self.shift))

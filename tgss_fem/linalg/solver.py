@@ -9,10 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.errors import InputError, SolveError
-from tgss_fem.fem import preconditioners
-from tgss_fem.fem.sparse import Sparse
-from tgss_fem.fem.system import System
 from tgss_fem.iteration.dense import orthonormal_combinations
+from tgss_fem.linalg import preconditioners
+from tgss_fem.linalg.sparse import Sparse
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, reduced, reduced_together
 
 _PREFIX = "tgss_"

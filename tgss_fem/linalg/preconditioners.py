@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.fem.system import System
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array
 
 # Up to this many nodes on one rank, a factorisation beats multigrid; by the cells' dimension.

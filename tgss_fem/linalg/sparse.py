@@ -1,8 +1,9 @@
 """PETSc matrices and vectors made from, and applied to, this rank's NumPy rows."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
-import dolfinx
 import numpy as np
 
 from tgss_fem.parallel import Array, Comm, ask
@@ -52,8 +53,8 @@ def product(first: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
     return first
 
 
-def global_numbers(index_map: dolfinx.common.IndexMap) -> Array:
-    """The global number of each local entry, ghosts included."""
+def global_numbers(index_map: Any) -> Array:
+    """The global number of each local entry of a DOLFINx index map, ghosts included."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 

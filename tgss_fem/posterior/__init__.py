@@ -1,0 +1,1 @@
+"""The statistical model: priors, the evidence and intervals. Nothing here imports DOLFINx."""
