@@ -205,13 +205,12 @@ class _Model:
                 block.nodes = _ends_first(block.nodes, points)
 
         dimension = max((block.shape.dimension for block in self.blocks), default=0)
-        facet_blocks = [block for block in self.blocks if block.shape.dimension == dimension - 1]
         for (kind, key), name in self.spellings.items():
             members = self._members(kind, key)
             if kind == "nset":
                 contents.node_sets[name] = nodes.present(members)
                 continue
-            for block in facet_blocks:
+            for block in self.blocks:
                 if len(rows := np.flatnonzero(np.isin(block.numbers, members))):
                     block.tags[name] = rows
         cell_blocks = [block for block in self.blocks if block.shape.dimension == dimension]

@@ -1,31 +1,44 @@
-"""Tags from integer cell arrays, for the formats that have no other way to mark facets."""
+"""Tags from integer cell arrays, for the formats that have no other way to mark elements."""
 
-from .contents import Contents
+from collections.abc import Collection
+
+import numpy as np
+
+from .contents import Block
 from .rows import group_by_value
 
-# What meshio, Medit and Gmsh call the array of physical groups. In these, 0 means no group.
+# What meshio, Medit and Gmsh call the array of physical groups. In these, 0 marks no facet.
 _GROUP_ARRAYS = ("gmsh:physical", "medit:ref", "CellEntityIds")
 # An array with more values than this numbers the cells rather than grouping them.
-_MOST_TAGS = 10_000
+MOST_TAGS = 10_000
 
 
-def tag_by_integer_arrays(contents: Contents) -> None:
-    """Tag facets with "7" where it is clear which array is meant, and else with "name=7"."""
-    dimension = max((block.shape.dimension for block in contents.blocks), default=0)
-    facet_blocks = [block for block in contents.blocks if block.shape.dimension == dimension - 1]
-    arrays = [
-        (block, name, values.ravel())
-        for block in facet_blocks
-        for name, values in block.data.items()
-        if values.dtype.kind in "iu" and values.size == len(values) and not name.startswith("vtk")
-    ]
-    names = {name for _, name, _ in arrays}
-    known = [name for name in _GROUP_ARRAYS if name in names]
-    main = known[0] if known else next(iter(names)) if len(names) == 1 else None
-    for block, name, values in arrays:
-        groups = group_by_value(values)
-        if name != main and len(groups) > _MOST_TAGS:
-            continue
-        for value, rows in groups.items():
-            if value or name not in _GROUP_ARRAYS:
-                block.tags[str(value) if name == main else f"{name}={value}"] = rows
+def tag_by_integer_arrays(blocks: list[Block]) -> None:
+    """Tag elements with "7" where it is clear which array is meant, and else with "name=7"."""
+    top = max((block.shape.dimension for block in blocks), default=0)
+    for dimension in range(top + 1):
+        arrays = [
+            (block, name, values.ravel())
+            for block in blocks
+            if block.shape.dimension == dimension
+            for name, values in block.data.items()
+            if values.dtype.kind in "iu" and values.size == len(values) and name[:3] != "vtk"
+        ]
+        names = {name for _, name, _ in arrays}
+        for block, name, values in arrays:
+            if len(np.unique(values)) > MOST_TAGS:
+                continue
+            for value, rows in group_by_value(values).items():
+                if is_tag(name, value, on_cells=dimension == top):
+                    block.tags[tag_name(name, value, names)] = rows
+
+
+def is_tag(array: str, value: float, on_cells: bool) -> bool:
+    return bool(value) or on_cells or array not in _GROUP_ARRAYS
+
+
+def tag_name(array: str, value: float, arrays: Collection[str]) -> str:
+    """`arrays` names all integer arrays on elements of this dimension."""
+    known = [name for name in (*_GROUP_ARRAYS, "MaterialIDs") if name in arrays]
+    is_main = array == known[0] if known else len(arrays) == 1
+    return f"{value:.15g}" if is_main else f"{array}={value:.15g}"

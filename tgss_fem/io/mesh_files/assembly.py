@@ -6,8 +6,8 @@ import numpy as np
 
 from . import checks, shapes
 from .contents import Block, Contents, FileFault, MeshData
-from .facets import facet_tags
-from .geometry import is_collapsed, split_quadrilaterals
+from .geometry import in_three_dimensions, is_collapsed, split_quadrilaterals
+from .tags import Tagging, joined_tags
 
 # Arrays in which converters keep their own records; they are never measurements.
 _BOOKKEEPING = ("gmsh:dim_tags", "medit:ref", "vtkOriginalPointIds", "vtkOriginalCellIds")
@@ -15,7 +15,6 @@ _BOOKKEEPING = ("gmsh:dim_tags", "medit:ref", "vtkOriginalPointIds", "vtkOrigina
 
 def assemble(contents: Contents) -> MeshData:
     notes = list(contents.notes)
-    checks.check_node_indices(contents)
     blocks = _cell_blocks(contents)
     if any(block.nodes.shape[1] > block.shape.corners for block in blocks):
         notes.append("second-order or higher cells are used with straight sides")
@@ -23,6 +22,9 @@ def assemble(contents: Contents) -> MeshData:
     is_vertex, is_used = np.zeros((2, len(contents.points)), bool)
     for block in blocks:
         is_vertex[block.corners] = is_used[block.nodes] = True
+    for block in contents.blocks:
+        if block.shape == shapes.VERTEX and block.tags:
+            is_used[block.nodes[np.concatenate(list(block.tags.values()))]] = True
     if unused := np.count_nonzero(~is_used):
         notes.append(f"{unused} node(s) that belong to no cell are left out")
     vertices = np.flatnonzero(is_vertex)
@@ -40,22 +42,21 @@ def assemble(contents: Contents) -> MeshData:
     cells = _of_one_shape(points, by_shape, notes)
     checks.check_shapes(points, cells)
     notes += checks.connection_notes(points, cells.shape, cells.nodes)
-    tags = facet_tags(contents, cells, new_row, notes)
+    tags = Tagging(contents, cells, new_row)
+    notes += tags.notes()
     return MeshData(
         points=points,
         cell_type=cells.shape.name,
         cells=np.ascontiguousarray(cells.nodes, np.int64),
-        facet_tags=tags,
+        facet_tags=tags.facets,
+        cell_tags=cells.tags,
+        edge_tags=tags.edges,
+        point_tags=tags.points,
+        node_sets=tags.node_sets,
         point_data=point_arrays(contents, vertices),
         cell_data={name: _native(values) for name, values in cells.data.items()},
         notes=list(dict.fromkeys(notes)),
     )
-
-
-def in_three_dimensions(points: np.ndarray) -> np.ndarray:
-    padded = np.zeros((len(points), 3))
-    padded[:, : points.shape[1]] = points
-    return padded
 
 
 def point_arrays(contents: Contents, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -71,7 +72,7 @@ def _native(values: np.ndarray) -> np.ndarray:
 
 def _cell_blocks(contents: Contents) -> list[Block]:
     blocks = [block for block in contents.blocks if len(block.nodes)]
-    dimension = max((block.shape.dimension for block in blocks), default=0)
+    dimension = contents.dimension
     if dimension == 0:
         raise FileFault(
             f"it has {len(contents.points)} nodes but no cells. Mesh the geometry before saving; "
@@ -102,6 +103,7 @@ def _joined(blocks: list[Block]) -> Block:
         np.concatenate([block.corners for block in blocks]),
         np.concatenate([block.numbers for block in blocks]),
         {name: np.concatenate([block.data[name] for block in blocks]) for name in names},
+        joined_tags(blocks),
     )
 
 
@@ -116,7 +118,8 @@ def _of_one_shape(
     checks.check_shapes(points, quadrilaterals, will_be_split=True)
     triangles, parents = split_quadrilaterals(points, quadrilaterals.nodes)
     data = {name: values[parents] for name, values in quadrilaterals.data.items()}
-    halves = Block(shapes.TRIANGLE, triangles, quadrilaterals.numbers[parents], data)
+    tags = {name: np.flatnonzero(np.isin(parents, at)) for name, at in quadrilaterals.tags.items()}
+    halves = Block(shapes.TRIANGLE, triangles, quadrilaterals.numbers[parents], data, tags)
     notes.append(
         f"the mesh mixes triangles and quadrilaterals; its {len(quadrilaterals.nodes)} "
         "quadrilaterals are split into triangles"

@@ -27,7 +27,7 @@ def check_finite(contents: Contents, rows: np.ndarray) -> None:
     if len(bad):
         number = bad[0] if contents.node_numbers is None else contents.node_numbers[bad[0]]
         raise FileFault(
-            f"node {number} is at {_position(contents.points[bad[0]])}{_others(bad)}. "
+            f"node {number} is at {position(contents.points[bad[0]])}{_others(bad)}. "
             "Coordinates must be finite; correct them or export the mesh again."
         )
 
@@ -80,19 +80,19 @@ def connection_notes(points: np.ndarray, shape: shapes.Shape, cells: np.ndarray)
     if len(twins := np.flatnonzero(first != np.arange(len(first)))):
         notes.append(
             f"{len(twins)} node(s) coincide with others without being merged, the first at "
-            f"{_position(points[twins[0]])}, so the mesh has an insulating cut there; merge them "
+            f"{position(points[twins[0]])}, so the mesh has an insulating cut there; merge them "
             "if that is not meant (Gmsh: Coherence Mesh; ParaView: Clean to Grid)"
         )
     return notes
 
 
-def _position(point: np.ndarray) -> str:
+def position(point: np.ndarray) -> str:
     return "(" + ", ".join(f"{coordinate:.9g}" for coordinate in point) + ")"
 
 
 def _cell(points: np.ndarray, block: Block, row: int) -> str:
     centre = points[block.nodes[row]].mean(axis=0)
-    return f"{block.shape.name} {block.numbers[row]} near {_position(centre)}"
+    return f"{block.shape.name} {block.numbers[row]} near {position(centre)}"
 
 
 def _others(bad: np.ndarray) -> str:

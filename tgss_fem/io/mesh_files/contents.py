@@ -26,6 +26,11 @@ class MeshData:
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # things to tell the user
+    cell_tags: dict[str, np.ndarray] = field(default_factory=dict)  # rows of `cells`
+    edge_tags: dict[str, np.ndarray] = field(default_factory=dict)  # (e, 2) each, in 3-D only
+    point_tags: dict[str, np.ndarray] = field(default_factory=dict)  # coordinates (p, 3) each
+    # The node sets that outer facets do not cover: the corners of what they span, by dimension.
+    node_sets: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
 
 
 @dataclass
@@ -53,6 +58,10 @@ class Contents:
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return max((block.shape.dimension for block in self.blocks if len(block.nodes)), default=0)
 
 
 def is_scalar(array: np.ndarray) -> bool:

@@ -22,6 +22,12 @@ _FRAMES = {
 }
 
 
+def in_three_dimensions(points: np.ndarray) -> np.ndarray:
+    padded = np.zeros((len(points), 3))
+    padded[:, : points.shape[1]] = points
+    return padded
+
+
 def corner_signs(points: np.ndarray, shape: shapes.Shape, cells: np.ndarray) -> np.ndarray:
     """The sign of the Jacobian at each corner (one for a simplex); 0 where it is only noise."""
     frames = np.array(_FRAMES[shape]).T

@@ -115,11 +115,12 @@ def _contents(points: np.ndarray, references: np.ndarray, blocks: list[Block]) -
     numbers = np.arange(1, len(points) + 1)
     vertices = Numbering(numbers, "vertex")
     blocks = [block for block in blocks if len(block.nodes)]
-    if all(block.shape == shapes.INTERVAL for block in blocks):
+    # Writers that have no references for vertices give them all the same.
+    if all(block.shape == shapes.INTERVAL for block in blocks) or len(np.unique(references)) > 1:
         marked = references != 0
         blocks.append(_block(shapes.VERTEX, numbers[marked, None], references[marked]))
     for block in blocks:
         block.nodes = vertices.rows(block.nodes, f"one {block.shape.name}")
     contents = Contents(points, blocks, numbers)
-    tag_by_integer_arrays(contents)
+    tag_by_integer_arrays(blocks)
     return contents

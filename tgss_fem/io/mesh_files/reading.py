@@ -10,11 +10,13 @@ import numpy as np
 from tgss_fem.errors import InputError
 
 from .abaqus import read_abaqus
-from .assembly import assemble, in_three_dimensions, point_arrays
-from .checks import check_finite
+from .assembly import assemble, point_arrays
+from .checks import check_finite, check_node_indices
 from .contents import Contents, FileFault, MeshData, damaged
+from .geometry import in_three_dimensions
 from .gmsh import read_gmsh
 from .medit import read_binary_medit, read_medit
+from .second_file import take_tags
 from .vtk import read_vtk
 from .vtk_loading import VTK_SUFFIXES
 from .xdmf import read_xdmf
@@ -39,10 +41,24 @@ _HINTS = {
 }
 
 
-def read_mesh(path: Path) -> MeshData:
-    """The cells of the highest dimension in a file. Raises `InputError` if they are unusable."""
+def read_mesh(
+    path: Path, facet_tags: Path | None = None, cell_tags: Path | None = None
+) -> MeshData:
+    """The cells of the highest dimension in a file. Raises `InputError` if they are unusable.
+
+    The tags of facets or of cells may come from other files, in place of the file's own.
+    """
     with _faults_of(path):
-        return assemble(_read(Path(path)))
+        contents = _read(Path(path))
+        check_node_indices(contents)
+    for source, on_cells in ((facet_tags, False), (cell_tags, True)):
+        if source is not None and contents.dimension:
+            with _faults_of(source):
+                other = _read(Path(source))
+                check_node_indices(other)
+                take_tags(contents, other, on_cells)
+    with _faults_of(path):
+        return assemble(contents)
 
 
 def read_point_data(

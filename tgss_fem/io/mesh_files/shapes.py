@@ -28,6 +28,13 @@ PYRAMID = Shape("pyramid", 3, 5)
 POLYGON = Shape("polygon", 2, 1)
 POLYHEDRON = Shape("polyhedron", 3, 1)
 
+EDGES = {
+    TETRAHEDRON: ((0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)),
+    HEXAHEDRON: (
+        *((0, 1), (1, 2), (2, 3), (3, 0), (4, 5), (5, 6), (6, 7), (7, 4)),
+        *((0, 4), (1, 5), (2, 6), (3, 7)),
+    ),
+}
 FACET_SHAPE = {
     INTERVAL: VERTEX,
     TRIANGLE: INTERVAL,

@@ -43,7 +43,7 @@ def read_vtk(path: Path) -> Contents:
             contents.point_data[name] = np.where(valid != 0, values.T, np.nan).T
     if path.suffix.lower() == ".pvtu" or _GHOSTS in contents.point_data:
         _join_pieces(contents)
-    tag_by_integer_arrays(contents)
+    tag_by_integer_arrays(contents.blocks)
     return contents
 
 

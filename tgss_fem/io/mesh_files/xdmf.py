@@ -69,8 +69,8 @@ def read_xdmf(path: Path) -> Contents:
             blocks_of[topology] = _blocks(topology, path.parent)
         for attribute in grid.findall("Attribute"):
             _add_attribute(attribute, path.parent, blocks_of[topology], contents)
+    tag_by_integer_arrays([block for blocks in blocks_of.values() for block in blocks])
     contents.blocks = _merge_topologies([blocks for blocks in blocks_of.values() if blocks])
-    tag_by_integer_arrays(contents)
     return contents
 
 
@@ -254,6 +254,8 @@ def _merge_topologies(topologies: list[list[Block]]) -> list[Block]:
         if target is None or ((rows := find_cells(block.corners, target.corners)) < 0).any():
             merged.append(block)
             continue
+        for name, tagged in block.tags.items():
+            target.tags[name] = np.union1d(target.tags.get(name, rows[:0]), rows[tagged])
         for name, values in block.data.items():
             spread = np.full((len(target.nodes), *values.shape[1:]), np.nan)
             spread[rows] = values

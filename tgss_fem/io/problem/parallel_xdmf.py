@@ -1,5 +1,7 @@
 """XDMF meshes of which each rank reads a slice. Only checks that need no other slice are made."""
 
+from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -10,8 +12,11 @@ import numpy as np
 from tgss_fem.errors import InputError
 from tgss_fem.fem.meshes import mesh_from_arrays
 from tgss_fem.io.mesh_files import shapes
+from tgss_fem.io.mesh_files.array_tags import MOST_TAGS, is_tag, tag_name
 from tgss_fem.io.mesh_files.checks import check_shapes
 from tgss_fem.io.mesh_files.contents import Block, FileFault
+from tgss_fem.io.mesh_files.second_file import SAME_NODE
+from tgss_fem.io.problem.entity_search import Marks
 from tgss_fem.parallel import Array, Comm, ask, from_root, together
 
 _SHAPES = {
@@ -34,20 +39,29 @@ class _Item(NamedTuple):
     rows: str
 
 
-class _Layout(NamedTuple):
-    """`tags` holds the facets and the values of each grid of tags."""
+class _Grid(NamedTuple):
+    """Elements of one shape, and their arrays of tags by name."""
 
     shape: shapes.Shape
-    points: _Item
-    cells: _Item
-    tags: dict[str, tuple[_Item, _Item]]
+    elements: _Item
+    tags: dict[str, _Item]
 
 
-def read_in_parallel(comm: Comm, path: Path) -> tuple[dolfinx.mesh.Mesh, dict[str, Array]]:
-    """The file's first grid, and the corners of this rank's share of the facets of each tag."""
+class _Layout(NamedTuple):
+    points: _Item | None
+    grids: list[_Grid]
+
+
+def read_in_parallel(
+    comm: Comm, path: Path, facet_tags: Path | None = None, cell_tags: Path | None = None
+) -> tuple[dolfinx.mesh.Mesh, dict[int, dict[str, Marks]]]:
+    """The file's first grid, and this rank's share of each tag, by dimension."""
     layout = from_root(comm, lambda: _layout(path))
-    shape, reader = layout.shape, _Slices(comm, path, layout.points)
-    cells = reader.elements(layout.cells, shape)
+    shape = layout.grids[0].shape
+    if layout.points is None or shape not in shapes.FACET_SHAPE:
+        raise InputError(f"{path}: does not begin with cells and their Geometry; {_REMEDY}")
+    reader = _Slices(comm, path, layout.points)
+    cells = reader.elements(layout.grids[0].elements, shape)
     counts = comm.allgather(len(cells))
     if not sum(counts) or reader.points.shape[1] < shape.dimension:
         raise InputError(f"{path}: has no cells, or too few coordinates for them; {_REMEDY}")
@@ -55,12 +69,61 @@ def read_in_parallel(comm: Comm, path: Path) -> tuple[dolfinx.mesh.Mesh, dict[st
         corners = reader.coordinates(cells[start : start + _CHUNK])
         with together(comm):
             _check_cells(path, shape, corners, sum(counts[: comm.rank]) + start)
-    tags: dict[str, Array] = {}
-    for grid, (facets, values) in layout.tags.items():
-        corners = reader.coordinates(reader.elements(facets, shapes.FACET_SHAPE[shape]))
-        marks, prefix = reader.rows(values, (1,)).ravel(), f"{grid}=" * (len(layout.tags) > 1)
-        tags |= {f"{prefix}{mark:.15g}": corners[marks == mark] for mark in np.unique(marks)}
+
+    parts = {shape, shapes.FACET_SHAPE[shape], shapes.INTERVAL, shapes.VERTEX}
+    sources = {shapes.FACET_SHAPE[shape]: facet_tags, shape: cell_tags}
+    tags = {}
+    for part in sorted(parts, key=lambda part: part.dimension):
+        if (source := sources.get(part)) is None:
+            tags[part.dimension] = _tags(comm, reader, layout, part, part == shape, numbered=True)
+            continue
+        other = from_root(comm, partial(_layout, source))
+        second = _Slices(comm, source, other.points or reader.points)
+        numbered = all(comm.allgather(np.array_equal(second.points, reader.points)))
+        tags[part.dimension] = _tags(comm, second, other, part, part == shape, numbered)
+        if not tags[part.dimension]:
+            raise InputError(
+                f"{source}: has no tags on {part.name} elements; name a file that has an integer "
+                "for each of those"
+            )
     return mesh_from_arrays(comm, shape.name, reader.points, cells), tags
+
+
+def _tags(
+    comm: Comm,
+    reader: "_Slices",
+    layout: _Layout,
+    shape: shapes.Shape,
+    on_cells: bool,
+    numbered: bool,
+) -> dict[str, Marks]:
+    """`numbered` says that the file numbers its nodes as the mesh does."""
+    grids = [grid for grid in layout.grids if grid.shape == shape and grid.tags]
+    arrays = {name for grid in grids for name in grid.tags}
+    nodes: list[Array] = []
+    members: dict[str, list[Array]] = defaultdict(list)
+    for grid in grids:
+        start = sum(map(len, nodes))
+        nodes.append(reader.elements(grid.elements, shape))
+        for array, item in grid.tags.items():
+            values = reader.rows(item, (1,)).ravel()
+            used = np.unique(np.concatenate(comm.allgather(np.unique(values)[: MOST_TAGS + 1])))
+            for value in used if len(used) <= MOST_TAGS else ():
+                if is_tag(array, value, on_cells):
+                    rows = start + np.flatnonzero(values == value)
+                    members[tag_name(array, value, arrays)].append(rows)
+    if not members:
+        return {}
+    numbers = np.concatenate(nodes)
+    distinct, inverse = np.unique(numbers, return_inverse=True)
+    points, corners = reader.coordinates(distinct), inverse.reshape(numbers.shape)
+    tagged = {name: np.concatenate(parts) for name, parts in members.items()}
+    return {
+        name: Marks(points, corners[rows], numbers[rows])
+        if numbered
+        else Marks(points, corners[rows], slack=SAME_NODE)
+        for name, rows in tagged.items()
+    }
 
 
 def _check_cells(path: Path, shape: shapes.Shape, corners: Array, first: int) -> None:
@@ -76,9 +139,10 @@ def _check_cells(path: Path, shape: shapes.Shape, corners: Array, first: int) ->
 class _Slices:
     """This rank's rows of the file's arrays. Every method is collective."""
 
-    def __init__(self, comm: Comm, path: Path, points: _Item) -> None:
+    def __init__(self, comm: Comm, path: Path, points: _Item | Array) -> None:
         self._comm, self._path = comm, path
-        self.points = self.rows(points, (1, 2, 3)).astype(float)
+        own = self.rows(points, (1, 2, 3)) if isinstance(points, _Item) else points
+        self.points = own.astype(float)
         self._starts = np.cumsum([0, *comm.allgather(len(self.points))])
 
     def rows(self, item: _Item, widths: tuple[int, ...]) -> Array:
@@ -87,7 +151,7 @@ class _Slices:
         comm = self._comm
         with together(comm):
             try:
-                with h5py.File(self._path.parent / item.file, "r") as file:
+                with h5py.File(self._path.parent / item.file, "r", locking=False) as file:
                     stored = file[item.dataset]
                     count, width = (*stored.shape, 1)[:2]
                     start, stop = (count * k // comm.size for k in (comm.rank, comm.rank + 1))
@@ -128,25 +192,36 @@ def _layout(path: Path) -> _Layout:
     except (ElementTree.ParseError, OSError, LookupError, ValueError) as error:
         raise InputError(f"{path}: is not an XDMF file ({error}); {_REMEDY}") from None
 
-    def item(grid: ElementTree.Element, part: str) -> _Item:
-        if (found := grid.find(f"{part}/DataItem[@Format='HDF']")) is None:
-            raise InputError(f"{path}: has no {part} in an HDF5 file; {_REMEDY}")
+    def item(part: ElementTree.Element) -> _Item:
+        if (found := part.find("DataItem[@Format='HDF']")) is None:
+            raise InputError(f"{path}: has no {part.tag} in an HDF5 file; {_REMEDY}")
         file, _, dataset = (found.text or "").strip().rpartition(":")
         return _Item(file, dataset, found.get("Dimensions", "").strip().partition(" ")[0])
 
-    grids = [
-        (grid, _SHAPES.get(topology.get("TopologyType", "").lower()))
-        for grid in root.iterfind("Domain/Grid")
-        if (topology := grid.find("Topology")) is not None
-    ]
-    first, shape = grids[0] if grids else (root, None)
-    if shape is None or shape not in shapes.FACET_SHAPE:
+    def holds_tags(attribute: ElementTree.Element, is_tag_grid: bool) -> bool:
+        data = attribute.find("DataItem")
+        if data is None or attribute.get("Center") != "Cell":
+            return False
+        # DOLFINx states no type for its tags.
+        kind = data.get("NumberType", data.get("DataType", "Int" if is_tag_grid else "Float"))
+        return kind != "Float" and data.get("Dimensions", "").split()[1:] in ([], ["1"])
+
+    grids: list[_Grid] = []
+    for grid in root.iterfind("Domain/Grid[Topology]"):
+        topology = grid.findall("Topology")[0]
+        if shape := _SHAPES.get(topology.get("TopologyType", "").lower()):
+            is_tag_grid = grid.find("Geometry") is None
+            tags = {
+                attribute.get("Name", "data"): item(attribute)
+                for attribute in grid.iterfind("Attribute")
+                if holds_tags(attribute, is_tag_grid)
+            }
+            grids.append(_Grid(shape, item(topology), tags))
+        elif not grids:
+            break
+    if not grids:
         raise InputError(f"{path}: does not begin with first-order cells of one type; {_REMEDY}")
-    tags = {
-        grid.get("Name", ""): (item(grid, "Topology"), item(grid, "Attribute"))
-        for grid, kind in grids
-        if kind == shapes.FACET_SHAPE[shape]
-    }
-    if any(facets.rows != values.rows for facets, values in tags.values()):
-        raise InputError(f"{path}: its tags do not have one value for each facet; {_REMEDY}")
-    return _Layout(shape, item(first, "Geometry"), item(first, "Topology"), tags)
+    if any(grid.elements.rows != tags.rows for grid in grids for tags in grid.tags.values()):
+        raise InputError(f"{path}: its tags do not have one value for each element; {_REMEDY}")
+    geometry = root.find("Domain/Grid/Geometry")
+    return _Layout(None if geometry is None else item(geometry), grids)
