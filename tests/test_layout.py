@@ -10,6 +10,7 @@ LAYERS = [
     "errors",
     "quoting",
     "formulas",
+    "memory",
     "parallel",
     "iteration",
     "linalg",

@@ -1,6 +1,7 @@
 """What a run writes and shows, read back by the programs that users read it with."""
 
 import csv
+import errno
 import json
 import os
 import pty
@@ -31,6 +32,8 @@ from support import (
     write_mesh,
 )
 
+from tgss_fem import OutputError
+from tgss_fem.io.files import explaining
 from tgss_fem.io.pictures import draw_pictures
 from tgss_fem.io.pictures.fields import draw_fields
 
@@ -179,16 +182,28 @@ def files_limited_to(size):
         (30000, "checkpoint.npz", {"history.csv", "fields.vtu", "residuals.csv", "summary.json"}),
     ],
 )
-def test_a_full_disk_leaves_only_whole_files(size, failing, whole):
+def test_a_write_that_fails_midway_leaves_only_whole_files(size, failing, whole):
     simulated(bump_problem())
     invert(out="reference")
     with files_limited_to(size):
         said = invert(status=2)
-    assert f"{failing}: cannot be written" in said
+    assert f"{failing}: cannot be written" in said and "ulimit -f" in said
     left, reference = contents("out"), contents("reference")
     assert set(left) == whole
     assert left["history.csv"].endswith(b"\n")
     assert all(left[name] == reference[name] for name in whole & {"fields.vtu", "residuals.csv"})
+
+
+@pytest.mark.parametrize(
+    "name", ["ENOSPC", "EDQUOT", "EFBIG", "EACCES", "EROFS", "ENOENT", "EIO", "ENOTDIR"]
+)
+def test_only_a_full_disk_or_quota_is_met_with_freeing_space(name):
+    number = getattr(errno, name)
+    with pytest.raises(OutputError) as refusal, explaining(Path("out")):
+        raise OSError(number, os.strerror(number))
+    said = str(refusal.value)
+    assert os.strerror(number) in said and "another folder" in said
+    assert ("free some space" in said) == (name in ("ENOSPC", "EDQUOT"))
 
 
 def test_a_write_that_fails_on_rank_0_ends_all_ranks():

@@ -1,4 +1,4 @@
-"""The exceptions this package raises on purpose. Under MPI every rank raises them together."""
+"""The exceptions this package raises on purpose. All ranks raise a `TgssError` together."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -12,12 +12,27 @@ class InputError(TgssError, ValueError):
     """Bad input. The message names the file, the place, the value and the remedy."""
 
 
+class OutOfMemoryError(InputError, MemoryError):
+    """The input takes more memory than the run may use."""
+
+
 class SolveError(TgssError, ArithmeticError):
     """The operator cannot be evaluated at this point, as when a linear solve does not converge."""
 
 
 class OutputError(TgssError, OSError):
     """A result could not be written."""
+
+
+class LoneFailure(BaseException):
+    """One rank failed in the midst of collective calls, so the others cannot be told.
+
+    It is no `Exception`, so that it passes whatever would wait for them to share it.
+    """
+
+    def __init__(self, fault: Exception) -> None:
+        super().__init__(fault)
+        self.fault = fault
 
 
 @contextmanager

@@ -15,6 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
+from tgss_fem.errors import LoneFailure
+from tgss_fem.memory import shortage_behind
+
 type Array = NDArray[Any]
 type Comm = MPI.Intracomm
 
@@ -53,12 +56,23 @@ def together(comm: Comm) -> Iterator[None]:
     fault = None
     try:
         yield
+    except LoneFailure as failure:
+        if comm.size > 1:
+            raise
+        fault = shortage_behind(failure.fault) or failure.fault
     except Exception as error:
-        fault = error
-    first = comm.allreduce(comm.size if fault is None else comm.rank, MPI.MIN)
-    if first < comm.size:
-        shared = comm.bcast(_sendable(fault), root=first)
-        raise fault if fault is not None and comm.rank == first else shared
+        fault = shortage_behind(error) or error
+    try:
+        first = comm.allreduce(comm.size if fault is None else comm.rank, MPI.MIN)
+        if first == comm.rank and fault is not None:
+            comm.bcast(_sendable(fault), root=first)
+            raise fault
+        if first < comm.size:
+            raise comm.bcast(None, root=first)
+    finally:
+        # Its traceback holds this frame. As a cycle, they would keep the whole run alive until
+        # the collector comes by, which it does at another time on each rank.
+        del fault
 
 
 def _sendable(fault: Exception | None) -> Exception:
@@ -110,6 +124,13 @@ def ask(
     return result
 
 
+def abort(status: int) -> None:
+    """End all ranks from this one, wherever the others are."""
+    sys.stderr.flush()
+    time.sleep(0.5)  # an abort drops what the launcher has not passed on yet
+    MPI.COMM_WORLD.Abort(status)
+
+
 @cache
 def guard_parallel_run() -> None:
     """Under MPI, keep each rank to one BLAS thread unless the user set a number, and let an
@@ -125,8 +146,6 @@ def guard_parallel_run() -> None:
 
     def report_and_abort(*error: Any) -> None:
         report(*error)
-        sys.stderr.flush()
-        time.sleep(0.5)  # an abort drops what the launcher has not passed on yet
-        MPI.COMM_WORLD.Abort(1)
+        abort(1)
 
     sys.excepthook = report_and_abort

@@ -23,11 +23,15 @@ def parse(words: Sequence[str], speaks: bool) -> argparse.Namespace:
     output, errors = io.StringIO(), io.StringIO()
     try:
         with redirect_stdout(output), redirect_stderr(errors):
-            return _parser().parse_args(words)
+            arguments = _parser().parse_args(words)
     finally:
         for said, stream in ((output, sys.stdout), (errors, sys.stderr)):
             if speaks and said.getvalue():
                 show(said.getvalue().rstrip("\n"), stream)
+    if arguments.out is None and arguments.command != "simulate":
+        name = arguments.case if arguments.command == "benchmark" else arguments.problem.stem
+        arguments.out = Path("results", name)
+    return arguments
 
 
 def _at_least[T: (int, float)](kind: type[T], least: int, example: str) -> Callable[[str], T]:

@@ -20,7 +20,7 @@ def run(comm: Comm, arguments: Namespace) -> int:
     case, sigma = CASES[arguments.case], arguments.sigma
     if arguments.estimate_sigma and sigma is None:
         raise InputError("--estimate-sigma needs --sigma, the size of the noise to add")
-    folder: Path = arguments.out or Path("results", arguments.case)
+    folder: Path = arguments.out
     kind = "noise" if sigma is None else "sigma"
     levels = [sigma] if sigma is not None else arguments.noise or case.deltas[:1]
     runs = {

@@ -20,7 +20,7 @@ from tgss_fem.parallel import Comm, bounding_box, from_root, on_root
 
 def run(comm: Comm, arguments: Namespace) -> int:
     path: Path = arguments.problem
-    folder: Path = arguments.out or Path("results", path.stem)
+    folder: Path = arguments.out
     problem, settings = load_problem(path, comm)
     flags = {"method": arguments.method, "max_iterations": arguments.max_iterations}
     settings = replace(settings, **{key: flag for key, flag in flags.items() if flag is not None})

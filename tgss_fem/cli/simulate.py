@@ -6,6 +6,7 @@ from argparse import Namespace
 import numpy as np
 
 from tgss_fem.cli.progress import say
+from tgss_fem.io.locks import holding_file
 from tgss_fem.io.problem.loading import naming
 from tgss_fem.io.problem.reading import read_problem_file
 from tgss_fem.io.synthetic.files import plan, write_data, write_problem
@@ -16,8 +17,6 @@ from tgss_fem.parallel import Comm, from_root, on_root
 def run(comm: Comm, arguments: Namespace) -> int:
     file = from_root(comm, lambda: read_problem_file(arguments.problem, simulate=True))
     paths, problem = from_root(comm, lambda: plan(file, arguments.out))
-    with naming(file.path):
-        simulated = list(simulate(comm, file, arguments.seed))
 
     def write() -> None:
         entries = []
@@ -31,6 +30,9 @@ def run(comm: Comm, arguments: Namespace) -> int:
         if problem is not None:
             write_problem(problem, file, entries, arguments.seed)
 
-    on_root(comm, write)
+    with holding_file(comm, paths[0]):
+        with naming(file.path):
+            simulated = list(simulate(comm, file, arguments.seed))
+        on_root(comm, write)
     say(comm, f"Next: tgss invert {shlex.quote(str(problem or file.path))}")
     return 0

@@ -25,25 +25,22 @@ from dolfinx.fem.forms import CompiledForm
 from ufl.algorithms.check_arities import ArityMismatch
 
 from tgss_fem.errors import InputError, TgssError
+from tgss_fem.parallel import Comm, together
 
 
-def compile_form(comm: MPI.Comm, form: ufl.Form) -> CompiledForm:
+def compile_form(comm: Comm, form: ufl.Form) -> CompiledForm:
     """Compile a form for `dolfinx.fem.create_form`. Collective: all ranks return, or all raise."""
     compiled = None
     # Rank 0 goes first, so that the others find the form in the cache.
     for my_turn in (comm.rank == 0, comm.rank != 0):
-        failure: Exception | None = None
-        if my_turn:
+        with together(comm):
             try:
-                compiled = _load_or_build(form)
-            except TgssError as error:
-                failure = error
+                if my_turn:
+                    compiled = _load_or_build(form)
+            except TgssError:
+                raise
             except (Exception, ArityMismatch) as error:  # the latter is a BaseException
-                failure = RuntimeError(f"A form did not compile: {error!r}")  # safe to pickle
-                failure.__cause__ = error
-        for reported in comm.allgather(failure):
-            if reported is not None:
-                raise failure or reported
+                raise RuntimeError(f"A form did not compile: {error!r}") from error
     return compiled
 
 

@@ -1,7 +1,6 @@
 """Distributed DOLFINx meshes: boxes, meshes from arrays, and their refinements."""
 
 import math
-import os
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -12,6 +11,7 @@ import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.linalg.sparse import global_numbers
+from tgss_fem.memory import gigabytes, limits
 from tgss_fem.parallel import Array, Comm, together
 
 # The least memory that an inversion takes for each cell, by dimension.
@@ -23,14 +23,18 @@ VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 
 def check_size(comm: Comm, cells: int, dimension: int) -> None:
     """Refuse a mesh that cannot fit in memory, before the system kills the run for trying."""
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = cells * _BYTES_PER_CELL[dimension] * neighbours.size // comm.size
+    bounds = sorted(limits(), key=lambda limit: limit.size)
+    pools = neighbours.allgather({limit.pool for limit in bounds})
     neighbours.Free()
     with together(comm):
-        if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
-            raise InputError(
-                f"a mesh of {cells:,} cells needs at least {needed // 10**9:,} GB on a machine "
-                f"with {memory / 1e9:,.0f} GB; lower `cells` or `refine`, or use more machines"
-            )
+        for limit in bounds:
+            ranks = sum(limit.pool in each for each in pools)
+            if (needed := cells * _BYTES_PER_CELL[dimension] * ranks // comm.size) > limit.size:
+                share = f" for {ranks} of the {comm.size} ranks" if ranks < comm.size else ""
+                raise InputError(
+                    f"a mesh of {cells:,} cells needs at least {gigabytes(needed)}{share}, and "
+                    f"{limit}; lower `cells` or `refine`, or give the run more memory"
+                )
 
 
 def box_mesh(

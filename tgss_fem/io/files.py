@@ -1,5 +1,6 @@
 """Writing files so that nothing is lost: whole or not at all, and never over an earlier result."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -8,7 +9,20 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
-from tgss_fem.errors import OutputError
+from tgss_fem.errors import LoneFailure, OutputError, TgssError
+
+# What mends each refusal where it happened. Another folder may help with any.
+_REMEDIES = {
+    errno.ENOSPC: "free some space there",
+    errno.EDQUOT: "free some space within your quota",
+    errno.EFBIG: "raise the limit on a file's size (ulimit -f)",
+    errno.EMFILE: "raise the limit on open files (ulimit -n)",
+    errno.EACCES: "get permission to write there",
+    errno.ENAMETOOLONG: "shorten the name",
+    errno.EISDIR: "move the folder that is in the file's way",
+    errno.EEXIST: "move the file that is in the folder's way",
+    errno.ENOTDIR: "move the file that is in the folder's way",
+}
 
 
 @contextmanager
@@ -19,9 +33,10 @@ def explaining(path: Path) -> Iterator[None]:
     except OutputError:
         raise
     except OSError as error:
+        remedy = f"{_REMEDIES[error.errno]}, or " if error.errno in _REMEDIES else ""
         raise OutputError(
             f"{path}: cannot be written ({error.strerror or error}); "
-            "free some space there, or choose another folder with --out"
+            f"{remedy}choose another folder with --out"
         ) from None
 
 
@@ -50,7 +65,16 @@ def write_stream[T](
     is_root: bool, path: Path, pieces: Iterable[T], write: Callable[[BinaryIO, Iterator[T]], None]
 ) -> None:
     """Rank 0 writes pieces that the ranks make together, and sees them out even if it fails."""
-    stream = iter(pieces)
+
+    def made() -> Iterator[T]:
+        try:
+            yield from pieces
+        except TgssError:
+            raise
+        except Exception as error:  # as when an allocation fails
+            raise LoneFailure(error) from error
+
+    stream = made()
     try:
         if is_root:
             with atomically(path) as file:

@@ -21,6 +21,7 @@ from tgss_fem import __version__
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.report import Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
+from tgss_fem.io.locks import holding_folder
 from tgss_fem.io.results.history import HISTORY, is_same_run, write_history
 from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.loop import Record
@@ -66,8 +67,10 @@ def save_result(result: Reconstruction, folder: str | PathLike[str]) -> Path | N
 
     An earlier result in the folder moves to a subfolder, which is returned.
     """
-    earlier = open_folder(result.c.function_space.mesh.comm, Path(folder))
-    write_result(result, Nodes(result.c.function_space), Path(folder), {})
+    comm = result.c.function_space.mesh.comm
+    with holding_folder(comm, Path(folder)):
+        earlier = open_folder(comm, Path(folder))
+        write_result(result, Nodes(result.c.function_space), Path(folder), {})
     return earlier
 
 
