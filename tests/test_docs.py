@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT, python
+from support import ROOT, bump_problem, python, simulated, summary, tgss, write_problem
 
 from tgss_fem.cli.arguments import parse
 
@@ -41,9 +41,51 @@ def test_the_page_runs(page, tmp_path):
         timeout=300,
     )
     assert shell.returncode == 0, shell.stdout + shell.stderr
-    if code := "".join(body for _, body in blocks(page, "python")):
+    # Each block is a whole program, as each of examples/*.py is for test_api.py.
+    for _, code in blocks(page, "python"):
         run = python("-c", code, cwd=tmp_path)
-        assert run.returncode == 0, run.stderr
+        assert run.returncode == 0, code + run.stderr
+
+
+# Stand-ins for Slurm. Its signal comes once the run is under way.
+SLURM = """
+module() { :; }
+source() { :; }
+scontrol() { echo "scontrol $*"; }
+tgss() { exec "$PYTHON" -m tgss_fem "$@" --max-iterations "$STEPS"; }
+srun() {
+    "$@" &
+    until [ -e result/history.csv ] || ! kill -0 $!; do sleep 0.02; done
+    if [ -n "$TIME_IS_UP" ]; then kill -TERM $!; fi
+    wait $!
+}
+"""
+
+
+def test_the_slurm_job_requeues_itself_only_when_its_time_is_up(tmp_path, monkeypatch):
+    def job(**variables):
+        variables |= {"PYTHON": sys.executable, "SLURM_JOB_ID": "17"}
+        words = ["bash", "-c", SLURM + script]
+        run = subprocess.run(words, env=os.environ | variables, capture_output=True, timeout=120)
+        assert run.returncode == 3, run
+        return run.stdout.decode()
+
+    (script,) = (body for _, body in blocks(ROOT / "docs/clusters.md", "bash") if "SBATCH" in body)
+    monkeypatch.chdir(tmp_path)
+    simulated(bump_problem(solver={"method": "landweber", "step_size": 1e-9}))
+    Path("p.toml").rename("problem.toml")
+    assert "scontrol requeue 17" in job(STEPS="1000000000", TIME_IS_UP="yes")
+    said = job(STEPS=str(summary("result")["iterations"] + 2))
+    assert "Resuming" in said and "scontrol" not in said
+
+
+def test_the_documented_petsc_options_reach_the_solver(tmp_path, monkeypatch):
+    (options,) = re.findall(r'PETSC_OPTIONS="(.*?)"', (ROOT / "docs/clusters.md").read_text())
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PETSC_OPTIONS", options)
+    write_problem(**bump_problem())
+    said = tgss("simulate", "p.toml").stdout
+    assert "solve converged due to" in said and "Performance Summary" in said
 
 
 def test_commands_that_cannot_run_here_are_well_formed():

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import wraps
+from types import TracebackType
 
 
 class TgssError(Exception):
@@ -35,12 +37,48 @@ class LoneFailure(BaseException):
         self.fault = fault
 
 
+def fault_handler[**P](
+    generator: Callable[P, Iterator[None]],
+) -> Callable[P, AbstractContextManager[None]]:
+    """`contextmanager` for a generator that swallows its block's fault or raises another.
+
+    With the plain one, that fault's traceback leads back to the fault. The cycle keeps the whole
+    run alive until the collector comes by, which it does at another time on each rank.
+    """
+
+    @wraps(generator)
+    def handler(*arguments: P.args, **options: P.kwargs) -> _Handling:
+        return _Handling(contextmanager(generator)(*arguments, **options))
+
+    return handler
+
+
+class _Handling:
+    def __init__(self, manager: AbstractContextManager[None]) -> None:
+        self._manager = manager
+
+    def __enter__(self) -> None:
+        self._manager.__enter__()
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        fault: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> bool | None:
+        try:
+            return self._manager.__exit__(kind, fault, traceback)
+        finally:
+            if fault is not None:
+                fault.__traceback__ = traceback
+
+
 @contextmanager
 def collecting_faults() -> Iterator[Callable[[], AbstractContextManager[None]]]:
     """Run several checks, each in a `with checked():` block, and raise their faults as one."""
     faults: list[str] = []
 
-    @contextmanager
+    @fault_handler
     def checked() -> Iterator[None]:
         try:
             yield

@@ -1,10 +1,10 @@
 """How much memory a process may use, and how to tell that it has run out."""
 
 import errno
+import mmap
 import os
 import re
 import resource
-import traceback
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +20,15 @@ _IN_WORDS = re.compile(
 )
 _PROCESS_LIMITS = {"ulimit -v": resource.RLIMIT_AS, "ulimit -d": resource.RLIMIT_DATA}
 _CGROUP_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+
+
+def room(size: int) -> mmap.mmap:
+    """Address space that counts against a process's limits, but takes no memory."""
+    return mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+
+
+# Given up when the memory runs out, since the message and an orderly end need a little too.
+_reserve = room(8 << 20)
 
 
 @dataclass(frozen=True)
@@ -42,10 +51,16 @@ def limits() -> list[Limit]:
     """The bounds on this process: the machine's, its job's or container's, and its own."""
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     found = [Limit(machine, "machine", "the machine has {}"), *cgroup_limits(Path("/proc/self"))]
-    for name, kind in _PROCESS_LIMITS.items():
-        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            found.append(Limit(size, os.getpid(), f"`{name}` allows each process {{}}"))
-    return found
+    return found + process_limits()
+
+
+def process_limits() -> list[Limit]:
+    """The bounds at which an allocation fails. At the others, the system kills the process."""
+    return [
+        Limit(size, os.getpid(), f"`{name}` allows each process {{}}")
+        for name, kind in _PROCESS_LIMITS.items()
+        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY
+    ]
 
 
 def cgroup_limits(process: Path) -> Iterator[Limit]:
@@ -84,10 +99,10 @@ def shortage_behind(error: BaseException) -> OutOfMemoryError | None:
         cause = cause.__cause__ or cause.__context__
     else:
         return None
-    traceback.clear_frames(cause.__traceback__)  # what they hold may be needed for the message
+    _reserve.close()
     advice = (
-        f"{min(limits(), key=lambda limit: limit.size)}. Use a coarser mesh or fewer "
-        "measurements, or give the run more memory."
+        f"{min(limits(), key=lambda limit: limit.size)}. Give the run more, or use a "
+        "coarser mesh or fewer measurements."
     )
     if isinstance(error, TgssError):
         return OutOfMemoryError(

@@ -5,7 +5,6 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from tgss_fem.errors import LoneFailure
+from tgss_fem.errors import LoneFailure, fault_handler
 from tgss_fem.memory import shortage_behind
 
 type Array = NDArray[Any]
@@ -48,7 +47,7 @@ def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
     return -box[:, 0], box[:, 1]
 
 
-@contextmanager
+@fault_handler
 def together(comm: Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. No collective call may follow a
     statement that can raise in it, since a rank that raises would miss that call.
@@ -70,9 +69,7 @@ def together(comm: Comm) -> Iterator[None]:
         if first < comm.size:
             raise comm.bcast(None, root=first)
     finally:
-        # Its traceback holds this frame. As a cycle, they would keep the whole run alive until
-        # the collector comes by, which it does at another time on each rank.
-        del fault
+        del fault  # its traceback holds this frame, which would make a cycle
 
 
 def _sendable(fault: Exception | None) -> Exception:
@@ -124,11 +121,11 @@ def ask(
     return result
 
 
-def abort(status: int) -> None:
+def abort(world: Comm, status: int) -> None:
     """End all ranks from this one, wherever the others are."""
     sys.stderr.flush()
     time.sleep(0.5)  # an abort drops what the launcher has not passed on yet
-    MPI.COMM_WORLD.Abort(status)
+    world.Abort(status)
 
 
 @cache
@@ -146,6 +143,9 @@ def guard_parallel_run() -> None:
 
     def report_and_abort(*error: Any) -> None:
         report(*error)
-        abort(1)
+        # Without a traceback nothing is ending: CPython also reports a failed bytearray here,
+        # before it raises the MemoryError.
+        if error[2] is not None:
+            abort(MPI.COMM_WORLD, 1)
 
     sys.excepthook = report_and_abort

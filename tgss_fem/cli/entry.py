@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -29,18 +30,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(words, speaks)
     arguments.words = words
     limit_threads()
-    comm = None
+    spare = None
     try:
         with stop_signals(caught=arguments.command != "simulate"):
             comm = start_mpi()
-            speaks = comm.rank == 0
+            speaks, spare = comm.rank == 0, _spare_world()
             return _run(comm, arguments)
     except (Exception, LoneFailure) as error:
         shortage = shortage_behind(error)
         if shortage is None and not isinstance(error, TgssError):
             raise
-        if shortage is not None and comm is not None and comm.size > 1:
-            _end_all_ranks(comm, shortage)
+        if shortage is not None and spare is not None and spare.size > 1:
+            _end_all_ranks(spare, shortage)
         elif speaks:
             show(f"tgss: {shortage or error}", sys.stderr)
         return BAD_INPUT
@@ -57,9 +58,15 @@ def _run(comm: "Comm", arguments: Namespace) -> int:
         return command.run(comm, arguments)
 
 
+@cache
+def _spare_world() -> "Comm":
+    """MPICH's abort sends messages, which must not meet a call that other ranks are waiting in."""
+    return import_module("mpi4py.MPI").COMM_WORLD.Dup()
+
+
 def _end_all_ranks(comm: "Comm", shortage: OutOfMemoryError) -> None:
     """The other ranks know nothing of it, and may be waiting for this one in any call."""
     # If many run out at once, the lowest ends the run before most have repeated its message.
     time.sleep(math.log2(1 + comm.rank))
     show(f"tgss: on rank {comm.rank}, {shortage}", sys.stderr)
-    import_module("tgss_fem.parallel").abort(BAD_INPUT)
+    import_module("tgss_fem.parallel").abort(comm, BAD_INPUT)

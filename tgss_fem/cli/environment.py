@@ -8,11 +8,13 @@ import shutil
 import signal
 import sys
 import warnings
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tgss_fem.errors import InputError
+from tgss_fem.memory import process_limits, room
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -34,6 +36,8 @@ THREAD_VARIABLES = (
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _OUR_SIGNALS = (signal.SIGPIPE, signal.SIGHUP, signal.SIGTERM)
+# OpenBLAS's work space is up to 128 MiB; the call that maps it needs a little besides.
+_BLAS_WORK_SPACE = 136 << 20
 
 
 def limit_threads() -> None:
@@ -64,7 +68,27 @@ def start_mpi() -> "MPI.Intracomm":
         raise InputError(
             f"DOLFINx is installed but does not load: {error}\n{HOW_TO_GET_DOLFINX}"
         ) from error
+    with import_module("tgss_fem.parallel").together(world):
+        if process_limits():
+            _start_blas()
     return world
+
+
+def _start_blas() -> None:
+    """Have each copy of OpenBLAS map its work space now, once it is known to fit.
+
+    It does so at its first call, and crashes or exits if it cannot. Wheels bring a copy each.
+    """
+    import basix
+    import numpy as np
+
+    for first_call in (
+        lambda: basix.create_element(basix.ElementFamily.P, basix.CellType.triangle, 1),
+        lambda: import_module("scipy.linalg").cholesky(np.eye(2)),
+        lambda: np.linalg.cholesky(np.eye(2)),
+    ):
+        room(_BLAS_WORK_SPACE).close()
+        first_call()
 
 
 def _first_number(variables: tuple[str, ...], default: int) -> int:

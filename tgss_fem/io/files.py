@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
-from tgss_fem.errors import LoneFailure, OutputError, TgssError
+from tgss_fem.errors import LoneFailure, OutputError, TgssError, fault_handler
 
 # What mends each refusal where it happened. Another folder may help with any.
 _REMEDIES = {
@@ -25,7 +25,7 @@ _REMEDIES = {
 }
 
 
-@contextmanager
+@fault_handler
 def explaining(path: Path) -> Iterator[None]:
     """Turn the system's refusal to write into a message."""
     try:
