@@ -13,6 +13,7 @@ dependencies:
   - c-compiler
   # Compiled packages come from conda, so that they share its HDF5 and BLAS; pip adds the rest.
   - h5py>=3.10
+  - imagecodecs>=2024.6.1
   - matplotlib-base>=3.8
   - meshio>=5.3.5
   - numpy>=2

@@ -1,42 +1,63 @@
 """Which columns of a table hold the coordinates, the values and their standard deviations."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.headings import (
     Heading,
+    find_frames,
     find_heading,
     folded,
     is_deviation,
+    is_time,
+    map_axis,
     same_unit,
 )
-from tgss_fem.io.measurements.numbers import is_missing
+from tgss_fem.io.measurements.numbers import counts_up, is_missing
 from tgss_fem.io.measurements.samples import AXIS_NAMES
 from tgss_fem.quoting import listed, printable, quoted
 
 VALIDITY_MASK = "vtkvalidpointmask"
 _NEVER_VALUES = re.compile(r"|unnamed: ?\d+|vtk.*|arc_length|notes?|comments?|remarks?")
 _INDEX = re.compile(
-    r"(.*[\s_.])?(#|id|idx|index|no\.?|nr\.?|num|number)|i|n|row|point|node|sensor|probe|label|name"
+    r"(.*[\s_.-])?(#|id|idx|index|no\.?|nr\.?|num|number)|i|n|row|label|name|fid|objectid|record"
+    r"|(global)?(point|node|cell|sensor|probe|well|borehole|station|site|channel)(ids?|number)?"
 )
+_LABEL = re.compile(r"#?[\w-]+([.,]0*(e\+00)?)?", re.IGNORECASE)
+_CLOCK_OR_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{2,4}([ T].*)?|\d\d?:\d\d.*")
 _NUMBER_WITH_UNIT = re.compile(r"[<>~≈=\"'$ ]*[-+−]?[.,]?\d(?!\d*[-/:.]\d+[-/:.]\d|\d?:\d\d).*")
 
 
 @dataclass
 class Columns:
-    """Positions in a row."""
+    """Positions in a row. Several `values` are frames; `times` say when a row was taken."""
 
     coordinates: dict[int, int] = field(default_factory=dict)
-    value: int | None = None
+    values: list[int] = field(default_factory=list)
     sigma: int | None = None
     mask: int | None = None
+    times: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def used(self) -> list[int]:
-        others = (self.value, self.sigma, self.mask)
-        return sorted({*self.coordinates.values(), *(i for i in others if i is not None)})
+        """The columns of numbers."""
+        others = (i for i in (self.sigma, self.mask) if i is not None)
+        return sorted({*self.coordinates.values(), *self.values, *others})
+
+
+def ask_field(kind: str, possible: Iterable[str], likely: Sequence[str]) -> InputError:
+    """Asks which holds the values. It proposes all of the likely ones or none, never a guess."""
+    proposals = [f"field = {quoted(name)}" for name in (likely if 0 < len(likely) < 4 else "…")]
+    return InputError(
+        f"the values could be in {kind}{listed(possible)}; "
+        f"name one in data, as {' or '.join(proposals)}"
+    )
+
+
+def is_index(heading: Heading) -> bool:
+    return bool(_INDEX.fullmatch(folded(heading.name)))
 
 
 def point_columns(
@@ -57,6 +78,9 @@ def point_columns(
                 f"the mesh extends along {name}, but there is no such column among "
                 f"{listed(h.text for h in headings)}; add it, or name it with columns = […] in data"
             )
+    used = [headings[i] for i in columns.coordinates.values()]
+    if any(h.axis is None and map_axis(h) is not None for h in headings):
+        columns.notes.append(f"positions are taken from {listed(h.text for h in used)}")
     return columns
 
 
@@ -67,53 +91,59 @@ def measurement_columns(
     value_name: str | None,
     sigma_name: str | None,
 ) -> Columns:
-    value = None if value_name is None else find_heading(headings, value_name, "field")
+    values = [] if value_name is None else find_frames(headings, value_name)
     sigma = None if sigma_name is None else find_heading(headings, sigma_name, "sigma")
-    for key, position in (("field", value), ("sigma", sigma)):
+    for key, position in (("field", values[0] if values else None), ("sigma", sigma)):
         if position is not None and headings[position].axis in axes:
             raise InputError(
                 f"{key} names the coordinate {quoted(headings[position].text)}; name another column"
             )
-    if value is not None and value == sigma:
-        raise InputError(f"field and sigma both name {quoted(headings[value].text)}; change one")
-    columns = point_columns(headings, axes, taken=(value, sigma))
-    guessed = value is None
-    if value is None:
-        value = _only_value_column(headings, sample, axes, sigma)
-        columns.coordinates = {a: i for a, i in columns.coordinates.items() if i != value}
-    columns.value, columns.sigma = value, sigma
-    names = [folded(heading.text) for heading in headings]
-    columns.mask = names.index(VALIDITY_MASK) if VALIDITY_MASK in names else None
-    ignored = any(name and i not in columns.used() for i, name in enumerate(names))
-    if guessed and (ignored or headings[value].axis is not None):
-        columns.notes.append(f"values are taken from the column {quoted(headings[value].text)}")
-    return columns
-
-
-def _only_value_column(
-    headings: Sequence[Heading],
-    sample: Sequence[Sequence[str]],
-    axes: Sequence[int],
-    sigma: int | None,
-) -> int:
+    if sigma is not None and sigma in values:
+        raise InputError(f"field and sigma both name {quoted(headings[sigma].text)}; change one")
     cells = [
         [row[i].strip() for row in sample if i < len(row) and not is_missing(row[i])]
         for i in range(len(headings))
     ]
-    free = [i for i, heading in enumerate(headings) if heading.axis is None and i != sigma]
+    columns = point_columns(headings, axes, taken=(*values, sigma))
+    columns.values = values or _only_values(headings, cells, axes, sigma)
+    columns.coordinates = {a: i for a, i in columns.coordinates.items() if i not in columns.values}
+    columns.sigma = sigma
+    names = [folded(heading.text) for heading in headings]
+    columns.mask = names.index(VALIDITY_MASK) if VALIDITY_MASK in names else None
+    unused = sorted(set(range(len(headings))) - set(columns.used()))
+    columns.times = [i for i in unused if _holds_times(headings[i], cells[i])]
+    taken = headings[columns.values[0]]
+    spare = any(heading.axis not in (None, *axes) for heading in headings)
+    if not values and (spare or any(names[i] for i in unused)):
+        columns.notes.append(f"values are taken from the column {quoted(taken.quantity)}")
+    return columns
+
+
+def _holds_times(heading: Heading, cells: Sequence[str]) -> bool:
+    clocks = bool(cells) and all(map(_CLOCK_OR_DATE.fullmatch, cells))
+    return clocks or is_time(heading) or heading.name == "t"
+
+
+def _only_values(
+    headings: Sequence[Heading], cells: list[list[str]], axes: Sequence[int], sigma: int | None
+) -> list[int]:
+    """The one column that can hold the values, or those of one quantity in several states."""
+    others = [i for i, h in enumerate(headings) if h.axis not in axes and i != sigma]
+    free = [i for i in others if headings[i].axis is None]
     possible = [i for i in free if _may_hold_values(headings[i], cells[i])]
-    likely = [i for i in possible if not is_deviation(headings[i])]
-    if not any(headings[i].text for i in free):
-        # As in "x, y" along a rod: what varies where the mesh does not is no coordinate.
-        spare = [i for i, h in enumerate(headings) if h.axis not in axes and i != sigma]
-        likely = [i for i in spare if len(set(cells[i])) > 1]
-    if len(likely) == 1:
-        return likely[0]
-    if choices := likely or possible:
-        raise InputError(
-            f"the values could be in {listed(headings[i].text for i in choices)}; "
-            f"name the column in data, as field = {quoted(headings[choices[0]].text)}"
-        )
+    likely = [i for i in possible if not (is_deviation(headings[i]) or is_time(headings[i]))]
+    if not likely:
+        # As in "x, y" along a rod: what varies where the mesh does not may be no coordinate.
+        likely = [i for i in others if i not in free and len(set(cells[i])) > 1]
+        if possible:
+            offered = (headings[i].text for i in sorted(likely + possible))
+            raise ask_field("", offered, [headings[i].text for i in likely])
+    quantities = list(dict.fromkeys(headings[i].quantity for i in likely))
+    if len(likely) == 1 or (len(quantities) == 1 and all(headings[i].state for i in likely)):
+        return likely
+    if likely:
+        doubtful = {headings[i].text for i in likely if counts_up(cells[i])} | {"t"}
+        raise ask_field("", quantities, [name for name in quantities if name not in doubtful])
     raise InputError(
         f"none of the columns {listed(h.text for h in headings)} seems to hold measured values; "
         'add one, or name it in data, as field = "…"'
@@ -121,12 +151,18 @@ def _only_value_column(
 
 
 def _may_hold_values(heading: Heading, cells: Sequence[str]) -> bool:
-    name = folded(heading.text)
-    if _NEVER_VALUES.fullmatch(name):
+    if _NEVER_VALUES.fullmatch(folded(heading.text)) or map_axis(heading) is not None:
         return False
-    if _INDEX.fullmatch(name) and all(re.fullmatch(r"#?\w+([.,]0*(e\+00)?)?", c) for c in cells):
+    if is_index(heading) and not heading.unit and all(map(_is_label, cells)):
         return False
     return not cells or any(_NUMBER_WITH_UNIT.fullmatch(cell) for cell in cells)
+
+
+def _is_label(cell: str) -> bool:
+    try:
+        return float(cell).is_integer()
+    except ValueError:
+        return bool(_LABEL.fullmatch(cell))
 
 
 def unit_notes(headings: Sequence[Heading], columns: Columns, scale: float) -> list[str]:
@@ -137,13 +173,13 @@ def unit_notes(headings: Sequence[Heading], columns: Columns, scale: float) -> l
         units = [(h.name, h.unit) for h in given if h.unit and not h.unit.isdigit()]
         if not all(same_unit(units[0][1], unit) for _, unit in units):
             both = " and ".join(f"{quoted(name)} in {printable(unit)}" for name, unit in units)
-            raise InputError(f"the header gives {both}; {remedy}")
+            raise InputError(f"the file gives {both}; {remedy}")
         return printable(units[0][1]) if units else None
 
     notes = []
     if unit := stated(list(columns.coordinates.values()), "convert the coordinates to one unit"):
         use = "taken as they are" if scale == 1 else f"multiplied by scale = {scale:g}"
-        notes.append(f"the header gives coordinates in {unit}; they are {use}")
-    if unit := stated([columns.value, columns.sigma], "convert sigma to the unit of the values"):
-        notes.append(f"the header gives values in {unit}; the unit is not converted")
+        notes.append(f"the file gives coordinates in {unit}; they are {use}")
+    if unit := stated([*columns.values, columns.sigma], "convert sigma to the unit of the values"):
+        notes.append(f"the file gives values in {unit}; the unit is not converted")
     return notes

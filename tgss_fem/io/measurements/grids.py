@@ -1,71 +1,56 @@
-"""Grids of values, such as thermal images, placed in space by their extent."""
+"""Grids of values, such as thermal images, placed by their own coordinates or by an extent."""
 
-import warnings
+import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from PIL import Image, ImageSequence
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.matrices import read_matrix
+from tgss_fem.io.measurements.contents import Calibration, Raster, check_real
+from tgss_fem.io.measurements.frames import chosen_frames, mean_of
+from tgss_fem.io.measurements.limits import check_count, dimensions
+from tgss_fem.io.measurements.markers import without_markers
 from tgss_fem.io.measurements.options import DataFile
-from tgss_fem.io.measurements.samples import AXIS_NAMES, Samples
-from tgss_fem.io.text import unreadable
-from tgss_fem.quoting import printable
+from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples
 
-ARRAY_SUFFIXES = (".npy", ".tif", ".tiff")
+Extent = Sequence[Sequence[float]]
 
 
-def read_grid(data: DataFile, axes: tuple[int, ...]) -> Samples:
-    """Every pixel at its centre. The array's axes run as in an image stack: z, then y, then x."""
+def grid_samples(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> Samples:
+    """Every pixel of the chosen frame at its centre, with NaN for missing ones."""
+    notes = raster.notes
+    _check_placed(raster, data, axes)
     if data.extent is None:
-        raise InputError(
-            f"{data.file}: a grid of values holds no positions; give the outer edges of its "
-            "pixels in data, as extent = [[x0, y0], [x1, y1]]"
-        )
-    low, _ = data.extent
-    if len(low) < len(axes):
-        raise InputError(
-            f"{data.file}: extent has {len(low)} coordinate(s), but the mesh extends along "
-            f"{', '.join(AXIS_NAMES[axis] for axis in axes)}; give each corner {len(axes)}, "
-            "with equal ones across a flat image"
-        )
-    spans = _spans(data.extent, axes)
-    spanned = [axis for axis, (start, end) in spans.items() if start < end]
-    array, notes = _read_array(data)
-    array = _with_dimensions(array, len(spanned), data.file)
-    if array.ndim > 1:
-        width, height = (spans[axis][1] - spans[axis][0] for axis in spanned[:2])
-        rows, columns = array.shape[-2:]
-        if rows != columns and np.isclose(width / rows, height / columns, rtol=0.02, atol=0):
-            notes.append(
-                f"its {rows} rows and {columns} columns would make square pixels if swapped; "
-                "check that each row runs along the extent's first coordinate"
-            )
-    values = array.astype(np.float64).ravel()
-    if data.missing is not None and array.dtype.kind == "f":
-        # Compared in the array's own precision, where -999.9 is another number.
-        with np.errstate(over="ignore"):
-            values[array.ravel() == array.dtype.type(data.missing)] = np.nan
+        rank = max(centres.ndim for centres in raster.centres)
+    else:
+        rank = sum(start < end for start, end in zip(*data.extent, strict=True))
+    stack, shape = _frames_and_shape(raster.shape, rank)
+    check_count(shape)
+    count = math.prod(stack)
+    names = raster.names if len(raster.names) == count else ()
+    held = f"holds {dimensions(raster.shape)} values, that is {count:,} frames of "
+    chosen = chosen_frames(count, names, data.frame, notes, held + dimensions(shape))
+    values = mean_of(_frame(raster, stack, number, data) for number in chosen)
+    if data.extent is None:
+        points = _own_points(raster, shape, axes)
+    else:
+        points = _points_in_extent(raster, shape, data.extent, data, axes)
     return Samples(
-        points=pixel_centres(data.extent, array.shape, data.origin, axes),
+        points=points.reshape(-1, 3),
         values=values,
         notes=notes,
         kind="pixel",
-        positions=np.arange(array.size),
-        grid_shape=array.shape,
+        positions=np.arange(values.size),
+        grid_shape=shape,
     )
 
 
 def pixel_centres(
-    extent: Sequence[Sequence[float]], shape: Sequence[int], origin: str, axes: tuple[int, ...]
-) -> NDArray[np.float64]:
+    extent: Extent, shape: Sequence[int], origin: str, axes: tuple[int, ...]
+) -> Floats:
     """The points (n, 3) of an array of this shape, with NaN where the extent has no coordinate."""
     points, rank = np.full((*shape, 3), np.nan), 0
-    for axis, (start, end) in _spans(extent, axes).items():
+    for axis, start, end in zip(_directions(len(extent[0]), axes), *extent, strict=True):
         points[..., axis] = start
         if start < end:
             count = shape[-1 - rank]
@@ -77,78 +62,106 @@ def pixel_centres(
     return points.reshape(-1, 3)
 
 
-def _spans(
-    extent: Sequence[Sequence[float]], axes: tuple[int, ...]
-) -> dict[int, tuple[float, float]]:
-    low, high = extent
-    directions = axes if len(low) == len(axes) else range(len(low))
-    return dict(zip(directions, zip(low, high, strict=True), strict=True))
+def _directions(count: int, axes: tuple[int, ...]) -> Sequence[int]:
+    return axes if count == len(axes) else range(count)
 
 
-def _read_array(data: DataFile) -> tuple[NDArray[Any], list[str]]:
-    suffix = data.file.suffix.lower()
-    if suffix not in ARRAY_SUFFIXES:
-        return read_matrix(data)
-    try:
-        data.file.open("rb").close()
-    except OSError as error:
-        raise unreadable(data.file, error) from None
-    array = _read_npy(data.file) if suffix == ".npy" else _read_tiff(data.file)
-    if array.dtype.kind not in "fiu" or not array.size:
+def _check_placed(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> None:
+    given = len(data.extent[0] if data.extent else raster.centres)
+    if not given:
+        narrow = len(raster.shape) == 2 and len(axes) < raster.shape[1] <= len(axes) + 3
         raise InputError(
-            f"{data.file}: holds {array.size} values of type {printable(str(array.dtype))}; "
-            "save a plain array of real numbers"
+            "this grid of values holds no positions; give the outer edges of its pixels in data, "
+            "as extent = [[x0, y0], [x1, y1]]"
+            + ", or name its columns there if it is a table, as columns = […]"
+            * narrow
         )
-    if array.dtype.kind != "f" and (data.gain, data.offset) == (1, 0):
-        return array, [
-            f"its whole numbers from {array.min()} to {array.max()} are taken as they are; "
+    if given < len(axes):
+        raise InputError(
+            f"{'extent' if data.extent else 'the file'} has {given} coordinate(s), but the mesh "
+            f"extends along {', '.join(AXIS_NAMES[axis] for axis in axes)}; give each corner "
+            f"{len(axes)} in extent, with equal ones across a flat image"
+        )
+
+
+def _frames_and_shape(full: tuple[int, ...], rank: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The leading axes that count frames, and a frame's shape. Spare axes of length 1 drop out."""
+    kept = list(range(len(full)))
+    while len(kept) > rank and (spare := [axis for axis in kept if full[axis] == 1]):
+        kept.remove(spare[0])
+    if len(kept) < rank or 0 in full:
+        raise InputError(
+            f"holds {dimensions(full)} values, but extent spans {rank} direction(s); "
+            f"give a {rank}-D grid, or change extent"
+        )
+    return full[: kept[-rank]], tuple(full[axis] for axis in kept[-rank:])
+
+
+def _frame(raster: Raster, stack: tuple[int, ...], number: int, data: DataFile) -> Floats:
+    stored = raster.read(tuple(map(int, np.unravel_index(number, stack))) if stack else ())
+    check_real(stored)
+    stated = raster.calibrations[number % len(raster.calibrations)]
+    values = without_markers(np.asarray(stored), (data.missing, stated.missing), raster.notes)
+    values[np.ma.getmaskarray(stored)] = np.nan
+    if stated.missing is not None and np.isnan(values).any():
+        raster.notes.append(f"the file marks missing values with {stated.missing:.10g}")
+    if (stated.gain, stated.offset) != (1, 0):
+        _calibrate(values, stated, data, raster.notes)
+    elif stored.dtype.kind != "f" and (data.gain, data.offset) == (1, 0):
+        raster.notes.append(
+            "its whole numbers are taken as they are; "
             "if they are a camera's counts, set gain and offset in data"
-        ]
-    return array, []
-
-
-def _read_npy(path: Path) -> NDArray[Any]:
-    # Mapping never unpickles, and checks the declared size against the file's.
-    try:
-        return np.array(np.lib.format.open_memmap(path, mode="r"))
-    except Exception as error:  # A damaged header surfaces as any of its parser's errors.
-        raise InputError(
-            f"{path}: is not a whole .npy array of numbers ({printable(str(error), 100)}); "
-            "write it again with numpy.save"
-        ) from None
-
-
-def _read_tiff(path: Path) -> NDArray[Any]:
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=["TIFF"]) as image:
-            coloured = image.mode == "P" or len(image.getbands()) > 1
-            pages = [np.array(page) for page in ImageSequence.Iterator(image) if not _preview(page)]
-            array = np.stack(pages)
-    except Exception as error:  # Pillow's decoders share no exception type.
-        raise InputError(
-            f"{path}: cannot be read as a TIFF of values ({printable(str(error), 100)}); "
-            "export one channel of 32-bit floats or 16-bit integers, or a CSV matrix"
-        ) from None
-    if coloured:
-        raise InputError(
-            f"{path}: holds colours, not measured values; export the radiometric data as one "
-            "channel of 32-bit floats or 16-bit integers, or as a CSV matrix"
         )
-    return array
+    return values.ravel()
 
 
-def _preview(page: Any) -> bool:
-    new_subfile_type, reduced_resolution = 254, 1
-    return bool(page.tag_v2.get(new_subfile_type, 0) & reduced_resolution)
+def _calibrate(values: Floats, stated: Calibration, data: DataFile, notes: list[str]) -> None:
+    """The file's gain and offset, each unless `data` has its own, which is applied later."""
+    replaced = [key for key in ("gain", "offset") if key in data.model_fields_set]
+    if "gain" not in replaced:
+        values *= stated.gain
+    if "offset" not in replaced:
+        values += stated.offset / data.gain
+    use = f"data replaces its {' and '.join(replaced)}" if replaced else "they are applied"
+    notes.append(f"the file states scale {stated.gain:g} and offset {stated.offset:g}; {use}")
 
 
-def _with_dimensions(array: NDArray[Any], wanted: int, path: Path) -> NDArray[Any]:
-    while array.ndim > wanted and 1 in array.shape:
-        array = array.squeeze(array.shape.index(1))
-    if array.ndim != wanted:
-        raise InputError(
-            f"{path}: holds {' × '.join(map(str, array.shape)) or 1} values, but extent spans "
-            f"{wanted} direction(s); give a {wanted}-D grid (one frame, one channel), "
-            "or change extent"
+def _own_points(raster: Raster, shape: tuple[int, ...], axes: tuple[int, ...]) -> Floats:
+    frame = np.broadcast_shapes(*(centres.shape for centres in raster.centres))
+    points = np.full((*frame, 3), np.nan)
+    for axis, centres in zip(_directions(len(raster.centres), axes), raster.centres, strict=True):
+        points[..., axis] = centres
+    return points.reshape(*shape, 3)
+
+
+def _points_in_extent(
+    raster: Raster, shape: tuple[int, ...], extent: Extent, data: DataFile, axes: tuple[int, ...]
+) -> Floats:
+    """An extent outranks the file's own positions, which still tell which way its axes run."""
+    points = pixel_centres(extent, shape, data.origin, axes).reshape(*shape, 3)
+    directions = zip(_directions(len(extent[0]), axes), *extent, strict=True)
+    spans = [(axis, end - start) for axis, start, end in directions if start < end]
+    if len(shape) > 1:
+        (rows, columns), (width, height) = shape[-2:], (side for _, side in spans[:2])
+        if rows != columns and np.isclose(width / rows, height / columns, rtol=0.02, atol=0):
+            raster.notes.append(
+                f"its {rows} rows and {columns} columns would make square pixels if swapped; "
+                "check that each row runs along the extent's first coordinate"
+            )
+    frame = np.broadcast_shapes(*(centres.shape for centres in raster.centres))
+    if not raster.centres or math.prod(frame) != math.prod(shape):
+        return points
+    stated = [np.broadcast_to(centres, frame).reshape(shape) for centres in raster.centres]
+    stated = [c for c in stated if np.ptp(c)] if len(stated) > len(spans) else stated
+    moved = 0.0
+    for rank, ((axis, side), own) in enumerate(zip(spans, stated, strict=False), 1):
+        own_run, run = (np.diff(c, axis=-rank).sum() for c in (own, points[..., axis]))
+        if own_run * run < 0 and not (rank == 2 and "origin" in data.model_fields_set):
+            points = np.flip(points, -1 - rank)
+        moved = max(moved, np.abs(own - points[..., axis]).max() * shape[-rank] / side)
+    if moved > 0.1:
+        raster.notes.append(
+            f"extent puts pixels up to {moved:.3g} pixel widths from where the file says they "
+            "are; without extent and origin, the file's positions are used"
         )
-    return array
+    return points

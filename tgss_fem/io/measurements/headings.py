@@ -1,11 +1,12 @@
-"""What a column's heading says: its name, its unit, and whether it is a coordinate."""
+"""What a column's heading says: its name, its unit, and whether it is a coordinate or a time."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from tgss_fem.errors import InputError
+from tgss_fem.io.measurements.samples import AXIS_NAMES
 from tgss_fem.quoting import listed, quoted, suggestion
 
 _LENGTHS = {
@@ -29,11 +30,32 @@ _UNITS = {
 }
 _BRACKETED_UNIT = re.compile(r"(.*?)[\s_]*[\[({](?:in )?\s*(.*?)\s*[\])}]")
 _TRAILING_UNIT = re.compile(r"(.+?)(?:[ _]in[ _]|\s*[/,]\s*|[\s_.-]+|(?=°))([^\s_/,.-]+)\.?")
-_POSITION = r"pos|position|coords?|coordinates?|koordinate|loc|location|axis|utm ?(?:\d\d?[a-z]?)?"
-_AXIS_WORDS = {"x": 0, "easting": 0, "rechtswert": 0, "y": 1, "northing": 1, "hochwert": 1, "z": 2}
-_COORDINATE = re.compile(
-    rf"(?:(?:{_POSITION}|points?)[\s_.:-]*)?({'|'.join(_AXIS_WORDS)})(?:[\s_.-]*(?:{_POSITION}))?"
+_POSITION = r"(?:pos|position|coord|coords|coordinate|coordinates|koordinate|loc|location|axis)"
+_COORDINATE = re.compile(rf"(?:(?:{_POSITION}|points?)[\s_.:-]*)?([xyz])(?:[\s_.-]*{_POSITION})?")
+_MAP = (
+    r"(?:(?:utm|epsg|etrs|nad|mga|gk|lv)[\s_:-]?\d*[a-z]?|(?:zone ?)?\d\d[ns]|bng|osgb|itm|rd"
+    rf"|lambert\d*|proj|projected|map|grid|{_POSITION})"
 )
+_MAP_COORDINATES = [
+    re.compile(
+        rf"(?:{_MAP}[\s_.-]*){{0,2}}(?:{words})(?:[\s_.-]*{_MAP}){{0,2}}"
+        rf"|(?:utm|coord)[\s_.-]*{letter}|{letter}[\s_.-]*(?:utm|coord)"
+    )
+    for words, letter in (
+        ("x|east|eastings?|rechtswert|ostwert", "e"),
+        ("y|north|northings?|hochwert|nordwert", "n"),
+    )
+]
+_TIME = re.compile(
+    r"(?:(?:elapsed|local|utc|sample|survey|flow|valid)[\s_-]?)?"
+    r"(?:time|date|date[\s_/-]?time|time[\s_]?(?:stamp|step)|year|month|day|elapsed|frame|scan"
+    r"|sweep|zeit|uhrzeit|datum|jahr|fecha|heure)"
+    r"(?:[\s_/.-]+(?:utc|s|sec|ms|min|h|d|days?|no|nr|number))?"
+)
+_TIME_UNITS = ("s", "sec", "ms", "min", "h", "d", "day", "days")
+# COMSOL's way to name a time or a parameter: T (K) @ t=900.
+_STATE = re.compile(r"[\s_]*@[\s_]*")
+_LENGTH_UNIT = re.compile(r"^% Length unit[:,;]\s*([^\s,;]+)", re.MULTILINE)
 _NUMBERED_COORDINATE = re.compile(r"(?:points|coordinates|coords)[:_ ]([012])")
 
 
@@ -51,29 +73,70 @@ def same_unit(first: str, second: str) -> bool:
 
 @dataclass(frozen=True)
 class Heading:
+    """`text` is `quantity`, which is `name` with any `unit`, and then any `state`."""
+
     text: str
     name: str
     unit: str | None = None
+    axis: int | None = None
+    quantity: str = ""
+    state: str = ""
 
     @staticmethod
     def read(cell: str) -> "Heading":
         text = " ".join(cell.replace("\u200b", "").split()).strip("'\"")
-        if len(text) < 200:
-            if (match := _BRACKETED_UNIT.fullmatch(text)) and match[1]:
-                return Heading(text, match[1], match[2] or None)
-            if (match := _TRAILING_UNIT.fullmatch(text)) and folded(match[2]) in _UNITS:
-                return Heading(text, match[1], match[2])
-        return Heading(text, text)
+        if len(text) >= 200:
+            return Heading(text, text, quantity=text)
+        quantity, state = [*_STATE.split(text, maxsplit=1), ""][:2]
+        name, unit = quantity, None
+        if (match := _BRACKETED_UNIT.fullmatch(quantity)) and match[1]:
+            name, unit = match[1], match[2] or None
+        elif (match := _TRAILING_UNIT.fullmatch(quantity)) and folded(match[2]) in _UNITS:
+            name, unit = match[1], match[2]
+        axis = None if state else _axis(folded(name), unit)
+        return Heading(text, name, unit, axis, quantity, state)
 
-    @property
-    def axis(self) -> int | None:
-        name = folded(self.name)
-        if name == "x" and self.unit in ("0", "1", "2"):
-            return int(self.unit)
-        if match := _COORDINATE.fullmatch(name):
-            return _AXIS_WORDS[match[1]]
-        match = _NUMBERED_COORDINATE.fullmatch(name)
-        return int(match[1]) if match else None
+
+def _axis(name: str, unit: str | None) -> int | None:
+    if name == "x" and unit in ("0", "1", "2"):
+        return int(unit)
+    if match := _COORDINATE.fullmatch(name):
+        return AXIS_NAMES.index(match[1])
+    match = _NUMBERED_COORDINATE.fullmatch(name)
+    return int(match[1]) if match else None
+
+
+def map_axis(heading: Heading) -> int | None:
+    """The axis of a heading such as Easting or Y_UTM."""
+    name = folded(heading.name[:200])
+    return next((axis for axis, form in enumerate(_MAP_COORDINATES) if form.fullmatch(name)), None)
+
+
+def read_headings(cells: Iterable[str]) -> tuple[Heading, ...]:
+    """A header. Map coordinates serve for the axes that no plain x or y stands for."""
+    headings = [Heading.read(cell) for cell in cells]
+    plain = {heading.axis for heading in headings} | {None}
+    return tuple(
+        h if h.axis is not None or (axis := map_axis(h)) in plain else replace(h, axis=axis)
+        for h in headings
+    )
+
+
+def length_unit(comments: str) -> str | None:
+    """The unit of the coordinates, as COMSOL states it above the header."""
+    match = _LENGTH_UNIT.search(comments)
+    return match[1] if match else None
+
+
+def find_frames(headings: Sequence[Heading], wanted: str, kind: str = "column") -> list[int]:
+    """The positions that `field` names: one, or those of one quantity in several states."""
+    if any(heading.state for heading in headings) and "@" not in wanted:
+        quantities = {h.quantity: replace(h, text=h.quantity) for h in headings}
+        quantity = list(quantities)[find_heading(list(quantities.values()), wanted, "field", kind)]
+        found = [i for i, heading in enumerate(headings) if heading.quantity == quantity]
+        if all(headings[i].state for i in found):
+            return found
+    return [find_heading(headings, wanted, "field", kind)]
 
 
 def find_heading(headings: Sequence[Heading], wanted: str, key: str, kind: str = "column") -> int:
@@ -107,3 +170,10 @@ def is_deviation(heading: Heading) -> bool:
     words = re.split(r"[\W_]+", folded(heading.name))
     marks = {"sigma", "σ", "std", "stdev", "stddev", "sd", "err", "error", "uncertainty"}
     return not marks.isdisjoint(words)
+
+
+def is_time(heading: Heading) -> bool:
+    """A bare t may be a temperature, so that it counts only with a unit of time."""
+    name = folded(heading.name)
+    unit = heading.unit if name == "t" else name[2:] if name[:2] in ("t_", "t/") else None
+    return unit in _TIME_UNITS or bool(_TIME.fullmatch(name))

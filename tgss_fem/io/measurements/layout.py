@@ -1,18 +1,22 @@
 """Finding a table's header, its delimiter and the line where its rows begin."""
 
 import re
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import accumulate, islice
+from statistics import median_low
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.headings import Heading, is_unit
-from tgss_fem.io.measurements.numbers import is_missing, is_number
+from tgss_fem.io.measurements.headings import Heading, is_unit, read_headings
+from tgss_fem.io.measurements.numbers import counts_up, is_missing, is_number, split_unit
 from tgss_fem.io.measurements.rows import DELIMITERS, SPACES, TextRows, filled_width, split
 from tgss_fem.io.measurements.samples import AXIS_NAMES
-from tgss_fem.quoting import quoted
+from tgss_fem.quoting import listed, quoted
 
 MAX_PREAMBLE = 1000
+# The search for a header tries many ways to split each line, so it looks at little text.
+_SEARCHED_CHARACTERS = 200_000
 _TRIAL_ROWS = 20
 
 
@@ -28,7 +32,7 @@ class Layout:
 def find_layout(text: TextRows, axes: Sequence[int]) -> Layout | None:
     """The line that names coordinates and best fits the rows below it, if any names one."""
     best: tuple[tuple[float, ...], Layout] | None = None
-    for number, line in enumerate(text.lines[:MAX_PREAMBLE], 1):
+    for number, line in enumerate(_first_lines(text, 0), 1):
         comment = text.comment(line)
         # Stopping at the first row keeps a repeated header from hiding the rows above it.
         if best and best[0][0] and comment is None and _is_row(line, best[1]):
@@ -52,10 +56,10 @@ def find_layout(text: TextRows, axes: Sequence[int]) -> Layout | None:
 
 def layout_with_names(text: TextRows, names: Sequence[str]) -> Layout:
     """The layout of a table whose columns the user names; a header in the file is passed over."""
-    headings = tuple(map(Heading.read, names))
+    headings = read_headings(names)
     layouts = []
     for delimiter in text.delimiters:
-        for number, line in enumerate(text.lines[:MAX_PREAMBLE]):
+        for number, line in enumerate(_first_lines(text, 0)):
             layout = Layout(headings, delimiter, number)
             cells = split(line, delimiter) if text.comment(line) is None else []
             numbers = sum(map(is_number, cells))
@@ -68,20 +72,44 @@ def layout_with_names(text: TextRows, names: Sequence[str]) -> Layout:
 
 def no_header(text: TextRows, axes: Sequence[int]) -> InputError:
     names = [AXIS_NAMES[axis] for axis in axes]
-    example = ", ".join(f'"{name}"' for name in (*names, "u"))
     number, line = next((n, line) for n, line in enumerate(text.lines, 1) if line.strip())
+    if any(re.search(r"(?i)\blon(g|gitude)?\b", line) for line in _first_lines(text, 0)[:20]):
+        return InputError(
+            "its positions seem to be longitudes and latitudes; project them to the coordinates "
+            "of the mesh, in columns named x and y"
+        )
     return InputError(
-        f"{text.path}: no header names the column(s) {', '.join(names)} "
-        f"(row {number} is {quoted(line)}); add one, or name the columns in data, as "
-        f"columns = [{example}], or give extent there if the file is a grid of values"
+        f"no header names the column(s) {', '.join(names)} (row {number} is {quoted(line)}); "
+        f"add one, or {_naming_columns(text, names)}, or give extent there if the file is a grid "
+        "of values"
     )
+
+
+def _naming_columns(text: TextRows, coordinates: list[str]) -> str:
+    """Proposes names only where labels, coordinates and one value account for all the columns."""
+
+    def numbers(rows: list[list[str]]) -> int:
+        return sum(is_number(cell) for cells in rows if len(cells) > 1 for cell in cells[:50])
+
+    samples = [text.sample(delimiter, 0) for delimiter in text.delimiters]
+    rows = max(samples, key=lambda rows: numbers(rows) / max(sum(map(len, rows)), 1))
+    rows = [cells for cells in rows if any(map(is_number, cells[:50]))]
+    width = median_low([filled_width(cells) for cells in rows] or [0])
+    rows = [cells for cells in rows if len(cells) >= width]
+    spare = width - len(coordinates) - 1
+    labels = ([cells[i].strip() for cells in rows] for i in range(spare))
+    if spare >= 0 and all(counts_up(cells) or not any(map(is_number, cells)) for cells in labels):
+        names = ["label"] * spare + [*coordinates, "u"]
+        return f"name the columns in data, in their order, as columns = [{listed(names, width)}]"
+    count = f"all {width} " if spare > 0 else "the "
+    return f"name {count}columns in data, as columns = […] with {listed(coordinates)} among them"
 
 
 def _readings(
     line: str, comment: str | None, delimiters: Sequence[str]
 ) -> Iterator[tuple[str, tuple[Heading, ...]]]:
     """The ways to split a line that name a coordinate."""
-    if not re.search("[xyz]|points|coord|ing|wert", line, re.IGNORECASE):
+    if not re.search("[xyz]|points|coord|east|north|wert|utm", line, re.IGNORECASE):
         return
     # A # that stands as a cell of its own heads an index column.
     spellings = [line] if comment is None else [comment, line]
@@ -90,35 +118,44 @@ def _readings(
             cells = split(spelling, delimiter)
             if spelling is line and comment is not None and cells[0].strip() != "#":
                 continue
-            cells = _join_units(cells) if delimiter == SPACES else cells
-            headings = tuple(map(Heading.read, cells))
-            if any(heading.axis is not None for heading in headings):
-                yield delimiter, headings
+            ways = [cells]
+            if delimiter == SPACES:
+                # Aligned columns are parted by several spaces, and their headings may hold one.
+                ways = [_join_units(cells), re.split(r"\s{2,}", spelling.strip())]
+            for headings in map(read_headings, ways):
+                if any(heading.axis is not None for heading in headings):
+                    yield delimiter, headings
 
 
 def _join_units(words: list[str]) -> list[str]:
-    """Keeps x [mm] and x / mm together in a header that is split at spaces."""
+    """Keeps x [mm], x / mm and T @ t=9, k=2 together in a header that is split at spaces."""
     cells: list[str] = []
     for word in words:
         last = cells[-1] if cells else ""
         still_open = last.count("[") + last.count("(") > last.count("]") + last.count(")")
-        if cells and (still_open or word[:1] in ("[", "(", "/", "°") or last.endswith("/")):
+        in_state = "@" in last and (last[-1] in "@,;:" or word in ("s", "ms", "min", "h", "Hz"))
+        goes_on = still_open or in_state or last.endswith("/")
+        if cells and (goes_on or word[:1] in ("[", "(", "/", "°", "@")):
             cells[-1] += " " + word
         else:
             cells.append(word)
     return cells
 
 
+def _first_lines(text: TextRows, after: int) -> list[str]:
+    lines = text.lines[after : after + MAX_PREAMBLE]
+    return lines[: bisect(list(accumulate(map(len, lines))), _SEARCHED_CHARACTERS)]
+
+
 def _lines_below(text: TextRows, layout: Layout) -> Iterator[tuple[int, str]]:
-    lines = text.lines[layout.header_end : layout.header_end + MAX_PREAMBLE]
-    for number, line in enumerate(lines, layout.header_end + 1):
+    for number, line in enumerate(_first_lines(text, layout.header_end), layout.header_end + 1):
         if line.strip(" \t,;|") and text.comment(line) is None:
             yield number, line
 
 
 def _is_row(line: str, layout: Layout) -> bool:
     cells = zip(layout.headings, split(line, layout.delimiter), strict=False)
-    coordinates = [cell for heading, cell in cells if heading.axis is not None]
+    coordinates = [split_unit(cell)[0] for heading, cell in cells if heading.axis is not None]
     return any(map(is_number, coordinates)) and all(
         is_number(cell) or is_missing(cell) for cell in coordinates
     )

@@ -2,50 +2,190 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.headings import Heading
-from tgss_fem.io.measurements.numbers import BadCell, NumberFormat, is_missing, is_number
+from tgss_fem.io.measurements.contents import Raster, mesh_centres
+from tgss_fem.io.measurements.headings import read_headings
+from tgss_fem.io.measurements.labels import without_labels
+from tgss_fem.io.measurements.layout import MAX_PREAMBLE
+from tgss_fem.io.measurements.limits import check_count, dimensions
+from tgss_fem.io.measurements.numbers import (
+    UNIT,
+    BadCell,
+    NumberFormat,
+    counts_up,
+    is_missing,
+    is_number,
+)
 from tgss_fem.io.measurements.options import DataFile
-from tgss_fem.io.measurements.rows import Row, TextRows, filled_width, split
+from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width, split
 from tgss_fem.io.measurements.samples import Floats
-from tgss_fem.quoting import quoted
+from tgss_fem.quoting import printable, quoted
+
+_FRAME_MARK = re.compile(r'[\s"\[]*(?:(?:frame|image|bild|time|step|slice)(?![a-z])|t\s*=)', re.I)
 
 
-def read_matrix(data: DataFile) -> tuple[Floats, list[str]]:
-    """The matrix, with NaN for missing pixels, and notes on what was left out.
+@dataclass
+class _Block:
+    """The lines below `after`, up to `last`. `marked` if a heading, not just a gap, begins them."""
+
+    after: int
+    last: int
+    name: str
+    marked: bool
+
+
+def read_matrix(text: TextRows, data: DataFile) -> Raster:
+    """The matrix or its frames, with NaN for missing pixels.
 
     A row or column too many shifts every pixel, so doubtful ones are refused, not guessed at.
     """
-    text = TextRows(data)
-    delimiter = _delimiter(text, data.decimal)
-    start = _title_end(text, delimiter)
-    notes = [f"the text above row {start + 1} is taken as a title"] if start else []
+    notes = text.notes + _drop_unit(text, data.decimal)
+    delimiter = _delimiter(text, _last_lines(text), data.decimal)
+    widths = [filled_width(c) for c in text.sample(delimiter, 0) if any(map(is_number, c[:50]))]
+    width = sorted(widths)[len(widths) // 2] if widths else 0
+    start = _title_end(text, delimiter, width)
+    notes += [f"the text above row {start + 1} is taken as a title"] if start else []
     notes += text.drop_footer(start)
-    rows = list(text.rows(delimiter, start))
-    rows = _without_labels(_without_padding(rows, text, data, notes), data, notes)
+    blocks = _frames(text, _blocks(text, delimiter, start, width, data), start, data, notes)
+    check_count((max(block.last - block.after for block in blocks), max(width - 1, 1)))
+    first, positions = _matrix(text, blocks[0], delimiter, data, notes)
+
+    def frame(block: _Block) -> Floats:
+        matrix = first if block is blocks[0] else _matrix(text, block, delimiter, data, [])[0]
+        if matrix.shape != first.shape:
+            raise InputError(
+                f"row {block.after + 1}: this frame has {dimensions(matrix.shape)} values, but the "
+                f"first has {dimensions(first.shape)}; complete or remove it"
+            )
+        return matrix
+
+    def read(index: tuple[int, ...]) -> Floats:
+        return frame(blocks[index[0]])[index[1:]] if index else np.stack([*map(frame, blocks)])
+
+    rows, columns = first.shape
+    for height in range(2, rows // 2 + 1):
+        if not rows % height and _square_pixels(data, height, columns):
+            notes.append(
+                f"its {rows} rows would make {rows // height} frames of square pixels; "
+                "if they are frames, put an empty line between them"
+            )
+    return Raster(
+        shape=(len(blocks), rows, columns),
+        read=read,
+        centres=mesh_centres(positions) if positions else (),
+        names=[block.name or f"from row {block.after + 1}" for block in blocks] * (len(blocks) > 1),
+        notes=notes,
+    )
+
+
+def _matrix(
+    text: TextRows, block: _Block, delimiter: str, data: DataFile, notes: list[str]
+) -> tuple[Floats, list[Floats]]:
+    """A block's values, and x and y if its labels give them."""
+    rows = _without_padding(list(text.rows(delimiter, block.after, block.last)), text, data, notes)
     stride = max(1, len(rows) // 20)
     sample = (cell for _, cells in rows[::stride] for cell in cells[:: max(1, len(cells) // 100)])
     number_format = NumberFormat.of(sample, delimiter, data.decimal)
+    rows, positions = without_labels(rows, number_format, data, notes)
     matrix = np.empty((len(rows), len(rows[0][1])))
     for i, (number, cells) in enumerate(rows):
         try:
             matrix[i] = number_format.read(cells)
         except BadCell as fault:
             raise InputError(
-                f"{data.file}, row {number}, value {fault.index + 1}: "
+                f"row {number}, value {fault.index + 1}: "
                 f"{quoted(cells[fault.index].strip())} {fault}"
             ) from None
-    return matrix, notes
+    return matrix, positions
 
 
-def _delimiter(text: TextRows, decimal: str | None) -> str:
-    """The delimiter that leaves the largest share of numbers in the last lines."""
+def _blocks(text: TextRows, delimiter: str, start: int, width: int, data: DataFile) -> list[_Block]:
+    """The runs of rows between empty lines, comments and headings such as "Frame 2"."""
+
+    def wording(line: str) -> str:
+        return re.sub(r"[\W\d]+", "", line[:200])
+
+    title = {wording(line) for line in text.lines[:start]} - {""}
+    top = next(line for line in text.lines[start:] if line.strip())
+    corner, *labels = split(top, delimiter) or [""]
+    numbered = not is_number(corner) and len(labels) > 1 and counts_up(labels)
+    blocks: list[_Block] = []
+    name, marked = "", False
+    for index, line in enumerate(text.lines):
+        comment = text.comment(line)
+        heading = line if comment is None else comment
+        is_row = index >= start and comment is None and bool(line.strip())
+        if not line.strip(f' "{delimiter}'):  # Empty cells may be a row of missing pixels.
+            parts = data.frame not in (None, "all") and data.empty != "pixels"
+            is_row = index >= start and delimiter != SPACES and delimiter in line and not parts
+        elif _FRAME_MARK.match(heading):
+            cells = split(heading, delimiter)
+            numbers = sum(is_number(cell) or is_missing(cell) for cell in cells[1:])
+            is_row = is_row and numbers >= max(width - 1, 2) and any(map(is_number, cells[1:]))
+            name, marked = (cells[0] if is_row else heading).strip(f' "{delimiter}'), True
+        elif numbered and line == top:
+            marked = True
+        elif is_row and title and wording(line) in title:
+            is_row, marked = False, True
+        if is_row and blocks and blocks[-1].last == index and not marked:
+            blocks[-1].last += 1
+        elif is_row and line.strip(f' "{delimiter}'):
+            blocks.append(_Block(index, index + 1, name, marked))
+            name, marked = "", False
+    return blocks
+
+
+def _frames(
+    text: TextRows, blocks: list[_Block], start: int, data: DataFile, notes: list[str]
+) -> list[_Block]:
+    """The blocks that are frames, or one for the whole matrix."""
+    heights = [block.last - block.after for block in blocks]
+    whole = [_Block(start, len(text.lines), "", False)]
+    if len(blocks) < 2 or max(heights) == 1:
+        return whole
+    if any(block.marked for block in blocks[1:]):
+        return blocks
+    # A recording that was broken off ends with a short frame.
+    alike = len(set(heights[:-1] if len(blocks) > 2 else heights)) == 1
+    if data.frame == "all" or not (alike or data.frame):
+        notes.append(f"the gap above row {blocks[1].after + 1} is taken to lie within one image")
+        return whole
+    if data.frame is None and len(_sides(data)) < 3:
+        raise InputError(
+            f"its rows form {len(blocks):,} blocks of {heights[0]:,}, the second from row "
+            f"{blocks[1].after + 1}; if they are frames, choose in data, as frame = 1 (the first), "
+            'frame = "last" or frame = "mean"; if they are one image, as frame = "all"'
+        )
+    return blocks
+
+
+def _last_lines(text: TextRows) -> list[str]:
     lines = [line[:2000] for line in text.lines[-200:] if text.comment(line) is None]
-    lines = [line for line in lines if re.search(r"\d", line)][-10:]
+    return [line for line in lines if re.search(r"\d", line)][-10:]
+
+
+def _drop_unit(text: TextRows, decimal: str | None) -> list[str]:
+    """Removes a unit that most cells carry. A cell with another is then refused as no number."""
+    lines = _last_lines(text)
+    units = Counter(re.findall(rf"\d\s?({UNIT})", ";".join(lines).replace("\t", ";")))
+    for unit, count in units.most_common(1):
+        suffix = re.compile(rf'(?<=\d)[ \u00a0\u202f]?{re.escape(unit)}(?![^\s,;|"])')
+        lines = [suffix.sub("", line) for line in lines]
+        delimiter = _delimiter(text, lines, decimal)
+        numbers = sum(is_number(cell) for line in lines for cell in split(line, delimiter))
+        if 2 * count > numbers and not is_missing(unit):
+            text.lines = [suffix.sub("", line) for line in text.lines]
+            return [f"the file gives values in {printable(unit)}; the unit is not converted"]
+    return []
+
+
+def _delimiter(text: TextRows, lines: list[str], decimal: str | None) -> str:
+    """The delimiter that leaves the largest share of numbers in these lines."""
 
     def score(delimiter: str) -> tuple[bool, float]:
         rows = [split(line, delimiter) for line in lines]
@@ -57,22 +197,19 @@ def _delimiter(text: TextRows, decimal: str | None) -> str:
     return max(possible, key=score)
 
 
-def _title_end(text: TextRows, delimiter: str) -> int:
+def _title_end(text: TextRows, delimiter: str, width: int) -> int:
     """The last line of text, such as a camera's settings, above the first row of numbers."""
-    sample = text.sample(delimiter, 0)
-    widths = sorted(filled_width(cells) for cells in sample if any(map(is_number, cells[:50])))
-    width = widths[len(widths) // 2] if widths else 0
     end = 0
-    for number, line in enumerate(text.lines, 1):
+    for number, line in enumerate(text.lines[:MAX_PREAMBLE], 1):
         comment = text.comment(line)
         cells = split(line if comment is None else comment, delimiter)
         numbers = sum(map(is_number, cells))
         words = len(cells) - numbers - sum(map(is_missing, cells))
         if not numbers and words == len(cells) == width > 1:
-            axes = {Heading.read(cell).axis for cell in cells}
+            axes = {heading.axis for heading in read_headings(cells)}
             if 0 in axes and len(axes) > 1:
                 raise InputError(
-                    f"{text.path}, row {number}: {quoted(line)} heads a table of points, "
+                    f"row {number}: {quoted(line)} heads a table of points, "
                     "not a grid; remove extent from data"
                 )
         if comment is not None:
@@ -85,7 +222,7 @@ def _title_end(text: TextRows, delimiter: str) -> int:
             return end
         if numbers or words:
             end = number
-    raise InputError(f"{text.path}: no row of numbers was found; export the values as a matrix")
+    raise InputError("no row of numbers was found; export the values as a matrix")
 
 
 def _without_padding(
@@ -98,7 +235,7 @@ def _without_padding(
         if len(cells) < width:
             widest = next(n for n, others in filled if filled_width(others) == width)
             raise InputError(
-                f"{data.file}, row {number}: {quoted(text.lines[number - 1])} has {len(cells)} "
+                f"row {number}: {quoted(text.lines[number - 1])} has {len(cells)} "
                 f"cells, but row {widest} has {width}; fill every row, with NaN for missing pixels"
             )
     full_width = min(len(cells) for _, cells in filled)
@@ -117,68 +254,19 @@ def _without_padding(
     if data.empty is None and (gaps or fits_with_edges or not all(map(str.strip, inner))):
         place = f"row {gaps[0]}" if gaps else "a row or column at the edge"
         raise InputError(
-            f"{data.file}: {place} is empty, and may be missing pixels or mere padding; "
+            f"{place} is empty, and may be missing pixels or mere padding; "
             'say which in data, as empty = "pixels" or empty = "padding"'
+            + ", or pick a frame if it parts two, as frame = 1"
+            * bool(gaps)
         )
     notes.append("empty rows and columns are taken as padding, not as pixels")
     return trimmed
 
 
+def _sides(data: DataFile) -> list[float]:
+    return [high - low for low, high in zip(*data.extent or ((), ()), strict=True) if low < high]
+
+
 def _square_pixels(data: DataFile, rows: int, columns: int) -> bool:
-    sides = [high - low for low, high in zip(*data.extent or (), strict=True) if low < high]
+    sides = _sides(data)
     return len(sides) == 2 and math.isclose(sides[0] / columns, sides[1] / rows, rel_tol=1e-4)
-
-
-def _without_labels(rows: list[Row], data: DataFile, notes: list[str]) -> list[Row]:
-    labels = data.labels or _labels(rows, data)
-    if labels in ("row", "both"):
-        notes.append(f"row {rows[0][0]} is taken as labels, not as pixels")
-        rows = rows[1:]
-    if labels in ("column", "both"):
-        notes.append("the first column is taken as labels, not as pixels")
-        rows = [(number, cells[1:]) for number, cells in rows]
-    if not rows or not rows[0][1]:
-        raise InputError(f'{data.file}: no values are left beside labels = "{labels}"; remove it')
-    return rows
-
-
-def _labels(rows: list[Row], data: DataFile) -> str:
-    top, side = rows[0][1], [cells[0] for _, cells in rows]
-    if len(top) == 1 or len(side) == 1:
-        return "none"
-    if not any(map(is_number, side)) and not all(map(is_missing, side[1:])):
-        return "both" if _counts(top[1:]) else "column"
-    no_corner = not is_number(top[0])
-    if no_corner and _counts(top[1:]) and _counts(side[1:]):
-        return "both"
-    # FLIR's exports begin with "Frame 1" above an otherwise empty column.
-    if no_corner and not is_missing(top[0]) and not "".join(side[1:]).strip():
-        return "column"
-    inner = [cell for _, cells in rows[1:20] for cell in cells[1:20] if is_number(cell)]
-    # Counting up from 0 or 1 is a ramp of true values only if the rest goes on alike.
-    ramp = all(cell.strip().isdigit() and int(cell[:18]) <= len(top) * len(side) for cell in inner)
-    if no_corner and _evenly_spaced(top[1:]) and _evenly_spaced(side[1:]):
-        doubt, guess = "row and column", "both"
-    elif not ramp and _counts(top):
-        doubt, guess = "row", "row"
-    elif not ramp and _counts(side):
-        doubt, guess = "column", "column"
-    else:
-        return "none"
-    raise InputError(
-        f"{data.file}: the evenly spaced numbers in the first {doubt} may be labels or pixels; "
-        f'say which in data, as labels = "{guess}" or labels = "none"'
-    )
-
-
-def _counts(cells: Sequence[str]) -> bool:
-    texts = [cell.strip() for cell in cells]
-    return any(texts == [str(i + first) for i in range(len(texts))] for first in (0, 1))
-
-
-def _evenly_spaced(cells: Sequence[str]) -> bool:
-    try:
-        steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
-    except ValueError:
-        return False
-    return len(steps) > 1 and bool(steps[0]) and np.allclose(steps, steps[0], rtol=0.02, atol=0)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tgss_fem.io.measurements.samples import Floats
+from tgss_fem.quoting import printable
 
 _MISSING = frozenset(
     {"", "nan", "-nan", "nan(ind)", "-nan(ind)", "na", "<na>", "n/a", "n.a.", "null", "none"}
@@ -20,6 +21,8 @@ _DECIMAL_OR_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 # The letter d is Fortran's exponent.
 _PLAIN = str.maketrans("−–’\u00a0\u202f\u2009d", "--'   e", "\u200b\u200e\u200f")
 _PLAIN |= str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-", "")
+UNIT = r"""(?![eEdD]\b|[eEdD][-+\d])[^\d\s.,;:|"'#()+\-−][^\d\s,;|"]{0,9}"""
+_WITH_UNIT = re.compile(rf"([-+−]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s?({UNIT})")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -43,6 +46,34 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     text = _plain(cell)
     return bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """Whether the cells number their rows, from 0 or 1."""
+    texts = [cell.strip() for cell in cells]
+    return any(texts == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+
+
+def split_unit(cell: str) -> tuple[str, str | None]:
+    """A cell such as 31.2 °C as its number and its unit; any other as it is, and None."""
+    match = _WITH_UNIT.fullmatch(cell.strip()) if len(cell) < 100 else None
+    return (match[1], match[2]) if match and not is_missing(match[2]) else (cell, None)
+
+
+def usual_unit(cells: Iterable[str]) -> str | None:
+    """The unit that most of the filled cells carry, if any."""
+    units = Counter(split_unit(cell)[1] for cell in cells if not is_missing(cell))
+    return units.most_common(1)[0][0] if units else None
+
+
+def without_unit(cells: Sequence[str], unit: str) -> list[str]:
+    parts = [split_unit(cell) for cell in cells]
+    for index, (cell, own) in enumerate(parts):
+        if own != unit and not is_missing(cell):
+            raise BadCell(
+                index, f"is not in {printable(unit)} as the other cells are; give all one unit"
+            )
+    return [number for number, _ in parts]
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,24 @@
 """The keys of an experiment's `data` table."""
 
+import datetime
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import (
-    PlainValidator,
-)
+from pydantic import PlainValidator
 
 from tgss_fem.io.keys import Corners, Name, Number, Positive, Table, corners, data_path
+
+# A number from 1, a name, "last", "mean" or "all".
+Frame = int | str
+
+
+def _frame(value: Any) -> Frame:
+    if isinstance(value, float | datetime.date | datetime.time):
+        return str(value)
+    if (type(value) is int and 1 <= value < 2**63) or (isinstance(value, str) and value.strip()):
+        return value
+    raise ValueError('give a number from 1, a name in quotes, "last" or "mean"')
 
 
 def _encoding(value: Any) -> str:
@@ -30,6 +40,8 @@ class DataFile(Table):
 
     file: Annotated[Path, PlainValidator(data_path)]
     field: Name | None = None
+    frame: Annotated[Frame, PlainValidator(_frame)] | None = None
+    sheet: Name | None = None
     extent: Annotated[Corners, PlainValidator(lambda v: corners(v, True))] | None = None
     origin: Literal["upper", "lower"] = "upper"
     scale: Positive = 1.0
@@ -47,7 +59,10 @@ class DataFile(Table):
 
 def misplaced_keys(data: Mapping[str, Any], has_extent: bool) -> Iterator[tuple[str, str]]:
     """The keys of a raw `data` table that do not suit its kind of file, each with the reason."""
-    for key in ("columns",) if has_extent else ("origin", "labels", "empty"):
-        if key in data:
-            remedy = "a table, not a grid; remove it" if has_extent else "a grid; add extent"
-            yield key, f"applies only to {remedy}"
+    if has_extent or "labels" in data:
+        if "columns" in data:
+            yield "columns", "applies only to a table, not a grid; remove it"
+    elif "empty" in data:
+        yield "empty", "applies only to a grid; add extent"
+    if "origin" in data and not has_extent:
+        yield "origin", "applies only to a grid; add extent"

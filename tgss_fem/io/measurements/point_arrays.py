@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.columns import VALIDITY_MASK
-from tgss_fem.io.measurements.headings import Heading, find_heading, is_deviation
+from tgss_fem.io.measurements.columns import VALIDITY_MASK, ask_field, is_index
+from tgss_fem.io.measurements.frames import chosen_frames, mean_of
+from tgss_fem.io.measurements.headings import Heading, find_frames, find_heading, is_deviation
+from tgss_fem.io.measurements.markers import without_markers
 from tgss_fem.io.measurements.options import DataFile
-from tgss_fem.io.measurements.samples import Floats, Samples
+from tgss_fem.io.measurements.samples import Samples
 from tgss_fem.io.mesh_files import MESH_SUFFIXES, is_bookkeeping, is_scalar, read_point_data
 from tgss_fem.quoting import listed, quoted
 
@@ -20,21 +22,28 @@ def is_mesh_file(path: Path) -> bool:
 def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
     """The value at every node, with NaN for what is missing."""
     if data.extent is not None:
-        raise InputError(f"{data.file}: a mesh file gives its own points; remove extent from data")
+        raise InputError("a mesh file gives its own points; remove extent from data")
     notes: list[str] = []
     points, arrays = read_point_data(data.file, notes)
-    try:
-        sigma_key = None if sigma_name is None else _named(arrays, sigma_name, "sigma")
-        key = _named(arrays, data.field, "field") if data.field else _only_array(arrays, sigma_key)
-        values = _scalars(arrays, key)
-        sigma = None if sigma_key is None else _scalars(arrays, sigma_key)
-    except InputError as fault:
-        raise InputError(f"{data.file}: {fault}") from None
+    names, headings = list(arrays), [Heading.read(name) for name in arrays]
+    sigma_key = sigma_name and names[find_heading(headings, sigma_name, "sigma", "point array")]
+    field = data.field or _only_quantity(arrays, sigma_key)
+    found = find_frames(headings, field, "point array")
+    if len(found) == 1 and data.frame not in (None, "last"):
+        raise InputError(
+            "of a mesh file's time steps only the last is read; remove frame from data, "
+            "and save the step that is wanted as a file of its own"
+        )
+    states = [headings[i].state for i in found] * (len(found) > 1)
+    held = f"holds {quoted(field)} in {len(found):,} frames"
+    chosen = [names[found[i]] for i in chosen_frames(len(found), states, data.frame, notes, held)]
+    values = mean_of(without_markers(_scalars(arrays, n), [data.missing], notes) for n in chosen)
+    sigma = _scalars(arrays, sigma_key).astype(np.float64) if sigma_key else None
     for name in arrays:
         if name.lower() == VALIDITY_MASK:
             values[np.ravel(arrays[name]) == 0] = np.nan
     if data.field is None and len(arrays) > 1:
-        notes.append(f"values are taken from the point array {quoted(key)}")
+        notes.append(f"values are taken from the point array {quoted(field)}")
     return Samples(
         points=np.asarray(points, np.float64),
         values=values,
@@ -45,36 +54,35 @@ def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
     )
 
 
-def _named(arrays: dict[str, np.ndarray], name: str, key: str) -> str:
-    headings = [Heading.read(text) for text in arrays]
-    return list(arrays)[find_heading(headings, name, key, "point array")]
-
-
-def _only_array(arrays: dict[str, np.ndarray], sigma_key: str | None) -> str:
+def _only_quantity(arrays: dict[str, np.ndarray], sigma_key: str | None) -> str:
     possible = [
         name
         for name, array in arrays.items()
         if is_scalar(array) and name != sigma_key and not is_bookkeeping(name)
     ]
-    likely = [name for name in possible if not is_deviation(Heading.read(name))]
+    headings = {name: Heading.read(name) for name in possible}
+    likely = list(
+        dict.fromkeys(
+            heading.quantity
+            for name, heading in headings.items()
+            if not (is_deviation(heading) or (is_index(heading) and np.all(arrays[name] % 1 == 0)))
+        )
+    )
     if len(likely) == 1:
         return likely[0]
     if possible:
-        raise InputError(
-            f"the values could be in the point arrays {listed(possible)}; "
-            f"name one in data, as field = {quoted(possible[0])}"
-        )
+        raise ask_field("the point arrays ", possible, likely)
     raise InputError(
         f"none of the point arrays {listed(arrays)} holds one measured number a node; "
         "save the measurements as a scalar point array"
     )
 
 
-def _scalars(arrays: dict[str, np.ndarray], name: str) -> Floats:
+def _scalars(arrays: dict[str, np.ndarray], name: str) -> np.ndarray:
     array = arrays[name]
     if not is_scalar(array):
         raise InputError(
             f"the point array {quoted(name)} is a vector or a text, not one number a node; "
             "name a scalar array"
         )
-    return array.astype(np.float64).ravel()
+    return array.ravel()

@@ -1,19 +1,31 @@
 """Choosing the reader for a file, and the checks that all kinds of measurements share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.grids import ARRAY_SUFFIXES, read_grid
+from tgss_fem.io.measurements.arrays import read_mat, read_npy, read_npz
+from tgss_fem.io.measurements.contents import NamedColumns, Raster
+from tgss_fem.io.measurements.exports import read_export
+from tgss_fem.io.measurements.formats import format_of
+from tgss_fem.io.measurements.grids import grid_samples
+from tgss_fem.io.measurements.images import read_png, read_tiff
+from tgss_fem.io.measurements.markers import undeclared_markers
+from tgss_fem.io.measurements.matrices import read_matrix
 from tgss_fem.io.measurements.options import DataFile
-from tgss_fem.io.measurements.samples import AXIS_NAMES, Samples
-from tgss_fem.io.measurements.tables import read_table
+from tgss_fem.io.measurements.rows import TextRows
+from tgss_fem.io.measurements.samples import Samples
+from tgss_fem.io.measurements.tables import column_samples, read_table
+from tgss_fem.io.measurements.workbooks import sheet_text
+from tgss_fem.io.text import open_unpacked, text_of
 from tgss_fem.quoting import quoted
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_NEVER_MESHES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".xlsx", ".npy", ".npz", ".tif", ".tiff")
 
 
 def read_measurements(data: DataFile, sigma: float | str | None, axes: tuple[int, ...]) -> Samples:
@@ -24,65 +36,101 @@ def read_measurements(data: DataFile, sigma: float | str | None, axes: tuple[int
         sigma: The standard deviation, or the name of the column or array that holds it.
         axes: The coordinate axes along which the mesh extends; the file must give these.
     """
-    samples = _read(data, sigma if isinstance(sigma, str) else None, axes)
-    absent = np.isnan(samples.values)
-    if data.missing is not None:
-        absent |= samples.values == data.missing
-    if absent.all():
-        raise InputError(f"{data.file}: every value is missing; check the file and `field`")
-    samples = samples.select(~absent)
-    _check(samples, data.file, axes)
-    deviations = None
-    if samples.sigma is not None:
-        deviations = samples.sigma * data.gain
-    elif sigma is not None:
-        deviations = np.full(len(samples.values), float(sigma))
-    return replace(
-        samples,
-        points=samples.points * data.scale,
-        values=samples.values * data.gain + data.offset,
-        sigma=deviations,
-        missing=int(absent.sum()),
-    )
+    with _naming(data.file):
+        samples = _read(data, sigma if isinstance(sigma, str) else None, axes)
+        absent = np.isnan(samples.values)
+        if absent.all():
+            raise InputError("every value is missing; check the file and `field`")
+        if absent.any():
+            samples = samples.select(~absent)
+        samples.check(axes)
+        deviations = None
+        if samples.sigma is not None:
+            deviations = samples.sigma * data.gain
+        elif sigma is not None:
+            deviations = np.full(len(samples.values), float(sigma))
+        return replace(
+            samples,
+            points=samples.points * data.scale,
+            values=samples.values * data.gain + data.offset,
+            sigma=deviations,
+            missing=int(absent.sum()),
+            notes=list(dict.fromkeys(samples.notes + undeclared_markers(samples.values))),
+        )
 
 
 def read_points(path: str | Path, axes: tuple[int, ...]) -> Samples:
     """The points of a table of sensor positions. Its other columns are ignored."""
-    samples = read_table(DataFile(file=Path(path)), None, axes, with_values=False)
-    _check(samples, Path(path), axes)
+    data = DataFile(file=Path(path))
+    with _naming(data.file), open_unpacked(data.file) as file:
+        found = _contents(file, data, None, axes)
+        if isinstance(found, Raster):
+            raise InputError("is a grid of values; give the sensors as a table of points")
+        read = read_table if isinstance(found, TextRows) else column_samples
+        samples = read(found, data, None, axes, with_values=False)  # type: ignore[arg-type]
+        samples.check(axes)
     return samples
 
 
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Begins every fault with the file's name."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{path}: there is not enough memory to read it; allow the run more, "
+            "or crop the data or average neighbouring values"
+        ) from None
+    except InputError as fault:
+        if str(fault).startswith((f"{path}:", f"{path},")):
+            raise
+        has_place = str(fault).startswith(("row ", "pixel ", "node ", "point "))
+        raise InputError(f"{path}{',' if has_place else ':'} {fault}") from None
+
+
 def _read(data: DataFile, sigma_name: str | None, axes: tuple[int, ...]) -> Samples:
-    suffix = data.file.suffix.lower()
-    if suffix not in (*_TABLE_SUFFIXES, *ARRAY_SUFFIXES):
+    if data.file.suffix.lower() not in _NEVER_MESHES:
         # Imported late, since the mesh readers load meshio and VTK.
         from tgss_fem.io.measurements import point_arrays
 
         if point_arrays.is_mesh_file(data.file):
             return point_arrays.read_point_array(data, sigma_name)
-    if data.extent is None and suffix not in ARRAY_SUFFIXES:
-        return read_table(data, sigma_name, axes)
-    if sigma_name is not None:
-        raise InputError(
-            f"{data.file}: a grid has no column {quoted(sigma_name)}; give sigma as a number"
-        )
-    return read_grid(data, axes)
+    with open_unpacked(data.file) as file:
+        found = _contents(file, data, sigma_name, axes)
+        if isinstance(found, NamedColumns):
+            if data.extent is not None:
+                raise InputError("this file gives its own points; remove extent from data")
+            return column_samples(found, data, sigma_name, axes)
+        if isinstance(found, TextRows) and data.extent is None and data.labels is None:
+            return read_table(found, data, sigma_name, axes)
+        if sigma_name is not None:
+            raise InputError(f"a grid has no column {quoted(sigma_name)}; give sigma as a number")
+        raster = read_matrix(found, data) if isinstance(found, TextRows) else found
+        return grid_samples(raster, data, axes)
 
 
-def _check(samples: Samples, path: Path, axes: tuple[int, ...]) -> None:
-    def refuse(bad: NDArray[np.bool_], name: str, numbers: NDArray[np.float64], fix: str) -> None:
-        if count := int(bad.sum()):
-            first = int(bad.argmax())
-            state = "missing" if np.isnan(numbers[first]) else f"{numbers[first]:g}"
-            others = f" (and in {count - 1:,} more)" if count > 1 else ""
-            raise InputError(f"{path}, {samples.place(first)}: {name} is {state}{others}; {fix}")
-
-    for axis, coordinate in enumerate(samples.points.T):
-        bad = ~np.isfinite(coordinate) if axis in axes else np.isinf(coordinate)
-        refuse(bad, AXIS_NAMES[axis], coordinate, "give the point's position, or remove it")
-    values, sigma = samples.values, samples.sigma
-    refuse(np.isinf(values), "the value", values, "write NaN for a missing measurement")
-    if sigma is not None:
-        bad = ~(np.isfinite(sigma) & (sigma > 0))
-        refuse(bad, "sigma", sigma, "give a standard deviation > 0 beside every value")
+def _contents(
+    file: BinaryIO, data: DataFile, sigma_name: str | None, axes: tuple[int, ...]
+) -> Raster | NamedColumns | TextRows:
+    kind = format_of(data.file, file)
+    if data.sheet is not None and kind != "workbook":
+        raise InputError("is no Excel workbook; remove sheet from data")
+    match kind:
+        case "tiff":
+            return read_tiff(data.file, file)
+        case "png":
+            return read_png(data.file, file)
+        case "npy":
+            return read_npy(data.file, file, data)
+        case "npz":
+            return read_npz(file, data, sigma_name)
+        case "mat":
+            return read_mat(file, data, sigma_name)
+        case "workbook":
+            notes: list[str] = []
+            text = sheet_text(file, data.sheet, notes)
+            return TextRows(text, "\t" if "\t" in text else data.delimiter, notes)
+    expected = [name for name in (data.field, sigma_name) if name]
+    text = text_of(data.file, file, data.encoding, expected)
+    return read_export(text, data, axes) or TextRows(text, data.delimiter)

@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
 from tgss_fem.errors import InputError
+from tgss_fem.io.measurements.limits import check_count
 from tgss_fem.io.measurements.numbers import is_missing
-from tgss_fem.io.measurements.options import DataFile
-from tgss_fem.io.text import read_text
 from tgss_fem.quoting import quoted
 
 SPACES = " "
@@ -27,7 +26,7 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _MAX_FOOTER = 20
-_SAMPLE_SIZE = 400
+_SAMPLE_SIZE, _SAMPLE_CHARACTERS = 400, 1_000_000
 
 
 class TextRows:
@@ -35,19 +34,21 @@ class TextRows:
 
     Attributes:
         delimiters: The delimiters possible, the likeliest first.
+        notes: What the user should know of where the text came from.
     """
 
-    def __init__(self, data: DataFile, expected: Sequence[str] = ()) -> None:
-        self.path = data.file
-        self.lines = read_text(data.file, data.encoding, expected).rstrip("\n").split("\n")
-        declared: str | None = data.delimiter
+    def __init__(self, text: str, declared: str | None, notes: Sequence[str] = ()) -> None:
+        text = text.rstrip("\n")
+        check_count([text.count("\n") + 1], "lines")
+        self.lines = text.split("\n")
+        self.notes = list(notes)
         if match := re.fullmatch(r'"?sep=(.)"?[\s,;]*', self.lines[0], re.IGNORECASE):
             declared = declared or match[1]
             self.lines[0] = ""
         self.delimiters = (declared,) if declared else DELIMITERS
         filled = list(islice((line for line in reversed(self.lines) if line.strip()), 1000))
         if not filled:
-            raise InputError(f"{self.path}: the file is empty; export the measurements again")
+            raise InputError("the file is empty; export the measurements again")
         # Where the rows at large begin like #17, that is a sensor's label.
         last_half = filled[: max(2, len(filled) // 2)]
         self._hash_labels = all(re.match(r'"?#\d+"?[\s,;|]', line) for line in last_half)
@@ -75,9 +76,9 @@ class TextRows:
             self.lines[index] = ""
         return notes[::-1]
 
-    def rows(self, delimiter: str, after: int = 0) -> Iterator[Row]:
+    def rows(self, delimiter: str, after: int = 0, last: int | None = None) -> Iterator[Row]:
         """The rows below line `after`, without blank lines and comments."""
-        numbered = enumerate(islice(self.lines, after, None), after + 1)
+        numbered = enumerate(self.lines[after:last], after + 1)
         # One reader for all lines, since making one costs more than splitting a line.
         pending: list[str] = []
         reader = csv.reader(iter(pending.pop, None), delimiter=delimiter, strict=True)
@@ -117,14 +118,15 @@ class TextRows:
         # Two stray quotes, such as ditto marks, would swallow the rows between them.
         if cells is None or any(_holds_row(cell, delimiter, len(cells)) for cell in cells):
             raise InputError(
-                f"{self.path}, row {number}: {quoted(line)} has a quote that does not close "
+                f"row {number}: {quoted(line)} has a quote that does not close "
                 "at the end of its cell; close or remove it"
             )
         return cells
 
     def sample(self, delimiter: str, after: int) -> list[list[str]]:
         """Some hundred filled rows from all over the file below line `after`."""
-        stride = max(1, (len(self.lines) - after) // _SAMPLE_SIZE) | 1
+        size = min(_SAMPLE_SIZE, _SAMPLE_CHARACTERS // max(1, *map(len, self.lines[-_MAX_FOOTER:])))
+        stride = max(1, (len(self.lines) - after) // max(size, 3)) | 1
         lines = (line for line in self.lines[after::stride] if self.comment(line) is None)
         return [cells for line in lines if filled_width(cells := split(line, delimiter))]
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from tgss_fem.errors import InputError
+
 Floats = NDArray[np.float64]
 AXIS_NAMES = "xyz"
 
@@ -19,8 +21,8 @@ class Samples:
         sigma: The standard deviation of each value, if known.
         missing: How many measurements were left out for lack of a value.
         notes: What the user should know of how the file was read.
-        kind: "row", "pixel" or "node".
-        positions: Line numbers, flat pixel indices or node indices.
+        kind: "row", "pixel", "point" or "node".
+        positions: Line numbers, flat pixel indices, point numbers or node indices.
         grid_shape: The shape of the array that the pixels are from.
     """
 
@@ -34,7 +36,7 @@ class Samples:
     grid_shape: tuple[int, ...] = ()
 
     def place(self, i: int) -> str:
-        """Where sample i is in its file. Rows and pixels count from 1, nodes from 0 as in VTK."""
+        """Where sample i is in its file. Nodes count from 0 as in VTK, the others from 1."""
         if self.kind != "pixel":
             return f"{self.kind} {self.positions[i]}"
         indices = np.unravel_index(self.positions[i], self.grid_shape)
@@ -49,3 +51,23 @@ class Samples:
             sigma=None if self.sigma is None else self.sigma[keep],
             positions=self.positions[keep],
         )
+
+    def check(self, axes: tuple[int, ...]) -> None:
+        """Refuses a value that is infinite, or that lacks its position or its sigma."""
+        present = ~np.isnan(self.values)
+
+        def refuse(bad: NDArray[np.bool_], name: str, numbers: Floats, remedy: str) -> None:
+            if count := int((bad := bad & present).sum()):
+                first = int(bad.argmax())
+                state = "missing" if np.isnan(numbers[first]) else f"{numbers[first]:g}"
+                others = f" (and in {count - 1:,} more)" if count > 1 else ""
+                raise InputError(f"{self.place(first)}: {name} is {state}{others}; {remedy}")
+
+        for axis, coordinate in enumerate(self.points.T):
+            bad = ~np.isfinite(coordinate) if axis in axes else np.isinf(coordinate)
+            refuse(bad, AXIS_NAMES[axis], coordinate, "give the point's position, or remove it")
+        values, sigma = self.values, self.sigma
+        refuse(np.isinf(values), "the value", values, "write NaN for a missing measurement")
+        if sigma is not None:
+            bad = ~(np.isfinite(sigma) & (sigma > 0))
+            refuse(bad, "sigma", sigma, "give a standard deviation > 0 beside every value")

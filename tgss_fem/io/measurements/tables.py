@@ -1,6 +1,9 @@
 """Tables of points with a row for each measurement."""
 
-from collections.abc import Iterator
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import batched
 from statistics import median_low
 
@@ -14,53 +17,184 @@ from tgss_fem.io.measurements.columns import (
     point_columns,
     unit_notes,
 )
+from tgss_fem.io.measurements.contents import NamedColumns
+from tgss_fem.io.measurements.frames import at_one_time, chosen_frames, mean_of
+from tgss_fem.io.measurements.headings import Heading, length_unit, read_headings, same_unit
 from tgss_fem.io.measurements.layout import Layout, find_layout, layout_with_names, no_header
-from tgss_fem.io.measurements.numbers import BadCell, NumberFormat, is_number
+from tgss_fem.io.measurements.markers import without_markers
+from tgss_fem.io.measurements.numbers import (
+    UNIT,
+    BadCell,
+    NumberFormat,
+    is_number,
+    split_unit,
+    usual_unit,
+    without_unit,
+)
 from tgss_fem.io.measurements.options import DataFile
-from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width
+from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width, split
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples
-from tgss_fem.quoting import quoted
+from tgss_fem.quoting import printable, quoted
 
 # Few enough rows that the garbage collector never has many lists to walk.
 _BATCH = 500
+_SAMPLE_SIZE = 400
+_SPACE_BEFORE_UNIT = re.compile(rf"(?<=\d) (?!(?i:nan?|inf)\b)(?={UNIT}(?:\s|$))")
 
 
 def read_table(
-    data: DataFile, sigma_name: str | None, axes: tuple[int, ...], with_values: bool = True
+    text: TextRows,
+    data: DataFile,
+    sigma_name: str | None,
+    axes: tuple[int, ...],
+    with_values: bool = True,
 ) -> Samples:
-    """Every row of the table, with NaN for what is missing."""
-    text = TextRows(data, expected=[name for name in (data.field, sigma_name) if name])
+    """The rows of the table, with NaN for what is missing."""
     layout = layout_with_names(text, data.columns) if data.columns else find_layout(text, axes)
-    notes = []
+    notes = text.notes
     if layout is None and not with_values:
         layout = _bare_points(text, axes)
         notes.append(f"the columns are taken as {', '.join(h.name for h in layout.headings)}")
     if layout is None:
         raise no_header(text, axes)
     notes += text.drop_footer(layout.header_end)
+    _attach_units(text, layout)
     sample = text.sample(layout.delimiter, layout.header_end)
-    try:
-        if with_values:
-            columns = measurement_columns(layout.headings, sample, axes, data.field, sigma_name)
-        else:
-            columns = point_columns(layout.headings, axes)
-        notes += columns.notes + unit_notes(layout.headings, columns, data.scale)
-    except InputError as fault:
-        raise InputError(f"{data.file}: {fault}") from None
-
-    formats = _formats(sample, columns.used(), layout.delimiter, data.decimal)
+    if data.columns:
+        _check_name_count(text, data.columns, sample, axes)
+    columns = _columns(layout.headings, sample, data, sigma_name, axes, with_values)
+    cells = {i: [row[i] for row in sample if i < len(row)] for i in columns.used()}
+    units = {i: unit for i in cells if (unit := usual_unit(cells[i]))}
+    notes += columns.notes + unit_notes(_with_units(text, layout, units), columns, data.scale)
+    formats = _formats(cells, layout.delimiter, data.decimal)
     rows = _full_rows(text, layout, columns, sample)
-    positions, numbers = _read_columns(text, layout, rows, formats)
+    positions, numbers, times = _read_columns(text, layout, rows, formats, units, columns.times)
+    samples = _samples(layout.headings, columns, numbers, data, notes, "row", positions)
+    return _one_time(samples, columns, times, data, axes)
+
+
+def column_samples(
+    table: NamedColumns,
+    data: DataFile,
+    sigma_name: str | None,
+    axes: tuple[int, ...],
+    with_values: bool = True,
+) -> Samples:
+    """The points of columns that are numbers already, with NaN for what is missing."""
+    if data.columns and len(data.columns) != len(table.names):
+        raise _wrong_name_count(data.columns, len(table.names))
+    headings = read_headings(data.columns or table.names)
+    count = len(table.columns[0]) if headings else 0
+    if not count:
+        raise InputError("holds no points; save the measurements again")
+    stride = max(1, count // _SAMPLE_SIZE)
+    sample = [[f"{c[i]:.17g}" for c in table.columns] for i in range(0, count, stride)]
+    columns = _columns(headings, sample, data, sigma_name, axes, with_values)
+    notes = table.notes + columns.notes + unit_notes(headings, columns, data.scale)
+    numbers = {i: np.asarray(table.columns[i]) for i in columns.used()}
+    samples = _samples(headings, columns, numbers, data, notes, "point", np.arange(count) + 1)
+    times = table.times
+    if times is None and columns.times:
+        stamps = zip(*(table.columns[i] for i in columns.times), strict=True)
+        times = [" ".join(f"{part:.12g}" for part in stamp) for stamp in stamps]
+    return _one_time(samples, columns, times, data, axes)
+
+
+def _columns(
+    headings: Sequence[Heading],
+    sample: list[list[str]],
+    data: DataFile,
+    sigma_name: str | None,
+    axes: tuple[int, ...],
+    with_values: bool,
+) -> Columns:
+    if with_values:
+        return measurement_columns(headings, sample, axes, data.field, sigma_name)
+    return point_columns(headings, axes)
+
+
+def _samples(
+    headings: Sequence[Heading],
+    columns: Columns,
+    numbers: dict[int, Floats],
+    data: DataFile,
+    notes: list[str],
+    kind: str,
+    positions: NDArray[np.int64],
+) -> Samples:
     points = np.full((len(positions), 3), np.nan)
     for axis, column in columns.coordinates.items():
         points[:, axis] = numbers[column]
-    values = np.zeros(len(positions)) if columns.value is None else numbers[columns.value]
+    taken = columns.values
+    if len(taken) > 1:
+        states = [headings[i].state for i in taken]
+        held = f"holds {quoted(headings[taken[0]].quantity)} in {len(taken):,} frames"
+        taken = [taken[i] for i in chosen_frames(len(taken), states, data.frame, notes, held)]
+    values = np.zeros(len(positions))
+    if taken:
+        values = mean_of(without_markers(numbers[i], [data.missing], notes) for i in taken)
     if columns.mask is not None:
         values[numbers[columns.mask] == 0] = np.nan
-    sigma = None if columns.sigma is None else numbers[columns.sigma]
+    sigma = None if columns.sigma is None else numbers[columns.sigma].astype(np.float64)
     return Samples(
-        points=points, values=values, sigma=sigma, notes=notes, kind="row", positions=positions
+        points=points, values=values, sigma=sigma, notes=notes, kind=kind, positions=positions
     )
+
+
+def _one_time(
+    samples: Samples,
+    columns: Columns,
+    times: Sequence[str] | None,
+    data: DataFile,
+    axes: tuple[int, ...],
+) -> Samples:
+    if len(columns.values) != 1:  # There are no values, or their frames are columns.
+        return samples
+    samples.check(axes)
+    return at_one_time(samples, times, data.frame)
+
+
+def _check_name_count(
+    text: TextRows, names: Sequence[str], sample: list[list[str]], axes: tuple[int, ...]
+) -> None:
+    widths = {filled_width(cells) for cells in sample}
+    if len(widths) == 1 and (width := widths.pop()) > len(names):
+        header = find_layout(text, axes)
+        named = header and {heading.axis for heading in header.headings} >= set(axes)
+        raise _wrong_name_count(names, width, ", or remove columns to use the header" * bool(named))
+
+
+def _wrong_name_count(names: Sequence[str], width: int, other_remedy: str = "") -> InputError:
+    return InputError(
+        f"columns gives {len(names)} names, but the rows have {width} cells; "
+        f"give {width} names in their order{other_remedy}"
+    )
+
+
+def _attach_units(text: TextRows, layout: Layout) -> None:
+    """Between spaces, 31.2 °C is one cell if that gives the rows as many as the header has."""
+    if layout.delimiter != SPACES:
+        return
+    sample, width = text.sample(SPACES, layout.header_end), len(layout.headings)
+    attached = (split(_SPACE_BEFORE_UNIT.sub("", " ".join(cells)), SPACES) for cells in sample)
+    if any(len(cells) > width for cells in sample) and all(len(c) == width for c in attached):
+        below = text.lines[layout.header_end :]
+        text.lines[layout.header_end :] = [_SPACE_BEFORE_UNIT.sub("", line) for line in below]
+
+
+def _with_units(text: TextRows, layout: Layout, in_cells: dict[int, str]) -> list[Heading]:
+    """The headings, with the units that the cells or the comments above them state."""
+    length = length_unit("\n".join(text.lines[: layout.header_end]))
+    headings = []
+    for i, heading in enumerate(layout.headings):
+        if heading.unit and i in in_cells and not same_unit(heading.unit, in_cells[i]):
+            raise InputError(
+                f"the cells of the column {quoted(heading.text)} are in {printable(in_cells[i])}, "
+                f"not in {printable(heading.unit)}; correct the one or the other"
+            )
+        unit = in_cells.get(i) or heading.unit or (None if heading.axis is None else length)
+        headings.append(replace(heading, unit=unit))
+    return headings
 
 
 def _bare_points(text: TextRows, axes: tuple[int, ...]) -> Layout:
@@ -71,16 +205,16 @@ def _bare_points(text: TextRows, axes: tuple[int, ...]) -> Layout:
         if all(filled_width(row) == len(names) == sum(map(is_number, row)) for row in sample):
             return layout
     wanted = ",".join(AXIS_NAMES[axis] for axis in axes)
-    raise InputError(f"{text.path}: no header names the coordinates; add the line {wanted}")
+    raise InputError(f"no header names the coordinates; add the line {wanted}")
 
 
 def _formats(
-    sample: list[list[str]], used: list[int], delimiter: str, decimal: str | None
+    sample: dict[int, list[str]], delimiter: str, decimal: str | None
 ) -> dict[int, NumberFormat]:
     """A column's own cells show its decimal mark best; failing that, those of the others."""
-    cells = {i: [row[i] for row in sample if i < len(row)] for i in used}
+    cells = {i: [split_unit(cell)[0] for cell in column] for i, column in sample.items()}
     common = NumberFormat.of((c for column in cells.values() for c in column), delimiter, decimal)
-    return {i: common if decimal else NumberFormat.shown_by(cells[i]) or common for i in used}
+    return {i: common if decimal else NumberFormat.shown_by(cells[i]) or common for i in cells}
 
 
 def _full_rows(
@@ -106,7 +240,7 @@ def _full_rows(
         # Files joined end to end repeat their header.
         if padded[probe].strip() == names[probe] and not any(map(is_number, cells)):
             continue
-        too_few = (columns.value or 0) < len(cells) < needed
+        too_few = max(columns.values, default=0) < len(cells) < needed
         if too_few or (filled > named and len(cells) > width):
             if too_few:
                 remedy = "give every cell, with NaN for an unknown one"
@@ -115,35 +249,50 @@ def _full_rows(
             else:
                 remedy = "name every column, and put texts that hold the delimiter in quotes"
             raise InputError(
-                f"{text.path}, row {number}: {quoted(text.lines[number - 1])} has {filled} cells, "
+                f"row {number}: {quoted(text.lines[number - 1])} has {filled} cells, "
                 f"but {named} columns are named; {remedy}"
             )
         yield number, padded
 
 
 def _read_columns(
-    text: TextRows, layout: Layout, rows: Iterator[Row], formats: dict[int, NumberFormat]
-) -> tuple[NDArray[np.int64], dict[int, Floats]]:
-    """The line numbers, and the numbers of each column that has a format."""
+    text: TextRows,
+    layout: Layout,
+    rows: Iterator[Row],
+    formats: dict[int, NumberFormat],
+    units: dict[int, str],
+    time_columns: list[int],
+) -> tuple[NDArray[np.int64], dict[int, Floats], list[str] | None]:
+    """The line numbers, the numbers of each column that has a format, and the rows' times."""
+    times: list[str] = []
     positions = np.empty(len(text.lines), np.int64)
     numbers = {column: np.empty(len(text.lines)) for column in formats}
     count = 0
     for batch in batched(rows, _BATCH):
         span = slice(count, count := count + len(batch))
         positions[span] = [number for number, _ in batch]
+        if time_columns:
+            stamps = (" ".join(cells[i].strip() for i in time_columns) for _, cells in batch)
+            times += map(sys.intern, stamps)
         faults = []
         for column, number_format in formats.items():
+            texts = [cells[column] for _, cells in batch]
             try:
-                numbers[column][span] = number_format.read([cells[column] for _, cells in batch])
+                texts = without_unit(texts, units[column]) if column in units else texts
+                numbers[column][span] = number_format.read(texts)
             except BadCell as fault:
                 faults.append((fault.index, column, str(fault)))
         if faults:
             index, column, message = min(faults)
             number, cells = batch[index]
             raise InputError(
-                f"{text.path}, row {number}, column {quoted(layout.headings[column].text)}: "
+                f"row {number}, column {quoted(layout.headings[column].text)}: "
                 f"{quoted(cells[column].strip())} {message}"
             )
     if not count:
-        raise InputError(f"{text.path}: there are no rows below the header; add one for each point")
-    return positions[:count], {column: values[:count] for column, values in numbers.items()}
+        raise InputError("there are no rows below the header; add one for each point")
+    return (
+        positions[:count],
+        {column: values[:count] for column, values in numbers.items()},
+        times or None,
+    )

@@ -1,0 +1,207 @@
+"""NumPy's and MATLAB's files: one array, or several by name with coordinates among them."""
+
+import io
+import math
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tgss_fem.errors import InputError
+from tgss_fem.io.measurements.columns import ask_field
+from tgss_fem.io.measurements.contents import NamedColumns, Raster, check_real, mesh_centres
+from tgss_fem.io.measurements.formats import decoding
+from tgss_fem.io.measurements.headings import find_heading, is_deviation, is_time, read_headings
+from tgss_fem.io.measurements.limits import check_archive, check_count, check_unpacked, dimensions
+from tgss_fem.io.measurements.options import DataFile
+from tgss_fem.io.measurements.samples import AXIS_NAMES
+from tgss_fem.quoting import listed, quoted
+
+Array = NDArray[Any]
+Shapes = dict[str, tuple[int, ...]]
+Variables = tuple[Shapes, Callable[[str], Array]]
+
+_MATLAB_NUMBERS = {"double", "single"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
+_POINT_LISTS = ("points", "coords", "coordinates", "positions", "xy", "xyz")
+
+
+def read_npy(path: Path, file: BinaryIO, data: DataFile) -> Raster | NamedColumns:
+    with decoding("a .npy array of numbers", "write it again with numpy.save"):
+        if isinstance(file, io.BytesIO):
+            shape, kind = _npy_header(file)
+            check_unpacked(math.prod(shape) * kind.itemsize)
+            file.seek(0)
+            return _lone_array(np.lib.format.read_array(file), data)
+        # Mapping never unpickles, and checks the declared size against the file's.
+        return _lone_array(np.lib.format.open_memmap(path, mode="r"), data)
+
+
+def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    reader = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, kind = reader(file)
+    return shape, kind
+
+
+def read_npz(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster | NamedColumns:
+    with decoding("a NumPy archive", "write it again with numpy.savez"):
+        archive, shapes = zipfile.ZipFile(file), {}
+        check_archive(archive)
+        for name in archive.namelist():
+            shape, kind = _npy_header(archive.open(name))
+            check_unpacked(math.prod(shape) * kind.itemsize)
+            if kind.kind in "fiuc" or (kind.names and not kind.hasobject):
+                shapes[name.removesuffix(".npy")] = shape
+
+        def load(name: str) -> Array:
+            return np.lib.format.read_array(archive.open(f"{name}.npy"))
+
+        return _from_variables(shapes, load, data, sigma_name)
+
+
+def read_mat(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster | NamedColumns:
+    """MATLAB indexes (y, x, z, time), so that the later axes move to the front."""
+    with decoding("a MATLAB file", "save it again with save -v7"):
+        is_hdf5 = file.read(10) == b"MATLAB 7.3"
+        file.seek(0)
+        shapes, stored = (_hdf5_variables if is_hdf5 else _classic_variables)(file)
+        if not shapes:
+            raise InputError(
+                "holds no plain numeric variable; save the fields of a struct s with "
+                'save("u.mat", "-struct", "s"), and a table with writetable'
+            )
+
+        def load(name: str) -> Array:
+            check_unpacked(math.prod(shapes[name]) * 8)
+            array = stored(name)
+            return array.transpose(*range(array.ndim - 1, 1, -1), 0, 1)
+
+        moved = {name: (*shape[:1:-1], *shape[:2]) for name, shape in shapes.items()}
+        return _from_variables(moved, load, data, sigma_name)
+
+
+def _classic_variables(file: BinaryIO) -> Variables:
+    from scipy.io import loadmat, whosmat
+
+    found = {name: (shape, kind) for name, shape, kind in whosmat(file) if kind in _MATLAB_NUMBERS}
+
+    def load(name: str) -> Array:
+        array = loadmat(file, variable_names=[name])[name]
+        # Doubles that are whole numbers are stored in the smallest type that holds them.
+        packed = found[name][1] == "double" and array.dtype.kind in "iu"
+        return array.astype(float) if packed else array
+
+    return {name: shape for name, (shape, _) in found.items()}, load
+
+
+def _hdf5_variables(file: BinaryIO) -> Variables:
+    import h5py
+
+    root = h5py.File(file, "r")
+    shapes = {
+        name: item.shape[::-1]
+        for name, item in root.items()
+        if isinstance(item, h5py.Dataset)
+        and np.bytes_(item.attrs.get("MATLAB_class", "")).decode() in _MATLAB_NUMBERS
+        and "MATLAB_empty" not in item.attrs
+    }
+    return shapes, lambda name: root[name][()].T
+
+
+def _lone_array(array: Array, data: DataFile) -> Raster | NamedColumns:
+    """A grid, or a table if it has named fields or the user names its columns."""
+    if array.dtype.names:
+        check_count(array.shape)
+        names = [n for n in array.dtype.names if array[n].dtype.kind in "fiu"]
+        names = [n for n in names if array[n].shape == array.shape]
+        return NamedColumns(names=names, columns=[array[name].ravel() for name in names])
+    check_real(array)
+    if data.columns and array.ndim == 2:
+        check_count(array.shape[:1], "rows")
+        return NamedColumns(names=[""] * array.shape[1], columns=array.T)  # type: ignore[arg-type]
+    return Raster.of(array)
+
+
+def _from_variables(
+    shapes: Shapes, load: Callable[[str], Array], data: DataFile, sigma_name: str | None
+) -> Raster | NamedColumns:
+    names = list(shapes)
+    headings = read_headings(names)
+    placing = {h.axis: n for n, h in zip(names, headings, strict=True) if h.axis is not None}
+    lists = [n for n in names if n.lower() in _POINT_LISTS and shapes[n][1:] in ((2,), (3,))]
+    sigma = names[find_heading(headings, sigma_name, "sigma", "array")] if sigma_name else None
+    if data.field and not (data.columns and len(names) == 1):
+        name = names[find_heading(headings, data.field, "field", "array")]
+    else:
+        taken = [n for n, h in zip(names, headings, strict=True) if h.axis is not None]
+        # With nothing else, the values are the last coordinate, as in surf(X, Y, Z).
+        spare = placing[max(placing)] if len(placing) in (1, 3) else None
+        name = _only_values(shapes, [*taken, *lists, sigma], spare)
+    notes = [f"values are taken from the array {quoted(name)}"] * (len(names) > 1)
+    values = load(name)
+    given = [load(placing[axis]) for axis in sorted(placing) if placing[axis] != name]
+    axes = [AXIS_NAMES[axis] for axis in sorted(placing) if placing[axis] != name]
+    if lists and not given:
+        given = list(load(lists[0]).T)
+        axes = list(AXIS_NAMES[: len(given)])
+    found: Raster | NamedColumns
+    if not given:
+        found = _lone_array(values, data)
+    else:
+        deviations = [load(sigma)] if sigma else []
+        for array in (values, *given, *deviations):
+            check_real(array)
+        columns = [*given, values, *deviations]
+        if data.extent is None and len({array.squeeze().shape for array in columns}) == 1:
+            check_count(values.shape)
+            found = NamedColumns(
+                names=[*axes, name, *filter(None, [sigma])], columns=[c.ravel() for c in columns]
+            )
+        else:
+            found = _placed(values, given, axes)
+    found.notes += notes
+    return found
+
+
+def _only_values(shapes: Shapes, taken: list[str | None], spare: str | None) -> str:
+    possible = [n for n, shape in shapes.items() if n not in taken and math.prod(shape) > 1]
+    headings = dict(zip(possible, read_headings(possible), strict=True))
+    likely = [n for n, h in headings.items() if not (is_deviation(h) or is_time(h))] or possible
+    # Beside an image, these are its times and its place.
+    images = [n for n in likely if sum(count > 1 for count in shapes[n]) > 1]
+    if len(likely) == 1 or (len(images) == 1 and set(likely) - {*images} <= {"t", "extent"}):
+        return (images or likely)[0]
+    if likely:
+        raise ask_field("the arrays ", possible, images or likely)
+    if spare:
+        return spare
+    raise InputError(
+        f"none of its arrays ({listed(shapes)}) holds measured values; save them as real numbers"
+    )
+
+
+def _placed(values: Array, given: list[Array], axes: list[str]) -> Raster:
+    """Values on coordinates that are vectors along the axes, or arrays of a frame's shape."""
+    values, given = values.squeeze(), [array.squeeze() for array in given]
+    sizes = tuple(array.size for array in given if array.size > 1)
+    if sizes and all(array.ndim <= 1 for array in given) and values.ndim >= len(sizes):
+        frame, notes = values.shape[-len(sizes) :], []
+        if len(sizes) > 1 and frame == sizes == sizes[::-1]:
+            notes = [f"the array is taken as indexed [{', '.join(axes[::-1])}], as an image is"]
+        elif frame == sizes:
+            last = range(-len(sizes), 0)
+            values = np.moveaxis(values, last, last[::-1])
+        if values.shape[-len(sizes) :] == sizes[::-1]:
+            along = iter(mesh_centres([array for array in given if array.size > 1]))
+            centres = [next(along) if array.size > 1 else array for array in given]
+            return Raster.of(values, centres=centres, notes=notes)
+    if sizes and all(values.shape[values.ndim - a.ndim :] == a.shape for a in given):
+        return Raster.of(values, centres=given)
+    sized = ", ".join(f"{axis} {dimensions(a.shape)}" for axis, a in zip(axes, given, strict=True))
+    raise InputError(
+        f"its {dimensions(values.shape)} values do not fit their coordinates ({sized}); "
+        "save a coordinate for each row and column, or for each value"
+    )
