@@ -1,0 +1,114 @@
+"""The unknowns x in the coordinates of the statistical model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tgss_fem.parallel import Array, Comm, reduced
+from tgss_fem.posterior.jacobian import Jacobian
+from tgss_fem.posterior.levels import Level
+from tgss_fem.posterior.tangent import Field, Scalars
+
+# The standard deviation of a field's constant offset, in units of the field's scale.
+_OFFSET_SD = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Position:
+    """A value of the unknowns.
+
+    Attributes:
+        fields: h, on this rank's nodes of a level.
+        scalars: b, with the prior N(0, 1): the problem's own, then the offset of each field.
+    """
+
+    fields: Array
+    scalars: Array
+
+    def plus(self, other: "Position", factor: float = 1.0) -> "Position":
+        return Position(self.fields + factor * other.fields, self.scalars + factor * other.scalars)
+
+
+class Coordinates:
+    """x = mean + sd·b for a scalar, and x = start + sd·b + Ph for a field, cut off at the bounds.
+
+    A field whose standard deviation the user set has no offset.
+
+    Attributes:
+        sds: The factor on each b.
+    """
+
+    def __init__(self, comm: Comm, fields: Sequence[Field], scalars: Scalars, start: Array) -> None:
+        self.comm, self.fields, self.scalars, self.start = comm, fields, scalars, start
+        self.count = len(scalars.mean)
+        offsets = [0.0 if field.sd else _OFFSET_SD * field.scale for field in fields]
+        self.sds = np.append(scalars.sd, offsets)
+
+    def _of_scalars(self, values: Array | float) -> Array:
+        """The scalars' entries of an array laid out like x, on all ranks."""
+        own = np.broadcast_to(values, self.start.shape)[self.scalars.entries]
+        return self.comm.bcast(own)
+
+    def _changes(self, level: Level, position: Position) -> list[Array]:
+        offsets = (self.sds * position.scalars)[self.count :]
+        return [h + b for h, b in zip(level.prolonged(position.fields), offsets, strict=True)]
+
+    def values(self, level: Level, position: Position) -> Array:
+        """This rank's entries of x, before they are cut off."""
+        x = self.start.copy()
+        for field, change in zip(self.fields, self._changes(level, position), strict=True):
+            x[field.entries] += change
+        if self.comm.rank == 0:
+            own = (self.sds * position.scalars)[: self.count]
+            x[self.scalars.entries] = self.scalars.mean + own
+        return x
+
+    def position(self, level: Level, x: Array) -> Position:
+        """The position of any x; on a coarse level, that of its local means."""
+        changes = [x[field.entries] - self.start[field.entries] for field in self.fields]
+        values = list(self._of_scalars(x) - self.scalars.mean)
+        for field, change in zip(self.fields, changes, strict=True):
+            mass = field.laplacian.grid.mass
+            total, measure = reduced(self.comm, [mass @ change, mass.sum()])
+            values.append(0.0 if field.sd else total / measure)
+            change -= values[-1]
+        return Position(level.restricted(changes), values / np.where(self.sds > 0, self.sds, 1))
+
+    def free(self, x: Array, lower: Array | float, upper: Array | float) -> list[Array | None]:
+        """Which values of each field are within the bounds; None where all are."""
+        inside = (lower <= x) & (x <= upper)
+        masks = [inside[field.entries] for field in self.fields]
+        return [None if self.comm.allreduce(mask.all(), MPI.LAND) else mask for mask in masks]
+
+    def limits(self, lower: Array | float, upper: Array | float) -> tuple[Array, Array]:
+        """The bounds on b."""
+        low, high = (
+            np.append(
+                (self._of_scalars(bound) - self.scalars.mean) / self.scalars.sd,
+                np.full(len(self.fields), far),
+            )
+            for bound, far in ((lower, -np.inf), (upper, np.inf))
+        )
+        return low, high
+
+    def size(self, level: Level, change: Position) -> float:
+        """The largest entry of a change of x, each in units of its scale."""
+        amounts = self.sds * change.scalars
+        sizes = [0.0, *np.abs(amounts[: self.count]) / self.scalars.scale]
+        for field, part, offset in zip(
+            self.fields, level.slices, amounts[self.count :], strict=True
+        ):
+            sizes.append(np.abs(change.fields[part] + offset).max(initial=0) / field.scale)
+        return float(reduced(self.comm, max(sizes), MPI.MAX))
+
+    def columns(self, jacobian: Jacobian) -> Array:
+        """The derivative of the pooled data by each b."""
+        level = jacobian.level
+        ones = np.zeros((len(self.fields), level.width))
+        for row, part in zip(ones, level.slices, strict=True):
+            row[part] = 1
+        own = jacobian.whitened([each.fine.columns for each in jacobian.responses])
+        return self.sds[:, None] * np.concatenate([own, jacobian.apply(ones)])

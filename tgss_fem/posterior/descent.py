@@ -1,0 +1,132 @@
+"""One safeguarded Gauss-Newton step towards the mode, for fixed hyperparameters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tgss_fem.errors import SolveError
+from tgss_fem.iteration.equation import Point
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.posterior.coordinates import Position
+from tgss_fem.posterior.fit import Fit
+from tgss_fem.posterior.model import Model
+from tgss_fem.posterior.weighted import Weighted
+
+# The first step changes no unknown by more than this many times its scale.
+FIRST_RADIUS = 1.5
+# The mode is near, or reached, when the step to it is this many posterior variances long for each
+# parameter. Without fields, steps are cheap and the optimum is wanted closely.
+_NEAR, _REACHED, _REACHED_BY_SCALARS = 1.0, 0.01, 1e-5
+# A step is good if it gains the first share of what the linear model promised, and is taken if it
+# gains the second.
+_GOOD, _ENOUGH = 0.7, 0.1
+_SHORTENINGS, _CORRECTIONS = 6, 3
+
+
+class _Trial(NamedTuple):
+    """A position with F evaluated there. `residual` is pooled, and `objective` is Φ."""
+
+    position: Position
+    point: Point
+    residual: Array
+    objective: float
+
+
+class Move(NamedTuple):
+    """A step that was taken, the radius for the next, and whether it gained next to nothing."""
+
+    position: Position
+    point: Point
+    radius: float
+    idle: bool
+
+
+class Descent:
+    """Lowers Φ = misfit + the priors' energies, which is −2 log of the posterior density.
+
+    Attributes:
+        distance: By how much the linear model expects Φ to fall. That is the squared length of
+            the step in posterior standard deviations.
+    """
+
+    def __init__(self, model: Model, data: Weighted, fit: Fit) -> None:
+        self._model, self._data, self.fit = model, data, fit
+        self._limits = model.coordinates.limits(data.equation.lower, data.equation.upper)
+        self._start = self._assessed(model.position, data.point)
+        self._target, least = self._mode(None)
+        self.distance = max(self._start.objective - least, 0.0)
+        parameters = max(fit.parameters, 1)
+        self._tolerance = parameters * (_REACHED if model.makers else _REACHED_BY_SCALARS)
+        self.near = self.distance <= _NEAR * parameters
+        # A scalar is read by itself, so it may not use up the tolerance of all parameters.
+        own = (self._target.scalars - model.position.scalars) ** 2 / np.diag(fit.covariance)
+        self.reached = self.distance <= self._tolerance and bool(np.all(own <= _REACHED))
+
+    def _mode(self, data: Array | None) -> tuple[Position, float]:
+        fields, scalars, objective = self.fit.mode(data, *self._limits)
+        return Position(fields, scalars), objective
+
+    def _size(self, change: Position) -> float:
+        return self._model.coordinates.size(self._model.level, change)
+
+    def _assessed(self, position: Position, point: Point) -> _Trial:
+        level, chosen = self._model.level, self.fit.hyperparameters
+        residual = self._data.pooled(self.fit.problem.jacobian, point)
+        objective = reduced(level.comm, residual**2 @ self.fit.weights)
+        objective += position.scalars @ position.scalars
+        for prior, variance, part in zip(
+            chosen.priors, chosen.variances, level.slices, strict=True
+        ):
+            objective += prior.energy(position.fields[None, part])[0, 0] / variance
+        return _Trial(position, point, residual, float(objective))
+
+    def _tried(self, position: Position) -> _Trial | None:
+        position = Position(position.fields, np.clip(position.scalars, *self._limits))
+        model, equation = self._model, self._data.equation
+        x = equation.domain.vector(model.coordinates.values(model.level, position))
+        try:
+            return self._assessed(position, equation.evaluate(x))
+        except SolveError:
+            return None
+
+    def move(self, radius: float) -> Move | None:
+        """Go towards the mode, changing no unknown by more than `radius` times its scale."""
+        start = self._start
+        change = self._target.plus(start.position, -1)
+        size = self._size(change)
+        share = first = min(1.0, radius / size) if size else 1.0
+        for _ in range(1 if self.reached else _SHORTENINGS):
+            promised = self.distance * share * (2 - share)
+            aim = start.position.plus(change, share)
+            trial = self._corrected(aim, share * size, start.objective - _GOOD * promised)
+            gain = start.objective - trial.objective if trial else -math.inf
+            if trial and gain > _ENOUGH * promised:
+                if share < first:
+                    radius = max(share * size, radius / 4)
+                elif share < 1 and gain > _GOOD * promised:
+                    radius *= 2
+                return Move(trial.position, trial.point, radius, gain <= self._tolerance / 10)
+            share /= 3
+        return None
+
+    def misled(self, move: Move | None) -> bool:
+        """Whether the linear model promised much and gave nothing, so that it must be wrong."""
+        return not self.near and (move is None or move.idle)
+
+    def _corrected(self, aim: Position, size: float, good: float) -> _Trial | None:
+        """The trial at `aim`, bent back towards the data that the linear model promised there.
+
+        Precise data make Φ a narrow, curved valley, which a straight step leaves at once.
+        """
+        best, problem = self._tried(aim), self.fit.problem
+        for _ in range(_CORRECTIONS):
+            if best is None or best.objective <= good:
+                break
+            data = problem.predicted(best.position.fields, best.position.scalars) - best.residual
+            bend = self._mode(data)[0].plus(self._target, -1)
+            trial = self._tried(aim.plus(bend)) if self._size(bend) <= size else None
+            if trial is None or trial.objective >= best.objective:
+                break
+            best = trial
+        return best

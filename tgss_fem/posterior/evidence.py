@@ -1,0 +1,168 @@
+"""The hyperparameters of greatest probability: the evidence times a wide prior of their own."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from tgss_fem.errors import SolveError
+from tgss_fem.parallel import Array
+from tgss_fem.posterior.engines import Hyperparameters
+from tgss_fem.posterior.fit import Fit, Linearised
+from tgss_fem.posterior.tangent import Field
+
+# Before any data, the noise is what we guess, give or take the first factor; the second is by how
+# much the experiments may differ in that.
+_NOISE_FACTOR, _NOISE_SPREAD = 10.0, 3.0
+# One update changes a variance by at most this factor, and one below the second is not worth it.
+_LARGEST_CHANGE, _LEAST_CHANGE = 100.0, 1.1
+# Another shape must be this much likelier, in the logarithm.
+_WORTHWHILE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperprior:
+    """What is believed of the variances beforehand, and which of them may change.
+
+    A field's standard deviation is half-Cauchy with the field's scale. So where the data cannot
+    tell, it stays near that scale, and does not fall to 0 and take the intervals with it.
+
+    Attributes:
+        guesses: The noise factor of each experiment before any data.
+        stated: Whether its σ was given. Experiments of one kind probably err alike.
+        least, most: Bounds on each noise factor; where they meet, it is fixed.
+    """
+
+    fields: Sequence[Field]
+    guesses: Array
+    stated: Array
+    least: Array
+    most: Array
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """On the log variances."""
+        low = [2 * math.log(field.sd or 1e-8 * field.scale) for field in self.fields]
+        high = [2 * math.log(field.sd or 1e4 * field.scale) for field in self.fields]
+        return np.append(low, np.log(self.least)), np.append(high, np.log(self.most))
+
+    @cached_property
+    def _noise_precision(self) -> Array:
+        together = np.equal.outer(self.stated, self.stated) * (2 * math.log(_NOISE_FACTOR)) ** 2
+        return np.linalg.inv(together + np.eye(len(together)) * (2 * math.log(_NOISE_SPREAD)) ** 2)
+
+    def terms(self, logs: Array) -> tuple[float, Array, Array]:
+        """The log density at these log variances, twice its gradient, and minus twice its Hessian
+        or a bound on that.
+        """
+        count = len(self.fields)
+        excess = logs[:count] - 2 * np.log([field.scale for field in self.fields])
+        offsets = logs[count:] - np.log(self.guesses)
+        pull = self._noise_precision @ offsets
+        value = -np.logaddexp(excess / 2, -excess / 2).sum() - offsets @ pull / 2
+        curvature = np.eye(len(logs)) / 2
+        curvature[count:, count:] = 2 * self._noise_precision
+        return float(value), np.append(-np.tanh(excess / 2), -2 * pull), curvature
+
+
+class Candidate:
+    """A fit, with the update of its variances that the evidence asks for.
+
+    The update is Newton's with the average information, applied to log(squares/expected) = 0. For
+    one variance alone that is exact however far off it is.
+
+    Attributes:
+        score: The logarithm of the evidence times the hyperprior.
+        change: Of the log variances.
+        gain: What the change should add to the score.
+    """
+
+    def __init__(self, fit: Fit, hyperprior: Hyperprior) -> None:
+        self.fit, chosen = fit, fit.hyperparameters
+        self.logs = np.log(np.append(chosen.variances, chosen.noises))
+        value, slope, curvature = hyperprior.terms(self.logs)
+        self.score = fit.evidence + value + sum(prior.log_plausibility for prior in chosen.priors)
+        squares, expected = np.maximum(fit.squares, 0) + 1e-9, fit.expected + 1e-9
+        ratio = np.log((squares + np.maximum(slope, 0)) / (expected + np.maximum(-slope, 0)))
+        damping = np.sqrt(
+            np.divide(-np.expm1(-ratio), ratio, np.ones_like(ratio), where=ratio != 0)
+        )
+        values, axes = np.linalg.eigh(fit.information * np.outer(damping, damping))
+        self.curvature = ((axes * np.maximum(values, 0)) @ axes.T + curvature) / 2
+        gradient = (squares - expected + slope) / 2
+        low, high = (bound - self.logs for bound in hyperprior.bounds)
+        reach = math.log(_LARGEST_CHANGE)
+        self.change = _boxed(
+            self.curvature, gradient, np.clip(-reach, low, high), np.clip(reach, low, high)
+        )
+        self.gain = float(self.change @ (gradient - self.curvature @ self.change / 2))
+
+    @property
+    def converged(self) -> bool:
+        return bool(np.abs(self.change).max() <= math.log(_LEAST_CHANGE))
+
+    def updated(self, share: float = 1.0) -> Hyperparameters:
+        chosen = self.fit.hyperparameters
+        variances, noises = np.split(np.exp(self.logs + share * self.change), [len(chosen.priors)])
+        return replace(chosen, variances=variances, noises=noises)
+
+
+def _boxed(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
+    """The x in a box that maximises gradient·x − xᵀ matrix x/2."""
+    result, free = low.copy(), high - low > 1e-9
+    if free.any():
+        root = np.linalg.cholesky(matrix[np.ix_(free, free)])
+        load = np.linalg.solve(root, (gradient - matrix[:, ~free] @ low[~free])[free])
+        result[free] = optimize.lsq_linear(root.T, load, (low[free], high[free]), "bvls").x
+    return result
+
+
+def best_variances(
+    problem: Linearised, start: Hyperparameters, hyperprior: Hyperprior, rival: float = -math.inf
+) -> Candidate:
+    """Update the variances until they rest, or clearly cannot reach the score of a rival."""
+    logs = np.clip(np.log(np.append(start.variances, start.noises)), *hyperprior.bounds)
+    variances, noises = np.split(np.exp(logs), [len(start.priors)])
+    best = Candidate(Fit(problem, replace(start, variances=variances, noises=noises)), hyperprior)
+    share = 1.0
+    for _ in range(problem.engine.trials - 1):
+        if best.converged or best.score + 3 * best.gain + 1 < rival or share < 0.1:
+            break
+        trial = None
+        with suppress(SolveError):
+            trial = Candidate(Fit(problem, best.updated(share)), hyperprior)
+        if trial is not None and trial.score > best.score - _WORTHWHILE:
+            overshot = trial.change @ best.change < 0 and trial.gain > best.gain / 2
+            best, share = trial, share / 2 if overshot else 1.0
+        else:
+            share /= 3
+    return best
+
+
+def best_shapes(best: Candidate, hyperprior: Hyperprior) -> Candidate:
+    """Climb from prior to neighbouring prior, field by field, while the score rises."""
+    problem = best.fit.problem
+    for number in range(len(hyperprior.fields)):
+        tried = {best.fit.hyperparameters.priors[number].shape}
+        while untried := [
+            prior
+            for prior in best.fit.hyperparameters.priors[number].neighbours()
+            if prior.shape not in tried and problem.engine.admits(prior)
+        ]:
+            tried.add(untried[0].shape)
+            chosen, rival = best.updated(), best.score + best.gain + _WORTHWHILE
+            priors, variances = list(chosen.priors), chosen.variances.copy()
+            # The evidence mostly fixes the variance of the last modes that the data resolve.
+            rank = 1 + best.fit.expected[number] / 2
+            variances[number] *= priors[number].mode_variance(rank) / untried[0].mode_variance(rank)
+            priors[number] = untried[0]
+            with suppress(SolveError):
+                start = Hyperparameters(priors, variances, chosen.noises)
+                trial = best_variances(problem, start, hyperprior, rival)
+                if trial.score + trial.gain > rival:
+                    best = trial
+    return best

@@ -1,0 +1,170 @@
+"""J: the derivative of the pooled data, in units of their σ, with respect to a level's fields."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from tgss_fem.linalg.blocks import times, transposed_times
+from tgss_fem.linalg.factor import Factor
+from tgss_fem.linalg.sparse import vector
+from tgss_fem.parallel import Array, Comm, reduced
+from tgss_fem.posterior.levels import CoarseResponse, Level
+
+# A product with the Green's functions of this many sensors costs about as much as a solve.
+_MOST_GREENS = 1000
+
+
+class StateSolver:
+    """Solves with one A, for blocks of loads, and counts them."""
+
+    def __init__(self, response: CoarseResponse) -> None:
+        self._response, self.solves = response, 0
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        matrix = self._response.matrix
+        mat = matrix.assembled()
+        if matrix is not self._response.fine.matrix:
+            # Grid nodes that barely touch the free part of the mesh can make PᵀAP singular.
+            diagonal = mat.getDiagonal()
+            typical, own = diagonal.norm(PETSc.NormType.N1) / diagonal.size, diagonal.array_r
+            mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            safe = np.where(own == 0, typical, own * (1 + 1e-10))
+            mat.setDiagonal(vector(matrix.system.grid.comm, safe))
+        return mat
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.mat)
+
+    def __call__(self, loads: Array, transposed: bool) -> Array:
+        self.solves += len(loads)
+        if self._response.matrix.system.definite:
+            return self.factor.solve(loads)
+        solve = self._response.fine.solve
+        return np.reshape([solve(load, transposed) for load in loads], loads.shape)
+
+
+class _Transfer:
+    """O A⁻¹, for all experiments that share both.
+
+    By reciprocity its rows are the adjoint states of the sensors, so with few sensors a solve for
+    each serves any number of loads.
+    """
+
+    def __init__(self, comm: Comm, solver: StateSolver, response: CoarseResponse) -> None:
+        self._comm, self.solver, self.observer = comm, solver, response.observer
+        sizes = comm.allgather(len(response.pool.roots))
+        self._count, start = sum(sizes), sum(sizes[: comm.rank])
+        self._own = slice(start, start + sizes[comm.rank])
+        self._greens: Array | None = None
+        self.users = 0
+
+    def expect(self, loads: int) -> None:
+        """Prepare for this many loads from each experiment."""
+        if self._greens is None and self._count <= min(loads * self.users, _MOST_GREENS):
+            units = np.eye(self._count)[:, self._own]
+            self._greens = self.solver(transposed_times(self.observer, units), True)
+
+    def apply(self, loads: Array) -> Array:
+        if self._greens is None:
+            return times(self.observer, self.solver(loads, False))
+        return reduced(self._comm, loads @ self._greens.T)[:, self._own]
+
+    def transposed(self, rows: Array) -> Array:
+        if self._greens is None:
+            return self.solver(transposed_times(self.observer, rows), True)
+        whole = np.zeros((len(rows), self._count))
+        whole[:, self._own] = rows
+        return reduced(self._comm, whole) @ self._greens
+
+
+def _equal(comm: Comm, a: PETSc.Mat | None, b: PETSc.Mat | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    same = a.local_size == b.local_size and all(
+        map(np.array_equal, a.getValuesCSR(), b.getValuesCSR())
+    )
+    return bool(comm.allreduce(same, MPI.LAND))
+
+
+class Jacobian:
+    """J for blocks of vectors. This rank's data stand one experiment after the other.
+
+    Attributes:
+        parts: The place of each experiment among them.
+        size: The number of pooled data on all ranks.
+    """
+
+    def __init__(self, level: Level, responses: Sequence[CoarseResponse]) -> None:
+        self.level, self.responses, self.comm = level, responses, level.comm
+        ends = np.cumsum([0, *(len(each.pool.roots) for each in responses)])
+        self.parts = [slice(*pair) for pair in pairwise(ends)]
+        self.width = int(ends[-1])
+        self.size: int = self.comm.allreduce(self.width)
+        self._solvers = {each.matrix: StateSolver(each) for each in responses}
+        self.solvers = [self._solvers[each.matrix] for each in responses]
+        self._transfers: list[_Transfer] = []
+        for response, solver in zip(responses, self.solvers, strict=True):
+            alike = (
+                known
+                for known in dict.fromkeys(self._transfers)
+                if known.solver is solver and _equal(self.comm, known.observer, response.observer)
+            )
+            self._transfers.append(next(alike, None) or _Transfer(self.comm, solver, response))
+            self._transfers[-1].users += 1
+
+    @property
+    def solves(self) -> int:
+        return sum(solver.solves for solver in self._solvers.values())
+
+    def expect(self, count: int) -> None:
+        """Prepare for this many products with J or Jᵀ."""
+        for transfer in self._transfers:
+            transfer.expect(count)
+
+    def whitened(self, rows: Sequence[Array]) -> Array:
+        """The pooled form of a block of data that is given by experiment."""
+        pairs = zip(self.responses, rows, strict=True)
+        return np.concatenate([each.pool.whitened(part) for each, part in pairs], axis=1)
+
+    def by_experiment(self, values: Array) -> Array:
+        """The sums over each experiment's data, along the last axis, on all ranks."""
+        return reduced(self.comm, [values[..., part].sum(axis=-1) for part in self.parts])
+
+    def apply(self, rows: Array) -> Array:
+        result = np.zeros((len(rows), self.width))
+        fields = [rows[:, part] for part in self.level.slices]
+        for response, transfer, part in zip(
+            self.responses, self._transfers, self.parts, strict=True
+        ):
+            pairs = zip(response.couplings, fields, strict=True)
+            if loads := [times(mat, h) for mat, h in pairs if mat is not None]:
+                result[:, part] = -transfer.apply(sum(loads[1:], loads[0]))
+            for mat, h in zip(response.direct, fields, strict=True):
+                if mat is not None:
+                    result[:, part] += times(mat, h)
+            result[:, part] *= response.pool.roots
+        return result
+
+    def transposed(self, rows: Array) -> Array:
+        result = np.zeros((len(rows), self.level.width))
+        for response, transfer, part in zip(
+            self.responses, self._transfers, self.parts, strict=True
+        ):
+            used = np.flatnonzero(reduced(self.comm, rows[:, part].any(axis=1)))
+            data = rows[used, part] * response.pool.roots
+            states = transfer.transposed(data) if any(response.couplings) else data
+            for field, coupling, direct in zip(
+                self.level.slices, response.couplings, response.direct, strict=True
+            ):
+                if coupling is not None:
+                    result[used, field] -= transposed_times(coupling, states)
+                if direct is not None:
+                    result[used, field] += transposed_times(direct, data)
+        return result

@@ -1,0 +1,183 @@
+"""Matérn priors on any mesh, as solutions of (1 − ℓ²Δ)^(p/2) h = white noise.
+
+With the lumped mass M and L = M + ℓ²K, the covariance is a multiple of (L⁻¹M)^(p−1) L⁻¹. In d
+dimensions such a field has ν = p − d/2 derivatives.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from tgss_fem.linalg.blocks import times, white_noise
+from tgss_fem.linalg.factor import Factor
+from tgss_fem.linalg.sparse import product, vector
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.posterior.priors import Shape, Support
+
+# The powers p. They are even, so that the precision has a sparse root.
+ORDERS = (2, 4)
+# Before any data, the distance over which values are alike is this share of the body's size,
+# give or take this factor.
+_USUAL_RANGE, _RANGE_FACTOR = 0.4, 3.0
+_DRAWS, _ROUGH_DRAWS = 1, 2
+
+
+class MaternFamily:
+    """Matérn priors whose lengths are a factor 2 apart, or the user's. They share their solvers."""
+
+    def __init__(self, support: Support) -> None:
+        self.support, mesh = support, support.field.laplacian.grid
+        self.grid, self.dimension = support.laplacian.grid, support.laplacian.dimension
+        self.size = float(mesh.extent.max())
+        self.measure = float(reduced(mesh.comm, mesh.mass.sum()))
+        # A box of the same measure stands in for the body where its modes are counted.
+        sides = np.sort(mesh.extent)[-self.dimension :]
+        self.sides = sides * (self.measure / sides.prod()) ** (1 / self.dimension)
+        diagonal = support.laplacian.stiffness.getDiagonal().array_r
+        stiffest = np.max(diagonal / self.grid.mass, initial=0)
+        self.top_eigenvalue = 2 * float(reduced(mesh.comm, stiffest, MPI.MAX))
+        self._operators: dict[float, tuple[PETSc.Mat, Factor]] = {}
+        self._rough = np.zeros((0, len(support.keys)))
+
+    def __call__(self, shape: Shape | None) -> "Matern":
+        length, order = shape or (self.support.field.length or self.size / 8, ORDERS[0])
+        return Matern(self, length, int(order))
+
+    def operator(self, length: float) -> tuple[PETSc.Mat, Factor]:
+        """L and its factors. Only the latest few lengths are kept."""
+        if length not in self._operators:
+            mat = self.support.laplacian.stiffness.copy()
+            mat.scale(length**2)
+            mat.setDiagonal(vector(self.grid.comm, self.grid.mass), PETSc.InsertMode.ADD_VALUES)
+            self._operators = dict(list(self._operators.items())[-3:])
+            self._operators[length] = mat, Factor(mat)
+        return self._operators[length]
+
+    def noise(self, draws: range, stream: int) -> Array:
+        """Draws from N(0, M)."""
+        support = self.support
+        return white_noise(support.keys, draws, stream, support.number) * np.sqrt(self.grid.mass)
+
+    def rough_draws(self, count: int) -> Array:
+        if missing := range(len(self._rough), count):
+            rough = Matern(self, min(self.support.field.length or math.inf, self.size / 16), 2)
+            more = rough.smoothed(self.noise(missing, _ROUGH_DRAWS))
+            self._rough = np.concatenate([self._rough, more])
+        return self._rough[:count]
+
+
+@dataclass(frozen=True)
+class Matern:
+    """One `Prior` of the family: C = SMS with S = (L⁻¹M)^(p/2−1) L⁻¹ over a normalising factor."""
+
+    family: MaternFamily
+    length: float
+    order: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.length, self.order
+
+    @property
+    def smoothness(self) -> float:
+        return self.order - self.family.dimension / 2
+
+    @property
+    def log_plausibility(self) -> float:
+        reach = self.length * math.sqrt(8 * self.smoothness) / self.family.size
+        return -0.5 * math.log(reach / _USUAL_RANGE, _RANGE_FACTOR) ** 2
+
+    @cached_property
+    def _variance(self) -> float:
+        """The mean variance before normalising, Σ (1 + ℓ²k²)⁻ᵖ over the box's modes by its measure.
+
+        That sum is ∫ tᵖ⁻¹e⁻ᵗ Σ exp(−tℓ²k²) dt / Γ(p), and the inner one is a product over the axes.
+        """
+        logs, step = np.linspace(-30, 4, 137, retstep=True)
+        t = np.exp(logs)
+        sums = 0.5 + self.family.sides[:, None] / (2 * self.length * np.sqrt(np.pi * t))
+        total = step * np.sum(t**self.order * np.exp(-t) * np.maximum(sums, 1).prod(axis=0))
+        return float(total / math.gamma(self.order) / self.family.measure)
+
+    @property
+    def _mass(self) -> Array:
+        return self.family.grid.mass
+
+    def smoothed(self, rows: Array) -> Array:
+        """S times each row."""
+        factor = self.family.operator(self.length)[1]
+        rows = factor.solve(rows / math.sqrt(self._variance))
+        for _ in range(self.order // 2 - 1):
+            rows = factor.solve(rows * self._mass)
+        return rows
+
+    def _roughened(self, rows: Array) -> Array:
+        """S⁻¹ times each row."""
+        mat = self.family.operator(self.length)[0]
+        rows = times(mat, rows * math.sqrt(self._variance))
+        for _ in range(self.order // 2 - 1):
+            rows = times(mat, rows / self._mass)
+        return rows
+
+    def covariance(self, rows: Array) -> Array:
+        return self.smoothed(self.smoothed(rows) * self._mass)
+
+    def gram(self, rows: Array) -> Array:
+        roots = self.smoothed(rows) * np.sqrt(self._mass)
+        return reduced(self.family.grid.comm, roots @ roots.T)
+
+    def energy(self, rows: Array) -> Array:
+        roots = self._roughened(rows) / np.sqrt(self._mass)
+        return reduced(self.family.grid.comm, roots @ roots.T)
+
+    def loads(self, count: int) -> Array:
+        return self._roughened(self.family.noise(range(count), _DRAWS) / self._mass)
+
+    def draws(self, count: int) -> Array:
+        return self.smoothed(self.family.noise(range(count), _DRAWS))
+
+    def rough_draws(self, count: int) -> Array:
+        return self.family.rough_draws(count)
+
+    @cached_property
+    def precision(self) -> PETSc.Mat:
+        mat = self.family.operator(self.length)[0]
+        scaled = mat.copy()
+        scaled.diagonalScale(L=vector(self.family.grid.comm, 1 / self._mass))
+        result = product(mat, *[scaled] * (self.order - 1))
+        result.scale(self._variance)
+        return result
+
+    @property
+    def log_determinant(self) -> float:
+        grid, factor = self.family.grid, self.family.operator(self.length)[1]
+        of_mass = float(reduced(grid.comm, np.log(self._mass).sum()))
+        scale = grid.count * math.log(self._variance)
+        return self.order * factor.log_determinant - (self.order - 1) * of_mass + scale
+
+    @property
+    def condition(self) -> float:
+        return (1 + self.length**2 * self.family.top_eigenvalue) ** self.order
+
+    def mode_variance(self, rank: float) -> float:
+        """By Weyl's law for the wave number of the mode."""
+        family, d = self.family, self.family.dimension
+        squared = 4 * math.pi * (rank * math.gamma(d / 2 + 1) / family.measure) ** (2 / d)
+        return float((1 + self.length**2 * squared) ** -self.order / self._variance)
+
+    def neighbours(self) -> list["Matern"]:
+        family, length = self.family, self.length
+        others = [order for order in ORDERS if order != self.order]
+        if family.support.field.length:
+            return [Matern(family, length, order) for order in others]
+        # At the same length, a smoother field reaches further.
+        shapes = [(length * self.order / order, order) for order in others]
+        shapes += [(length / 2, self.order), (2 * length, self.order)]
+        shapes += [(length * self.order**2 / order**2, order) for order in others]
+        shortest = 0.5 / math.sqrt(family.top_eigenvalue)
+        return [Matern(family, *shape) for shape in shapes if shortest <= shape[0] <= family.size]

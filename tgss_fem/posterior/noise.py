@@ -1,0 +1,62 @@
+"""The size of the noise: what is assumed of it, and the test of a stated σ."""
+
+from dataclasses import replace
+from enum import StrEnum
+
+import numpy as np
+from scipy import special
+
+from tgss_fem.parallel import Array
+from tgss_fem.posterior.evidence import Candidate, Hyperprior, best_shapes, best_variances
+
+# How often a right σ is rejected.
+ERROR_RATE = 0.005
+# A statistic this many times its threshold is beyond what a closer look could change.
+_OVERWHELMING = 5.0
+
+
+class Sigma(StrEnum):
+    """What an experiment's weights 1/σ² are worth."""
+
+    STATED = "stated"
+    """They are used unless the evidence rejects them."""
+    UNKNOWN = "unknown"
+    """Only their ratios count; the factor on them is estimated."""
+    FIXED = "fixed"
+    """They are used whatever the evidence says."""
+
+
+def uncertainty(free: Candidate) -> Array:
+    """The standard deviation of the logarithm of each noise factor."""
+    count = len(free.fit.hyperparameters.priors)
+    return np.sqrt(np.diag(np.linalg.inv(free.curvature))[count:])
+
+
+def believing(hyperprior: Hyperprior, believed: Array) -> Hyperprior:
+    """The hyperprior with some noise factors fixed at 1, or at their floor if that is higher."""
+    one = np.maximum(hyperprior.least, 1)
+    least, most = (np.where(believed, one, bound) for bound in (hyperprior.least, hyperprior.most))
+    return replace(hyperprior, least=least, most=most)
+
+
+def check(free: Candidate, hyperprior: Hyperprior, stated: Array) -> tuple[Array, Candidate]:
+    """Which stated σ survive the evidence, and the best fit that takes those as they are.
+
+    Each experiment is tested as if its estimate were a χ² variable, and those that pass are tested
+    together by the ratio of the evidences, with the prior chosen afresh.
+    """
+    factors, count = free.updated().noises, int(stated.sum())
+    alone = 2 / uncertainty(free) ** 2 * (factors - 1 - np.log(factors))
+    rate = ERROR_RATE if count == 1 else ERROR_RATE / 2
+    limit = special.chdtri(1, rate / max(count, 1)) * (_OVERWHELMING if count == 1 else 1)
+    believed = stated & (alone <= limit)
+    if not believed.any():
+        return believed, free
+    rival = free.score + free.gain - special.chdtri(believed.sum(), rate) / 2
+    fixed = believing(hyperprior, believed)
+    best = best_variances(free.fit.problem, free.updated(), fixed)
+    if best.score + best.gain < rival:
+        best = best_shapes(best, fixed)
+    if best.score + best.gain < rival:
+        return np.zeros_like(believed), free
+    return believed, best

@@ -1,0 +1,228 @@
+"""Gauss-Newton steps to the posterior's mode, with the prior and the noise from the data."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from tgss_fem.iteration.equation import Equation, Point
+from tgss_fem.iteration.snapshot import Snapshot
+from tgss_fem.iteration.spaces import Space
+from tgss_fem.iteration.steps import Step
+from tgss_fem.parallel import Array, Comm
+from tgss_fem.posterior import noise
+from tgss_fem.posterior.coordinates import Coordinates
+from tgss_fem.posterior.descent import FIRST_RADIUS, Descent
+from tgss_fem.posterior.evidence import Candidate, Hyperprior, best_shapes, best_variances
+from tgss_fem.posterior.fit import Fit, Linearised
+from tgss_fem.posterior.matern import MaternFamily
+from tgss_fem.posterior.model import FamilyMaker, Model
+from tgss_fem.posterior.noise import Sigma
+from tgss_fem.posterior.summary import Summary, summarise
+from tgss_fem.posterior.tangent import Field, Scalars
+from tgss_fem.posterior.weighted import Weighted
+
+# A step takes the noise's variance as at least this share of the mean squared residual, since the
+# linear model is no better than that.
+_CONTINUATION = 0.02
+
+
+@dataclass
+class _Progress:
+    """What the step remembers besides its model; fit for JSON.
+
+    Attributes:
+        radius: The largest change of any unknown in one step, in units of its scale.
+        believed: For each experiment, whether its stated σ is taken as it is. None until the
+            priors' shapes were chosen and σ was tested, near the mode and at this resolution.
+        idle: The last step gained next to nothing.
+    """
+
+    steps: int = 0
+    solves: int = 0
+    radius: float = FIRST_RADIUS
+    believed: list[bool] | None = None
+    idle: bool = False
+    settled: bool = False
+
+
+class PosteriorStep(Step):
+    """Each step linearises F, lets the evidence choose the prior and the noise, and moves towards
+    the mode. `advance` returns None when there is no step to take: then either `settled` is true,
+    or the iteration is stuck. Every call is collective.
+
+    Args:
+        start: The mean of the fields' prior, as this rank's entries of x.
+        sigmas: What each experiment's weights are worth.
+        families: The priors that each field may have; Matérn's by default.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        fields: Sequence[Field],
+        scalars: Scalars,
+        start: Array,
+        sigmas: Sequence[Sigma],
+        families: Sequence[FamilyMaker] | None = None,
+    ) -> None:
+        coordinates = Coordinates(comm, fields, scalars, start.copy())
+        self._model = Model.first(
+            coordinates, families or [MaternFamily] * len(fields), len(sigmas)
+        )
+        self._sigmas, self._progress = np.array(sigmas), _Progress()
+        self._factors: Array | float = 1.0
+        self._shift: Array | float = 0.0
+        self._problem: Linearised | None = None
+        self._latest: tuple[Weighted, Model, Fit] | None = None
+
+    @property
+    def settled(self) -> bool:
+        """Whether the last call of `advance` found its point to be the mode."""
+        return self._progress.settled
+
+    @property
+    def solves(self) -> int:
+        """The solves for F′ so far, on any grid."""
+        return self._progress.solves + (self._problem.solves if self._problem else 0)
+
+    @property
+    def noise_factors(self) -> Array:
+        """The factor on each experiment's σ that the last step used."""
+        return np.sqrt(self._model.chosen.noises)
+
+    def reweigh(
+        self,
+        factors: Array | float = 1.0,
+        shift: Array | float = 0.0,
+        sigmas: Sequence[Sigma] | None = None,
+    ) -> None:
+        """From now on, multiply the data's weights by `factors` and add `shift` to the data.
+
+        A factor of 0 drops a datum. The priors' shapes are chosen again, and σ is tested again.
+        """
+        self._factors, self._shift, self._latest = factors, shift, None
+        self._sigmas = self._sigmas if sigmas is None else np.array(sigmas)
+        self._progress = replace(self._progress, believed=None, idle=False, settled=False)
+
+    def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
+        progress, data = self._progress, Weighted(equation, point, self._factors, self._shift)
+        progress.settled, self._model = False, self._model.at(data)
+        while True:
+            model = self._model
+            best, descent = self._tuned(model, data)
+            done = descent.near and (progress.idle or (descent.reached and best.converged))
+            move = None if done else descent.move(progress.radius)
+            resolution = model.resolution.needed(best.fit, descent.misled(move))
+            progress.idle = move is not None and move.idle
+            model = replace(model, chosen=best.fit.hyperparameters)
+            if move is not None:
+                model = replace(model, chosen=best.updated(), position=move.position)
+            self._model = model.resolved(resolution)
+            if finer := resolution != model.resolution:
+                progress.believed, progress.idle = None, False
+            if move is not None:
+                progress.steps, progress.radius = progress.steps + 1, move.radius
+                return move.point.z
+            if not finer:
+                progress.settled = descent.near
+                if all(mask is None for mask in model.free(data)):
+                    self._latest = data, model, best.fit
+                return None
+
+    def _tuned(self, model: Model, data: Weighted) -> tuple[Candidate, Descent]:
+        """The hyperparameters for a step from this point, and the way to their mode."""
+        progress, start = self._progress, model.chosen
+        problem = self._linearised(model, data, model.free(data))
+        hyperprior = self._hyperprior(data, _CONTINUATION)
+        if not progress.steps:
+            start = replace(start, noises=data.mean_squares + hyperprior.least)
+        best = best_variances(problem, start, hyperprior)
+        descent = Descent(model, data, best.fit)
+        if progress.believed is not None:
+            return best, descent
+        # A smoother prior may spare the finer resolution that this one asks for.
+        costly = model.resolution.is_leap(model.resolution.needed(best.fit))
+        enough = model.resolution.needed(best.fit) == model.resolution
+        if costly or progress.steps == 1 or (descent.near and enough):
+            best = best_shapes(best, hyperprior)
+        if descent.near and model.resolution.needed(best.fit) == model.resolution:
+            believed, best = noise.check(best, hyperprior, self._sigmas == Sigma.STATED)
+            progress.believed, progress.idle = believed.tolist(), False
+        return best, descent if best.fit is descent.fit else Descent(model, data, best.fit)
+
+    def _linearised(self, model: Model, data: Weighted, free: list[Array | None]) -> Linearised:
+        self._progress.solves, self._problem, self._latest = self.solves, None, None
+        # In parallel, PETSc frees the last step's factors only here.
+        PETSc.garbage_cleanup(data.point.z.comm)
+        self._problem = model.linearised(data, free)
+        return self._problem
+
+    def _hyperprior(self, data: Weighted, floor: float, free: bool = False) -> Hyperprior:
+        fields = self._model.coordinates.fields
+        hyperprior = data.hyperprior(fields, self._sigmas != Sigma.UNKNOWN, floor)
+        believed = np.array(self._progress.believed or False) | (self._sigmas == Sigma.FIXED)
+        return hyperprior if free else noise.believing(hyperprior, believed)
+
+    def _fit_at(self, equation: Equation, point: Point) -> tuple[Weighted, Model, Fit]:
+        """The fit at a point, with the bounds left aside. It changes nothing that steps use."""
+        if self._latest is None or self._latest[0].point is not point:
+            data = Weighted(equation, point, self._factors, self._shift)
+            model = self._model.at(data)
+            if self._progress.steps or self.settled:
+                fit = Fit(self._linearised(model, data, [None] * len(model.makers)), model.chosen)
+            else:
+                model, fit = self._chosen_in_place(model, data)
+            self._latest = data, model, fit
+        return self._latest
+
+    def _chosen_in_place(self, model: Model, data: Weighted) -> tuple[Model, Fit]:
+        """The hyperparameters for a point that no step of ours has led to."""
+        hyperprior = self._hyperprior(data, 0)
+        model = replace(
+            model, chosen=replace(model.chosen, noises=data.mean_squares + hyperprior.least)
+        )
+        while True:
+            problem = self._linearised(model, data, [None] * len(model.makers))
+            best = best_shapes(best_variances(problem, model.chosen, hyperprior), hyperprior)
+            if (resolution := model.resolution.needed(best.fit)) == model.resolution:
+                return model, noise.check(best, hyperprior, self._sigmas == Sigma.STATED)[1].fit
+            model = replace(model, chosen=best.updated()).resolved(resolution).at(data)
+
+    def leverages(self, equation: Equation, point: Point) -> Array:
+        """How much of each of this rank's data its own fitted value repeats, from 0 to 1."""
+        fit = self._fit_at(equation, point)[2]
+        jacobian, pooled = fit.problem.jacobian, fit.leverages()
+        pairs = zip(jacobian.responses, jacobian.parts, strict=True)
+        return np.concatenate([each.pool.shared_out(pooled[part]) for each, part in pairs])
+
+    def summary(self, equation: Equation, point: Point) -> Summary:
+        """The posterior at any point. Before any step, the hyperparameters are chosen there."""
+        data, model, fit = self._fit_at(equation, point)
+        tested = self._progress.believed is not None or not self._progress.steps
+        moved = np.abs(fit.hyperparameters.noises - 1) > 1e-9
+        rejected = (self._sigmas == Sigma.STATED) & tested & moved
+        found = summarise(model, fit, self._hyperprior(data, 0, free=True), rejected)
+        return replace(found, solves=self.solves)
+
+    def save(self, snapshot: Snapshot) -> None:
+        snapshot.numbers["posterior_progress"] = asdict(replace(self._progress, solves=self.solves))
+        snapshot.numbers["sigmas"] = self._sigmas.tolist()
+        for name, values in (("weight_factors", self._factors), ("data_shift", self._shift)):
+            if isinstance(values, np.ndarray):
+                snapshot.codomain[name] = values
+            else:
+                snapshot.numbers[name] = values
+        self._model.save(snapshot)
+
+    def load(self, snapshot: Snapshot, domain: Space) -> None:
+        self._progress = _Progress(**snapshot.numbers["posterior_progress"])
+        self._sigmas, self._model = (
+            np.array(snapshot.numbers["sigmas"]),
+            self._model.loaded(snapshot),
+        )
+        self._problem = self._latest = None
+        saved = snapshot.numbers | snapshot.codomain
+        self._factors, self._shift = saved["weight_factors"], saved["data_shift"]

@@ -1,0 +1,126 @@
+"""What the posterior says at one iterate: Laplace's approximation, and how far to trust it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tgss_fem.parallel import Array
+from tgss_fem.posterior.coordinates import Coordinates
+from tgss_fem.posterior.evidence import Candidate, Hyperprior, best_variances
+from tgss_fem.posterior.fit import Fit
+from tgss_fem.posterior.model import Model
+from tgss_fem.posterior.noise import uncertainty
+from tgss_fem.posterior.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSummary:
+    """One field, in the coordinates of x.
+
+    Attributes:
+        sd: The posterior standard deviation of each of this rank's values.
+        prior: A `Matern` has a `length` and a `smoothness`.
+        prior_sd: The prior's standard deviation about the field's constant offset.
+        parameters: How many the data determine, beyond that offset.
+        nodes: The number of nodes of the grid on which the field was resolved.
+    """
+
+    name: str
+    sd: Array
+    prior: Prior
+    prior_sd: float
+    parameters: float
+    nodes: int
+
+    @property
+    def uninformed(self) -> bool:
+        """The data show next to nothing of the field's shape, so its intervals are the prior's."""
+        return self.parameters < 1
+
+
+@dataclass(frozen=True)
+class NoiseSummary:
+    """One experiment's noise, as factors on the σ that its weights state.
+
+    Attributes:
+        used: The factor behind the estimate and the intervals.
+        estimate: The one that the evidence favours.
+        uncertainty: The standard deviation of the logarithm of `estimate`.
+        rejected: σ was stated, and the evidence rejects it.
+        parameters: How many its data determine.
+    """
+
+    used: float
+    estimate: float
+    uncertainty: float
+    rejected: bool
+    parameters: float
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The posterior at one iterate.
+
+    Attributes:
+        covariance: That of the scalars, in the coordinates of x.
+        evidence: The logarithm of the density of the data in units of their stated σ.
+        parameters: How many the data determine in all.
+        unresolved: The data resolve more than could be afforded. The estimate is then smoother
+            than they allow, and some signal counts as noise.
+        solves: All solves for F′ so far, on any grid.
+    """
+
+    fields: tuple[FieldSummary, ...]
+    covariance: Array
+    noises: tuple[NoiseSummary, ...]
+    evidence: float
+    parameters: float
+    unresolved: bool
+    solves: int = 0
+
+
+def summarise(model: Model, fit: Fit, free: Hyperprior, rejected: Array) -> Summary:
+    """`free` is the hyperprior with no noise factor fixed."""
+    own, sds = slice(model.coordinates.count), model.coordinates.scalars.sd
+    return Summary(
+        _of_fields(fit, model.coordinates),
+        fit.covariance[own, own] * np.outer(sds, sds),
+        _of_noises(fit, free, rejected),
+        fit.evidence,
+        fit.parameters,
+        model.resolution.falls_short(fit),
+    )
+
+
+def _of_fields(fit: Fit, coordinates: Coordinates) -> tuple[FieldSummary, ...]:
+    """A field varies as it would with the scalars known, and with each of them."""
+    level, chosen = fit.problem.jacobian.level, fit.hyperparameters
+    slopes = -fit.responses_to_scalars()
+    for index, part in enumerate(level.slices, start=coordinates.count):
+        slopes[index, part] += coordinates.sds[index]
+    variances = fit.regression.variances() + np.sum((fit.covariance @ slopes) * slopes, axis=0)
+    return tuple(
+        FieldSummary(
+            support.field.name,
+            np.sqrt(np.maximum(variance, 0)),
+            chosen.priors[number],
+            math.sqrt(chosen.variances[number]),
+            float(fit.expected[number]),
+            support.laplacian.grid.count,
+        )
+        for number, (support, variance) in enumerate(
+            zip(level.supports, level.prolonged(variances), strict=True)
+        )
+    )
+
+
+def _of_noises(fit: Fit, hyperprior: Hyperprior, rejected: Array) -> tuple[NoiseSummary, ...]:
+    if not (free := Candidate(fit, hyperprior)).converged:
+        free = best_variances(fit.problem, free.updated(), hyperprior)
+    used, estimates = np.sqrt(fit.hyperparameters.noises), np.sqrt(free.updated().noises)
+    parameters = fit.problem.counts - fit.expected[-len(used) :]
+    columns = used, estimates, uncertainty(free) / 2, rejected, parameters
+    return tuple(
+        NoiseSummary(*row) for row in zip(*(each.tolist() for each in columns), strict=True)
+    )
