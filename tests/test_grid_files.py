@@ -237,6 +237,8 @@ def test_positions_around_a_matrix_are_no_pixels(corner, level):
 def test_uneven_positions_along_one_edge_are_doubted_and_a_ramp_is_not():
     image = 300 + np.add.outer(np.arange(6.0), 0.5 * np.arange(6))
     assert read(lines(image), extent=EXTENT).grid_shape == (6, 6)
+    layer = np.outer(np.exp(-3 * np.arange(6)), 1 + np.arange(6))
+    assert read(lines(layer), extent=EXTENT).grid_shape == (6, 6)
     edge = [0.1, 0.2, 0.4, 0.8, 1.6, 3.2]
     assert 'labels = "row"' in fault_of(lines([edge, *image]), extent=EXTENT)
     assert 'labels = "column"' in fault_of(lines(np.c_[edge, image]), extent=EXTENT)
@@ -276,6 +278,7 @@ FAULTS = {
     "real numbers": mat(T=IMAGE * 1j),
     "cut off or damaged": gzip.compress(esri().encode())[:-9],
     "this frame has 2 × 4": "Frame 1\n" + MATRICES[0] + "Frame 2\n" + lines(IMAGE[:2]),
+    'row 4, value 2: "hot"': "".join(STACKS["FLIR"].splitlines(True)[:6]).replace("20.25", "hot"),
     "is NetCDF": b"CDF\x01" + bytes(30),
     "is NIfTI": gzip.compress(bytes(344) + b"n+1\0"),
     "is DICOM": b"II*\0" + bytes(124) + b"DICM",

@@ -160,6 +160,7 @@ def test_overloads_are_missing_and_other_markers_are_pointed_out():
 
 def test_a_chosen_column_is_named():
     assert read("x,y,z,T\n0,0,5,1\n1,0,6,2\n").notes == ['values are taken from the column "T"']
+    assert read("x,y,time\n0,0,1\n").notes == ['values are taken from the column "time"']
 
 
 HINTS = {

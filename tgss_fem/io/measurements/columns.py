@@ -114,7 +114,7 @@ def measurement_columns(
     columns.times = [i for i in unused if _holds_times(headings[i], cells[i])]
     taken = headings[columns.values[0]]
     spare = any(heading.axis not in (None, *axes) for heading in headings)
-    if not values and (spare or any(names[i] for i in unused)):
+    if not values and (spare or is_time(taken) or any(names[i] for i in unused)):
         columns.notes.append(f"values are taken from the column {quoted(taken.quantity)}")
     return columns
 
@@ -130,11 +130,16 @@ def _only_values(
     """The one column that can hold the values, or those of one quantity in several states."""
     others = [i for i, h in enumerate(headings) if h.axis not in axes and i != sigma]
     free = [i for i in others if headings[i].axis is None]
+    if {map_axis(headings[i]) for i in free} >= {0, 1}:
+        free = [i for i in free if map_axis(headings[i]) is None]
     possible = [i for i in free if _may_hold_values(headings[i], cells[i])]
     likely = [i for i in possible if not (is_deviation(headings[i]) or is_time(headings[i]))]
     if not likely:
         # As in "x, y" along a rod: what varies where the mesh does not may be no coordinate.
-        likely = [i for i in others if i not in free and len(set(cells[i])) > 1]
+        likely = [i for i in others if headings[i].axis is not None and len(set(cells[i])) > 1]
+        times = [i for i in possible if not is_deviation(headings[i])]
+        if len(times) == 1 and not likely:  # A time of travel, perhaps.
+            return times
         if possible:
             offered = (headings[i].text for i in sorted(likely + possible))
             raise ask_field("", offered, [headings[i].text for i in likely])
@@ -151,7 +156,7 @@ def _only_values(
 
 
 def _may_hold_values(heading: Heading, cells: Sequence[str]) -> bool:
-    if _NEVER_VALUES.fullmatch(folded(heading.text)) or map_axis(heading) is not None:
+    if _NEVER_VALUES.fullmatch(folded(heading.text)):
         return False
     if is_index(heading) and not heading.unit and all(map(_is_label, cells)):
         return False

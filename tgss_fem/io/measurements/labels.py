@@ -10,7 +10,7 @@ from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.rows import Row
 from tgss_fem.io.measurements.samples import Floats
 
-# An edge is foreign to an image if the step to the next row is this many times the step after.
+# An edge is foreign to an image if the step to the next row is this many times the expected one.
 _FOREIGN_STEP = 10
 
 
@@ -57,8 +57,8 @@ def _labels(rows: list[Row], number_format: NumberFormat) -> str:
     inner = [cell for _, cells in rows[1:20] for cell in cells[1:20] if is_number(cell)]
     # Counting up from 0 or 1 is a ramp of true values only if the rest goes on alike.
     ramp = all(cell.strip().isdigit() and int(cell[:18]) <= len(top) * len(side) for cell in inner)
-    across = [_numbers(cells, number_format) for _, cells in rows[:3]]
-    down = [_numbers([c[i] for _, c in rows], number_format) for i in range(min(3, len(top)))]
+    across = [_numbers(cells, number_format) for _, cells in rows[:4]]
+    down = [_numbers([c[i] for _, c in rows], number_format) for i in range(min(4, len(top)))]
     # Positions along both edges share a corner that belongs to neither.
     framed = all(_is_even(edge[1:]) for edge in (across[0], down[0])) and not all(
         _is_even(edge) for edge in (across[0], down[0])
@@ -99,13 +99,13 @@ def _is_even(numbers: Floats) -> bool:
 
 
 def _is_foreign(lines: list[Floats]) -> bool:
-    """Whether the first of three rows or columns runs in order, and apart from the next two."""
-    if len(lines) < 3:
-        return False
-    edge, second, third = (line[1:] for line in lines)
-    known = np.isfinite(second) & np.isfinite(third)
+    """Whether the first of some rows or columns runs in order, and apart from the next ones."""
+    edge, known = lines[0][1:], np.isfinite(lines).all(axis=0)[1:]
     # A few numbers are in order by chance.
-    if not (known.any() and (_is_even(edge) or (len(edge) > 3 and _is_monotonic(edge)))):
+    ordered = _is_even(edge) or (len(edge) > 3 and _is_monotonic(edge))
+    if len(lines) < 3 or not (ordered and known.any()):
         return False
-    step, next_step = (np.median(np.abs(line[known] - second[known])) for line in (edge, third))
-    return bool(step > _FOREIGN_STEP * next_step)
+    steps = np.median(np.abs(np.diff(np.array(lines)[:, 1:][:, known], axis=0)), axis=1)
+    # In a boundary layer each step is a multiple of the next.
+    growth = max(steps[1] / steps[2], 1) if len(steps) > 2 and steps[2] else 1
+    return bool(steps[0] > max(_FOREIGN_STEP * steps[1] * growth, np.ptp(edge) / _FOREIGN_STEP))

@@ -125,8 +125,8 @@ def _blocks(text: TextRows, delimiter: str, start: int, width: int, data: DataFi
             is_row = index >= start and delimiter != SPACES and delimiter in line and not parts
         elif _FRAME_MARK.match(heading):
             cells = split(heading, delimiter)
-            numbers = sum(is_number(cell) or is_missing(cell) for cell in cells[1:])
-            is_row = is_row and numbers >= max(width - 1, 2) and any(map(is_number, cells[1:]))
+            # FLIR puts the heading in the first row.
+            is_row = is_row and len(cells) >= max(width, 3) and sum(map(is_number, cells)) > 1
             name, marked = (cells[0] if is_row else heading).strip(f' "{delimiter}'), True
         elif numbered and line == top:
             marked = True
@@ -222,7 +222,9 @@ def _title_end(text: TextRows, delimiter: str, width: int) -> int:
             return end
         if numbers or words:
             end = number
-    raise InputError("no row of numbers was found; export the values as a matrix")
+    raise InputError(
+        f"its first {MAX_PREAMBLE:,} lines hold no row of numbers; export the values as a matrix"
+    )
 
 
 def _without_padding(
