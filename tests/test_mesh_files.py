@@ -421,7 +421,7 @@ def test_unmerged_nodes_and_separate_parts_are_pointed_out(tmp_path):
         ("v22.msh", "\n1 0 0 0", "\n1 0,5 0 0", "line 13 ($Nodes) has '0,5'"),
         ("v22.msh", "\n1 0 0 0", "\n2 0 0 0", "node 2 is defined twice"),
         ("v22.msh", "\n1 0 0 0", "\n99 0 0 0", "refers to node 1,"),
-        ("v41.msh", "4.1 0 8", "4 0 8", "format 4 is not supported"),
+        ("v41.msh", "4.1 0 8", "3 0 8", "format 3 is not supported"),
         ("v41.msh", "$MeshFormat", "(0 Fluent)", "not a Gmsh mesh"),
         ("gmsh.mesh", "MeshVersionFormatted 2", "MFEM mesh v1.0", "not a Medit mesh"),
         ("cae.inp", "DC3D8", "COH3D8", "line 17 has the element type 'COH3D8'"),

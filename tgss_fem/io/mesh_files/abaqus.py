@@ -1,8 +1,7 @@
 """Abaqus input. meshio knows few element names, no surfaces, and merges instances wrongly."""
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +9,22 @@ import numpy as np
 from . import shapes
 from .abaqus_cards import Card, read_cards
 from .abaqus_elements import element_type, is_axisymmetric, is_discrete
+from .abaqus_sets import Names, Sets, UnusableTag
+from .abaqus_surfaces import Surfaces
 from .contents import Block, Contents, FileFault, damaged
-from .rows import Numbering, find_cells, unshared
+from .rows import Numbering
 from .scanning import whole_numbers
+from .second_file import copy_tags
 
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system")
 _SETS = ("nset", "elset", "surface")
 
 
 def read_abaqus(path: Path) -> Contents:
-    cards, instance = _cards_of_the_mesh(path)
-    model = _Model(instance.options.get("name", "") if instance else "")
+    every = list(read_cards(path))
+    defined = {card.options.get(key, "").lower() for card in every for key in (*_SETS, "name")}
+    cards, instance = _cards_of_the_mesh(every)
+    model = _Model(Names(instance.options.get("name", "") if instance else "", defined))
     for card in cards:
         model.add(card)
     contents = model.contents()
@@ -29,13 +33,13 @@ def read_abaqus(path: Path) -> Contents:
     return contents
 
 
-def _cards_of_the_mesh(path: Path) -> tuple[list[Card], Card | None]:
+def _cards_of_the_mesh(every: list[Card]) -> tuple[list[Card], Card | None]:
     """The cards that describe the one meshed instance, or all of a file with no parts."""
     outside: list[Card] = []
     parts: dict[str, list[Card]] = {}
     instances: list[tuple[Card, list[Card]]] = []
     current, open_cards = outside, []
-    for card in read_cards(path):
+    for card in every:
         if card.keyword in ("part", "instance", "assembly"):
             open_cards.append(card)
         if card.keyword == "part":
@@ -64,7 +68,8 @@ def _cards_of_the_mesh(path: Path) -> tuple[list[Card], Card | None]:
         )
     instance, cards = meshed[0]
     # Nodes outside the instance are reference points, with a numbering of their own.
-    return cards + [card for card in outside if _applies_to(card, instance)], instance
+    own = [replace(card, in_part=True) for card in cards]
+    return own + [card for card in outside if _applies_to(card, instance)], instance
 
 
 def _has_cells(card: Card) -> bool:
@@ -76,8 +81,8 @@ def _applies_to(card: Card, instance: Card) -> bool:
         return False
     if "instance" in card.options:
         return card.options["instance"].lower() == instance.options.get("name", "").lower()
-    by_name = card.keyword == "surface" or re.search(rb"[A-Za-z]", card.data)
-    return bool(by_name) or instance.keyword == "part"
+    by_name = card.keyword == "surface" or re.search(rb"[^\d\s,]", card.data)
+    return bool(by_name) or card.options.keys() >= {"nset", "elset"} or instance.keyword == "part"
 
 
 def _placed(points: np.ndarray, instance: Card) -> np.ndarray:
@@ -94,17 +99,16 @@ def _placed(points: np.ndarray, instance: Card) -> np.ndarray:
     return points
 
 
-@dataclass
 class _Model:
-    """Gathers cards. Abaqus ignores the case of names; tags keep their first spelling."""
+    """Gathers cards. Until `contents`, blocks hold the file's node numbers."""
 
-    instance_name: str
-    node_tables: list[np.ndarray] = field(default_factory=list)
-    blocks: list[Block] = field(default_factory=list)
-    sets: dict[tuple[str, str], list[np.ndarray]] = field(default_factory=dict)
-    spellings: dict[tuple[str, str], str] = field(default_factory=dict)
-    surfaces: list[Card] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    def __init__(self, names: Names) -> None:
+        self.points: list[np.ndarray] = []
+        self.blocks: list[Block] = []
+        self.kinds: list[str] = []
+        self.sets = Sets(names, [], self.blocks)
+        self.surfaces: list[Card] = []
+        self.notes: list[str] = []
 
     def add(self, card: Card) -> None:
         is_curvilinear = card.keyword == "node" and card.options.get("system", "R").upper() != "R"
@@ -114,12 +118,14 @@ class _Model:
                 "Import the file into Abaqus/CAE and write it out again, with parts."
             )
         if card.keyword == "node":
-            self.node_tables.append(card.table(4))
-            self._extend("nset", card, whole_numbers(self.node_tables[-1][:, 0], card.place))
+            table = card.table(4)
+            self.points.append(table[:, 1:])
+            self.sets.nodes.append(whole_numbers(table[:, 0], card.place))
+            self.sets.extend("nset", card, self.sets.nodes[-1])
         elif card.keyword == "element":
             self._add_elements(card)
         elif card.keyword in ("nset", "elset"):
-            self._extend(card.keyword, card, self._listed(card))
+            self.sets.add(card)
         elif card.keyword == "surface":
             self.surfaces.append(card)
 
@@ -143,119 +149,56 @@ class _Model:
             raise damaged(f"{card.place} does not list {node_count} nodes for each {name} element")
         table = values.reshape(-1, 1 + node_count)
         self.blocks.append(Block(shape, table[:, 1:], table[:, 0]))
-        self._extend("elset", card, table[:, 0])
-
-    def _extend(self, kind: str, card: Card, numbers: np.ndarray) -> None:
-        if name := card.options.get(kind):
-            self.sets.setdefault((kind, name.lower()), []).append(numbers)
-            if "internal" not in card.options:
-                self.spellings.setdefault((kind, name.lower()), name)
-
-    def _listed(self, card: Card) -> np.ndarray:
-        parts = [np.empty(0, np.int64)]
-        if card.keyword == "nset" and "elset" in card.options:
-            elements = self._members("elset", card.options["elset"])
-            parts += [b.nodes[np.isin(b.numbers, elements)].ravel() for b in self.blocks]
-        elif "generate" in card.options:
-            parts += [
-                self._range(card.keyword, *row) for row in whole_numbers(card.table(3), card.place)
-            ]
-        elif re.search(rb"[A-Za-z]", card.data):
-            parts += [self._members(card.keyword, f) for row in card.fields() for f in row if f]
-        else:
-            parts.append(card.numbers(np.int64))
-        return np.concatenate(parts)
-
-    def _range(self, kind: str, first: int, last: int, step: int) -> np.ndarray:
-        known = (
-            [t[:, 0] for t in self.node_tables]
-            if kind == "nset"
-            else [b.numbers for b in self.blocks]
-        )
-        if last - first <= sum(map(len, known)):
-            return np.arange(first, last + 1, step or 1)
-        # Pick from the numbers in use, so that a huge range costs nothing.
-        numbers = np.concatenate([[], *known]).astype(np.int64)
-        return numbers[
-            (first <= numbers) & (numbers <= last) & ((numbers - first) % (step or 1) == 0)
-        ]
-
-    def _members(self, kind: str, reference: str) -> np.ndarray:
-        """The numbers behind a set's name or a number; none if it is another instance's."""
-        name = reference.lower()
-        if (kind, name) not in self.sets:
-            name = name.removeprefix(self.instance_name.lower() + ".")
-        if name.isdigit():
-            return np.array([int(name)])
-        return np.concatenate([np.empty(0, np.int64), *self.sets.get((kind, name), [])])
+        self.kinds.append(name)
+        self.sets.extend("elset", card, table[:, 0])
 
     def contents(self) -> Contents:
-        if not self.node_tables:
+        if not self.points:
             raise FileFault(
                 "there is no *NODE, so this is not an Abaqus mesh, or the part is not meshed. "
                 "Mesh it and write the input file again."
             )
-        table = np.concatenate(self.node_tables)
-        numbers, points = whole_numbers(table[:, 0], "*NODE"), table[:, 1:]
+        numbers, points = np.concatenate(self.sets.nodes), np.concatenate(self.points)
         nodes = Numbering(numbers, "node")
-        contents = Contents(points, list(self.blocks), numbers, notes=self.notes)
+        contents = Contents(points, node_numbers=numbers, notes=self.notes)
         for block in self.blocks:
-            block.nodes = nodes.rows(block.nodes, "*ELEMENT")
-            if block.shape == shapes.INTERVAL and block.nodes.shape[1] == 3:
-                block.nodes = _ends_first(block.nodes, points)
-
-        dimension = max((block.shape.dimension for block in self.blocks), default=0)
-        for (kind, key), name in self.spellings.items():
-            members = self._members(kind, key)
-            if kind == "nset":
-                contents.node_sets[name] = nodes.present(members)
-                continue
-            for block in self.blocks:
-                if len(rows := np.flatnonzero(np.isin(block.numbers, members))):
-                    block.tags[name] = rows
-        cell_blocks = [block for block in self.blocks if block.shape.dimension == dimension]
-        for card in self.surfaces:
-            name, kind = card.options.get("name", ""), card.options.get("type", "element").lower()
-            if kind == "node" and card.fields():
-                members = np.concatenate([self._members("nset", row[0]) for row in card.fields()])
-                contents.node_sets[name] = nodes.present(members)
-            elif kind == "element":
-                contents.blocks += self._faces(card, name, cell_blocks)
+            rows = nodes.rows(block.nodes, "*ELEMENT")
+            if block.shape == shapes.INTERVAL and rows.shape[1] == 3:
+                rows = _ends_first(rows, points)
+                block.nodes = numbers[rows]
+            contents.blocks.append(Block(block.shape, rows, block.numbers))
+        self._add_tags(contents, nodes)
         return contents
 
-    def _faces(self, card: Card, name: str, cell_blocks: list[Block]) -> list[Block]:
-        elements = defaultdict(list)
-        for reference, face, *_ in ([*row, ""] for row in card.fields()):
-            elements[face.upper()].append(self._members("elset", reference))
-        faces = []
-        for label, parts in elements.items():
-            members = np.concatenate(parts)
-            for block in cell_blocks:
-                corners = block.corners[np.isin(block.numbers, members)]
-                for facets in _labelled_facets(label, block.shape, corners, cell_blocks):
-                    shape, rows = shapes.FACET_SHAPE[block.shape], np.arange(len(facets))
-                    faces.append(Block(shape, facets, rows, tags={name: rows}))
-        return faces
-
-
-def _labelled_facets(
-    label: str, shape: shapes.Shape, corners: np.ndarray, cell_blocks: list[Block]
-) -> list[np.ndarray]:
-    if side := re.fullmatch(r"(?:S|E|END)(\d)", label):
-        return [corners[:, facet] for facet in shape.facets[int(side[1]) - 1 : int(side[1])]]
-    if label or not (len(corners) and shape.facets):  # SPOS and SNEG are a shell's sides, not edges
-        return []
-    # With no label, all free faces of the elements are meant.
-    own = np.concatenate([corners[:, facet] for facet in shape.facets])
-    every = np.concatenate(
-        [
-            block.corners[:, facet]
-            for block in cell_blocks
-            for facet in block.shape.facets
-            if len(facet) == own.shape[1]
-        ]
-    )
-    return [own[find_cells(own, every[unshared(every)]) >= 0]]
+    def _add_tags(self, contents: Contents, nodes: Numbering) -> None:
+        """A surface of nodes takes the place of a node set of the same name."""
+        names, elements, top = self.sets.names, list(contents.blocks), contents.dimension
+        surfaces = Surfaces(self.sets, self.kinds, self.surfaces, self.notes)
+        numberings = [Numbering(block.numbers, "element") for block in elements]
+        for key in names.spellings:
+            kind, name = key[0], names.tag(key)
+            try:
+                found = surfaces.of(key) if kind == "surface" else {}
+                members = None if kind == "surface" else self.sets.members(key)
+            except UnusableTag as reason:
+                contents.unusable_tags[name] = str(reason)
+                continue
+            if members is not None and kind == "nset":
+                contents.node_sets[name] = nodes.present(members)
+            elif members is not None:
+                for block, numbering in zip(elements, numberings, strict=True):
+                    if len(rows := numbering.present(members)):
+                        block.tags[name] = np.unique(rows)
+            for shape, corners in found.items():
+                if shape is None:
+                    contents.node_sets[name] = nodes.present(corners.ravel())
+                    continue
+                rows = np.arange(len(corners))
+                faces = Block(shape, nodes.find(corners), rows, tags={name: rows})
+                if shape.dimension == top:
+                    copy_tags(faces, elements)
+                else:
+                    contents.blocks.append(faces)
 
 
 def _ends_first(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:

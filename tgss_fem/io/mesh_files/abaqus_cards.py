@@ -24,6 +24,7 @@ class Card:
     options: dict[str, str]
     data: bytes
     line: int | None  # None once included files have shifted the count
+    in_part: bool = False
 
     @property
     def place(self) -> str:
@@ -66,7 +67,7 @@ def read_cards(path: Path) -> Iterator[Card]:
         }
         line += 1 + header.count(b"\n")
         keyword = "".join(keyword.lower().split())
-        if "input" in options and keyword in ("node", "element"):
+        if "input" in options and keyword in ("node", "element", "nset", "elset"):
             yield Card(keyword, options, _text(companion(options["input"], path.parent)), None)
         else:
             yield Card(keyword, options, data, None if has_includes else line)

@@ -26,6 +26,15 @@ def is_axisymmetric(name: str) -> bool:
     return bool(re.match(_AXISYMMETRIC, name))
 
 
+def is_shell(name: str) -> bool:
+    """Also membranes and rigid sheets, whose faces are labelled as a shell's."""
+    return bool(re.match(r"D?S\d|STRI|M3D|SFM3D|R3D", name))
+
+
+def is_beam(name: str) -> bool:
+    return bool(re.match(r"B\d", name))
+
+
 def is_discrete(name: str) -> bool:
     """Point masses, springs and the like, which cover no part of the domain."""
     return bool(re.match("MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP", name))

@@ -53,6 +53,7 @@ def assemble(contents: Contents) -> MeshData:
         edge_tags=tags.edges,
         point_tags=tags.points,
         node_sets=tags.node_sets,
+        unusable_tags=contents.unusable_tags,
         point_data=point_arrays(contents, vertices),
         cell_data={name: _native(values) for name, values in cells.data.items()},
         notes=list(dict.fromkeys(notes)),

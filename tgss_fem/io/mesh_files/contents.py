@@ -31,6 +31,7 @@ class MeshData:
     point_tags: dict[str, np.ndarray] = field(default_factory=dict)  # coordinates (p, 3) each
     # The node sets that outer facets do not cover: the corners of what they span, by dimension.
     node_sets: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
+    unusable_tags: dict[str, str] = field(default_factory=dict)  # why, to follow the name
 
 
 @dataclass
@@ -58,6 +59,7 @@ class Contents:
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    unusable_tags: dict[str, str] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:

@@ -1,4 +1,4 @@
-"""Gmsh 2.2 and 4.1.
+"""Gmsh 2.2, 4.0 and 4.1.
 
 meshio keeps one physical group an entity, fails where only some entities have one, and lays
 $NodeData out in file order whatever its node numbers say; hence a reader of our own.
@@ -6,6 +6,7 @@ $NodeData out in file order whatever its node numbers say; hence a reader of our
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from . import shapes
 from .contents import Block, Contents, FileFault, damaged
 from .gmsh_sections import GmshFile, Numbers
+from .limits import check_room
 from .rows import Numbering, first_equal_cell, first_equal_row, group_by_value
 from .scanning import decode, split_records
 
@@ -75,7 +77,12 @@ def _element_type(code: int) -> tuple[shapes.Shape, int]:
 
 def _nodes_v2(file: GmshFile) -> tuple[np.ndarray, np.ndarray]:
     parts = []
-    for section in file.required("$Nodes"):
+    for section in file.sections["$ParametricNodes"]:
+        (count,), rest = section.split_lines(1)
+        parts.append(file.numbers(rest).parametric_nodes())
+        if (held := len(parts[-1][0])) != int(count):
+            raise damaged(f"{section.name} announces {int(count)} nodes but holds {held}")
+    for section in () if parts else file.required("$Nodes"):
         (count,), rest = section.split_lines(1)
         stream = file.numbers(rest)
         parts.append(stream.numbered_reals(int(count), 3))
@@ -88,13 +95,26 @@ def _nodes_v4(file: GmshFile) -> tuple[np.ndarray, np.ndarray]:
     numbers, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
     for section in file.required("$Nodes"):
         stream = file.numbers(section)
-        for _ in range(stream.take(4, "size")[0]):
-            dimension, _, parametric = stream.take(3, "int").tolist()
-            count, width = stream.one("size"), 3 + dimension * parametric
-            numbers.append(stream.take(count, "size"))
-            points.append(stream.take(count * width, "real").reshape(count, width)[:, :3])
+        for dimension, _, parametric, count in _block_headers(file, stream):
+            width = 3 + dimension * parametric
+            if file.version == "4.0":
+                own, table = stream.numbered_reals(count, width)
+            else:
+                own, table = stream.take(count, "size"), stream.take(count * width, "real")
+            numbers.append(own)
+            points.append(table.reshape(count, width)[:, :3])
         stream.finish()
     return np.concatenate(numbers), np.concatenate(points)
+
+
+def _block_headers(file: GmshFile, stream: Numbers) -> Iterator[tuple[int, int, int, int]]:
+    """The entity's dimension and number, the kind of what follows, and its count."""
+    is_early = file.version == "4.0"
+    for _ in range(stream.take(2 if is_early else 4, "size")[0]):
+        dimension, entity, kind = stream.take(3, "int").tolist()
+        if is_early:
+            dimension, entity = entity, dimension
+        yield dimension, entity, kind, stream.one("size")
 
 
 def _elements_v2(file: GmshFile) -> list[Block]:
@@ -144,11 +164,10 @@ def _elements_v4(file: GmshFile, groups: dict[Entity, list[int]]) -> list[Block]
     blocks = []
     for section in file.required("$Elements"):
         stream = file.numbers(section, integers=True)
-        for _ in range(stream.take(4, "size")[0]):
-            dimension, entity, code = stream.take(3, "int").tolist()
-            count = stream.one("size")
+        kind = "int" if file.version == "4.0" else "size"
+        for dimension, entity, code, count in _block_headers(file, stream):
             shape, node_count = _element_type(code)
-            table = stream.take(count * (1 + node_count), "size").reshape(count, 1 + node_count)
+            table = stream.take(count * (1 + node_count), kind).reshape(count, 1 + node_count)
             own = groups.get((dimension, entity), [])
             data = {PHYSICAL: np.full(count, own[0] if own else 0)}
             tags = {str(group): np.arange(count) for group in own}
@@ -160,16 +179,16 @@ def _elements_v4(file: GmshFile, groups: dict[Entity, list[int]]) -> list[Block]
 def _entity_groups(file: GmshFile) -> dict[Entity, list[int]]:
     groups: dict[Entity, list[int]] = {}
     for section in file.sections["$Entities"]:
-        groups |= _read_entities(file.numbers(section), partitioned=False)
+        groups |= _read_entities(file, file.numbers(section), partitioned=False)
     for section in file.sections["$PartitionedEntities"]:
         stream = file.numbers(section)
         stream.one("size")  # partitions
         stream.take(2 * stream.one("size"), "int")  # ghost entities
-        groups |= _read_entities(stream, partitioned=True)
+        groups |= _read_entities(file, stream, partitioned=True)
     return groups
 
 
-def _read_entities(stream: Numbers, partitioned: bool) -> dict[Entity, list[int]]:
+def _read_entities(file: GmshFile, stream: Numbers, partitioned: bool) -> dict[Entity, list[int]]:
     groups = {}
     for dimension, count in enumerate(stream.take(4, "size")):
         for _ in range(count):
@@ -177,7 +196,7 @@ def _read_entities(stream: Numbers, partitioned: bool) -> dict[Entity, list[int]
             if partitioned:
                 parent_dimension = stream.take(2, "int")[0]
                 stream.take(stream.one("size"), "int")  # partitions
-            stream.take(6 if dimension else 3, "real")  # bounding box
+            stream.take(6 if dimension or file.version == "4.0" else 3, "real")  # bounding box
             # A sign only gives the orientation.
             own = np.abs(stream.take(stream.one("size"), "int")).tolist()
             # A border between partitions carries the groups of what it cuts through.
@@ -227,6 +246,7 @@ def _fields(
         if len(steps) > 1:
             notes.append(f"{name!r} has {len(steps)} time steps; the last is used")
         parts = steps[max(steps)]
+        check_room(8 * size * parts[0][1], f"the view {name!r}")
         values = np.full((size, parts[0][1]), np.nan)
         for section, components, count_of_values in parts:
             stream = file.numbers(section)

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .contents import FileFault, damaged
-from .scanning import narrowed, parse_numbers, plain_text, whole_numbers
+from .other_formats import BY_GMSH, FROM_FLUENT
+from .scanning import narrowed, parse_numbers, plain_text, split_records, whole_numbers
 
 _SECTION_START = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d[\d.]*)\s+([01])\s+(\d+)[ \t]*(?:\r\n?|\n)")
+_CONVERSION = BY_GMSH.format(suffix=".msh")
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,27 @@ class Numbers:
         table = self._advance(count * (1 + width)).reshape(count, 1 + width)
         return whole_numbers(table[:, 0], self.place), table[:, 1:]
 
+    def parametric_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """All records of a number, x, y, z, an entity's dimension and number, and parameters."""
+        rest = self._values
+        if self._binary:
+            whole, real = self._binary["int"], self._binary["real"]
+            head = np.dtype([("n", whole), ("x", real, (3,)), ("of", whole, (2,))])
+            rest = rest[: len(rest) - len(rest) % whole.itemsize].view(whole)
+        # In a binary file, a real number takes the room of two whole ones.
+        step, column = (2, 7) if self._binary else (1, 4)
+        records = split_records(
+            rest,
+            slice(column, column + 1),
+            lambda dimension: column + 2 + step * (int(dimension) if dimension in (1, 2) else 0),
+            self.place,
+        ).values()
+        table = np.concatenate([rows[:, : column + 2] for rows, _ in records], dtype=rest.dtype)
+        table = table[np.argsort(np.concatenate([places for _, places in records]))]
+        if self._binary:
+            return table.view(head)["n"][:, 0].astype(np.int64), table.view(head)["x"][:, 0]
+        return whole_numbers(table[:, 0], self.place), table[:, 1:4]
+
     def finish(self) -> None:
         rest = self._values[self._position :]
         if rest.tobytes().strip() if self._binary else len(rest):
@@ -81,16 +104,10 @@ class GmshFile:
         raw = narrowed(raw)
         header = _FORMAT.search(raw)
         if not header:
-            raise FileFault(
-                "there is no $MeshFormat section, so this is not a Gmsh mesh of version 2.2 or "
-                "4.1 (Fluent also uses .msh). Export it in one of those versions."
-            )
-        self.version = header[1].decode()
-        if not self.version.startswith("2") and self.version != "4.1":
-            raise FileFault(
-                f"Gmsh format {self.version} is not supported. Save it as 4.1 or 2.2: "
-                "gmsh OLD.msh -save -format msh41 -o NEW.msh"
-            )
+            raise FileFault(_other_format(raw[:4096].lstrip()))
+        self.version = {"4": "4.0"}.get(header[1].decode(), header[1].decode())
+        if not self.version.startswith("2") and self.version not in ("4.0", "4.1"):
+            raise FileFault(f"Gmsh format {self.version} is not supported. {_CONVERSION}")
         self._binary: dict[str, np.dtype] = {}
         if header[2] == b"1":
             order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(raw[header.end() : header.end() + 4])
@@ -116,6 +133,17 @@ class GmshFile:
                 "or without its mesh; mesh the geometry and save it again."
             )
         return self.sections[name]
+
+
+def _other_format(start: bytes) -> str:
+    if start.startswith(b"$NOD"):
+        return f"Gmsh format 1 is not supported. {_CONVERSION}"
+    if re.match(rb"\(\d+ ", start):
+        return f"this is a Fluent mesh and not a Gmsh mesh. {FROM_FLUENT}"
+    return (
+        "there is no $MeshFormat section, so this is not a Gmsh mesh (FreeFEM, GiD and others also "
+        "use .msh). Export it in Gmsh's format 4.1, or as Medit .mesh or .vtu."
+    )
 
 
 def _split_sections(raw: bytes) -> dict[str, list[Section]]:

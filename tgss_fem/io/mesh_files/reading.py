@@ -13,10 +13,17 @@ from .abaqus import read_abaqus
 from .assembly import assemble, point_arrays
 from .checks import check_finite, check_node_indices
 from .contents import Contents, FileFault, MeshData, damaged
+from .exodus import read_exodus
 from .geometry import in_three_dimensions
 from .gmsh import read_gmsh
+from .limits import check_room
+from .med import read_med
 from .medit import read_binary_medit, read_medit
+from .nastran import read_nastran
+from .other_formats import advice_for
 from .second_file import take_tags
+from .stl import read_stl
+from .tetgen import read_tetgen
 from .vtk import read_vtk
 from .vtk_loading import VTK_SUFFIXES
 from .xdmf import read_xdmf
@@ -29,16 +36,13 @@ _READERS: dict[str, Callable[[Path], Contents]] = {
     ".inp": read_abaqus,
     ".mesh": read_medit,
     ".meshb": read_binary_medit,
+    **dict.fromkeys((".med", ".rmed", ".mmed"), read_med),
+    **dict.fromkeys((".bdf", ".nas", ".nastran", ".fem"), read_nastran),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), read_exodus),
+    **dict.fromkeys((".node", ".ele"), read_tetgen),
+    ".stl": read_stl,
 }
 MESH_SUFFIXES = tuple(_READERS)
-
-_HINTS = {
-    ".h5": "Name the .xdmf file that belongs to it.",
-    **dict.fromkeys(
-        (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"),
-        "This is a geometry; mesh it first, for example with Gmsh.",
-    ),
-}
 
 
 def read_mesh(
@@ -48,16 +52,16 @@ def read_mesh(
 
     The tags of facets or of cells may come from other files, in place of the file's own.
     """
-    with _faults_of(path):
+    with faults_of(path):
         contents = _read(Path(path))
         check_node_indices(contents)
     for source, on_cells in ((facet_tags, False), (cell_tags, True)):
         if source is not None and contents.dimension:
-            with _faults_of(source):
-                other = _read(Path(source))
+            with faults_of(source):
+                other = _read(Path(source), contents.points)
                 check_node_indices(other)
                 take_tags(contents, other, on_cells)
-    with _faults_of(path):
+    with faults_of(path):
         return assemble(contents)
 
 
@@ -69,7 +73,7 @@ def read_point_data(
     The file needs no cells. Things to tell the user, such as which time step was taken, are
     appended to `notes`.
     """
-    with _faults_of(path):
+    with faults_of(path):
         contents = _read(Path(path))
         rows = np.arange(len(contents.points))
         check_finite(contents, rows)
@@ -88,28 +92,43 @@ def read_point_data(
         return in_three_dimensions(contents.points), arrays
 
 
-def _read(path: Path) -> Contents:
+def _read(path: Path, mesh_points: np.ndarray | None = None) -> Contents:
     suffix = path.suffix.lower()
     if suffix not in _READERS:
-        hint = _HINTS.get(suffix, f"Use one of {', '.join(MESH_SUFFIXES)}.")
-        raise FileFault(f"{path.suffix!r} is not the suffix of a known mesh format. {hint}")
+        raise FileFault(
+            advice_for(path)
+            or f"{path.suffix!r} is not the suffix of a known mesh format. "
+            f"Use one of {', '.join(MESH_SUFFIXES)}."
+        )
     with path.open("rb") as file:
         start = file.read(64)
     if not start:
         raise FileFault("the file is empty. Export or copy it again.")
     if start.startswith(b"version https://git-lfs"):
         raise FileFault("this is a Git LFS pointer, not the mesh. Run `git lfs pull`.")
+    if start.startswith((b"\x1f\x8b\x08", b"PK\3\4")):
+        raise FileFault("this file is compressed. Unpack it, and name the mesh that it holds.")
+    check_room(size := path.stat().st_size, f"a file of {size:,} bytes")
+    if _READERS[suffix] is read_xdmf:
+        return read_xdmf(path, mesh_points)
     return _READERS[suffix](path)
 
 
 @contextmanager
-def _faults_of(path: Path) -> Iterator[None]:
+def faults_of(path: Path) -> Iterator[None]:
+    """Turn what goes wrong with a file into a message. A lack of memory is not the file's fault."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     except FileFault as fault:
         raise InputError(f"{path}: {fault}") from None
+    except (MemoryError, InputError):
+        raise
+    except ImportError as error:
+        raise InputError(
+            f"{path}: a library that reads it cannot be loaded ({error}). Check the installation."
+        ) from error
     except OSError as error:
         raise InputError(
             f"{path}: cannot be read ({error.strerror or error}). Check the path and permissions."

@@ -47,11 +47,16 @@ def decode(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def companion(name: str, folder: Path) -> Path:
+def stored_name(raw: bytes) -> str:
+    """A name in a field of fixed length."""
+    return decode(raw.partition(b"\0")[0]).strip()
+
+
+def companion(name: str, folder: Path, *others: Path) -> Path:
     """Another file, which the one being read refers to."""
     name = name.strip().strip('"').replace("\\", "/")
     # A path that held where the file was written may not hold here.
-    for candidate in (folder / name, folder / Path(name).name):
+    for candidate in (*(base / name for base in (folder, *others)), folder / Path(name).name):
         if candidate.is_file():
             return candidate
     raise FileFault(f"it refers to {name}, which is missing. Copy that file into {folder}.")

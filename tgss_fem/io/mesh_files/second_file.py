@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from .array_tags import tag_by_integer_arrays
 from .checks import position
 from .contents import Block, Contents, FileFault
 from .geometry import in_three_dimensions
 from .rows import find_cells
+from .tags import are_facets
 
 # Nodes of two files are the same within this share of the mesh's shortest edge there.
 SAME_NODE = 1e-2
@@ -15,7 +17,13 @@ _REMEDY = "Write the mesh and its tags again from the same source."
 def take_tags(mesh: Contents, other: Contents, on_cells: bool) -> None:
     """Replace the mesh's tags of cells, or else of facets, by those of `other`."""
     dimension = mesh.dimension - (not on_cells)
-    tagged = [b for b in other.blocks if b.tags and b.shape.dimension == dimension]
+    given = [block for block in other.blocks if block.shape.dimension == dimension]
+    if not any(block.tags for block in given):  # converters often store tags as real numbers
+        for block in given:
+            arrays = block.data.items()
+            block.data = {name: x.astype(np.int64) for name, x in arrays if not (x % 1).any()}
+        tag_by_integer_arrays(given)
+    tagged = [block for block in given if block.tags]
     if not tagged:
         held = sorted({block.shape.name for block in other.blocks if block.tags})
         found = f"only {' and '.join(held)} elements" if held else "nothing"
@@ -29,12 +37,16 @@ def take_tags(mesh: Contents, other: Contents, on_cells: bool) -> None:
     rows = _same_nodes(mesh, other, np.concatenate([block.corners.ravel() for block in tagged]))
     for block in tagged:
         moved = Block(block.shape, rows[block.corners], block.numbers, tags=block.tags)
-        if not on_cells:
+        if on_cells:
+            missing = copy_tags(moved, own)
+        else:
+            missing = ~are_facets(moved, mesh.blocks, len(mesh.points))
             mesh.blocks.append(moved)
-        elif (missing := copy_tags(moved, own)).any():
+        if missing.any():
             centre = mesh.points[moved.nodes[missing][0]].mean(axis=0)
             raise FileFault(
-                f"its {block.shape.name} near {position(centre)} is no cell of the mesh. {_REMEDY}"
+                f"its {block.shape.name} near {position(centre)} is no "
+                f"{'cell' if on_cells else 'facet'} of the mesh. {_REMEDY}"
             )
 
 

@@ -1,6 +1,8 @@
 """A file's tagged elements and node sets as facets, edges and points of the cells."""
 
 from collections import defaultdict
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +31,8 @@ class Tagging:
             nodes = np.concatenate([block.nodes[:, 0] for block in vertices])
             for name, rows in joined_tags(vertices).items():
                 self._add_points(name, nodes[rows])
+        for name, nodes in contents.node_sets.items():
+            self._add_points(name, nodes)
         sets = {name: at for name, at in contents.node_sets.items() if name not in self.facets}
         if sets:
             boundary = _boundary(cells, len(new_row))
@@ -42,13 +46,20 @@ class Tagging:
             for kind, names in self._strays.items()
         ]
 
+    @cached_property
+    def _cells_at_nodes(self) -> Any:
+        from scipy.sparse import csc_array
+
+        nodes, shape = self._cells.nodes, (len(self._new_row), len(self._cells.nodes))
+        starts = np.arange(len(nodes) + 1) * nodes.shape[1]
+        return csc_array((np.ones(nodes.size, bool), nodes.ravel(), starts), shape=shape).tocsr()
+
     def _add_points(self, name: str, nodes: np.ndarray) -> None:
         if len(nodes):
             self.points[name] = in_three_dimensions(self._contents.points[np.unique(nodes)])
 
     def _add_node_set(self, name: str, nodes: np.ndarray, boundary: np.ndarray) -> None:
         """Outer facets first; then, for the nodes that are left, whatever joins them to others."""
-        self._add_points(name, nodes)
         shape, chosen = self._cells.shape, _mask(self._new_row[nodes], len(self._new_row))
         outer = boundary[chosen[boundary].all(axis=1)]
         if len(outer):
@@ -56,12 +67,14 @@ class Tagging:
         left = chosen & ~_mask(outer.ravel(), len(chosen))
         if not left.any():
             return
+        near = np.unique(self._cells_at_nodes[np.flatnonzero(left)].indices)
+        nearby = Block(shape, self._cells.nodes[near], near)
         spanned = {shape.dimension - 1: outer}
         kinds: list[tuple[int, _Parts]] = [(shape.dimension, (tuple(range(shape.corners)),))]
         kinds += [(shape.dimension - 1, shape.facets), (1, EDGES.get(shape, ()))]
         for dimension, parts in kinds:
             if parts:
-                found = _within(self._cells, parts, chosen)
+                found = _within(nearby, parts, chosen)
                 found = found[left[found].any(axis=1)]
                 found = found[first_equal_cell(found) == np.arange(len(found))]
                 left[found] = False
@@ -89,6 +102,16 @@ class Tagging:
                 if (rows >= 0).any():
                     tags[name] = entities[rows[rows >= 0]]
         return tags
+
+
+def are_facets(elements: Block, cells: list[Block], node_count: int) -> np.ndarray:
+    chosen = _mask(elements.corners.ravel(), node_count)
+    facets = [
+        _within(block, block.shape.facets, chosen)
+        for block in cells
+        if FACET_SHAPE.get(block.shape) == elements.shape
+    ]
+    return find_cells(elements.corners, np.concatenate([elements.corners[:0], *facets])) >= 0
 
 
 def joined_tags(blocks: list[Block]) -> dict[str, np.ndarray]:

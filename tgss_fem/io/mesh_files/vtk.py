@@ -7,9 +7,11 @@ import numpy as np
 
 from . import shapes
 from .array_tags import tag_by_integer_arrays
+from .checks import check_node_indices
 from .contents import Block, Contents, damaged
 from .rows import group_by_value
-from .vtk_loading import as_text, last_step, load_grid
+from .vtk_loading import as_text, last_step, load_grid, piece_sizes
+from .vtk_pieces import join_pieces
 
 _CELL_CODES = {
     shapes.VERTEX: (1, 2),
@@ -25,6 +27,8 @@ _CELL_CODES = {
 _SHAPES = {code: shape for shape, codes in _CELL_CODES.items() for code in codes}
 _EMPTY, _POLYLINE, _POLYGON, _PIXEL, _VOXEL = 0, 4, 7, 8, 11
 _GHOSTS = "vtkGhostType"
+_COPY, _HIDDEN_POINT, _HIDDEN_CELL = 1, 2, 32  # its bits
+_GLOBAL_IDS = ("GlobalNodeId", "GlobalNodeID", "GlobalPointIds", "GlobalIds", "vtkGlobalPointIds")
 
 
 def read_vtk(path: Path) -> Contents:
@@ -37,12 +41,24 @@ def read_vtk(path: Path) -> Contents:
     contents = Contents(_to_numpy(grid.GetPoints().GetData()), notes=notes)
     contents.point_data = _numeric_arrays(grid.GetPointData(), len(contents.points))
     contents.blocks = _blocks(grid)
+    check_node_indices(contents)
+    is_flagged = _GHOSTS in contents.point_data
+    ids = _global_ids(grid, contents.point_data, is_flagged)
+    flags = contents.point_data.pop(_GHOSTS, np.zeros(len(contents.points))).astype(np.uint8)
     # ParaView's resampling filters write 0 where they found no value.
     if (valid := contents.point_data.pop("vtkValidPointMask", None)) is not None:
-        for name, values in contents.point_data.items():
-            contents.point_data[name] = np.where(valid != 0, values.T, np.nan).T
-    if path.suffix.lower() == ".pvtu" or _GHOSTS in contents.point_data:
-        _join_pieces(contents)
+        _blank(contents, valid == 0)
+    ghost_cells = []
+    on_cells = grid.GetCellData().GetArray(_GHOSTS)
+    if is_flagged or on_cells is not None:
+        cell_flags = np.zeros(0) if on_cells is None else _to_numpy(on_cells)
+        hides_cells = bool((cell_flags.astype(np.uint8) & _HIDDEN_CELL).any())
+        ghost_cells = _without_hidden(contents, flags, hides_cells)
+    sizes, is_copy = piece_sizes(path), (flags & _COPY) != 0
+    if sum(sizes) != len(flags):  # a structured grid, which VTK has put together
+        sizes = [len(flags)]
+    if len(sizes) > 1 or is_copy.any() or ghost_cells:
+        join_pieces(contents, np.repeat(np.arange(len(sizes)), sizes), is_copy, ids, ghost_cells)
     tag_by_integer_arrays(contents.blocks)
     return contents
 
@@ -74,8 +90,6 @@ def _blocks(grid: Any) -> list[Block]:
     data = _numeric_arrays(grid.GetCellData(), grid.GetNumberOfCells())
     is_renamed = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) >= (9, 6)
     codes = _to_numpy(grid.GetCellTypes() if is_renamed else grid.GetCellTypesArray()).astype(int)
-    if _GHOSTS in data:  # copies of another piece's cells, and hidden ones
-        codes[(data.pop(_GHOSTS).astype(np.uint8) & 0b100001) != 0] = _EMPTY
     blocks = []
     for kind, rows in group_by_value(256 * np.diff(offsets) + codes).items():
         size, code = divmod(kind, 256)
@@ -96,23 +110,37 @@ def _blocks(grid: Any) -> list[Block]:
     return blocks
 
 
-def _join_pieces(contents: Contents) -> None:
-    """Each piece of a parallel file has its own copy of the nodes on its border."""
-    from scipy.spatial import KDTree
+def _global_ids(grid: Any, arrays: dict[str, np.ndarray], is_flagged: bool) -> np.ndarray | None:
+    if (declared := grid.GetPointData().GetGlobalIds()) is not None:
+        return _to_numpy(declared).astype(np.int64)
+    # DOLFINx keeps them under the name that ParaView gives to a selection's IDs.
+    names = (*_GLOBAL_IDS, *["vtkOriginalPointIds"] * is_flagged)
+    found = [arrays[name] for name in names if name in arrays and arrays[name].ndim == 1]
+    return found[0].astype(np.int64) if found else None
 
-    ghosts = contents.point_data.pop(_GHOSTS, np.zeros(len(contents.points)))
-    owners_first = np.argsort(ghosts != 0, kind="stable")
-    points = contents.points[owners_first]
-    # The copies may differ by rounding, as each piece computes its own.
-    reach = 64 * np.finfo(np.float64).eps * np.abs(points).max()
-    pairs = KDTree(points, balanced_tree=False).query_pairs(reach, output_type="ndarray")
-    first = np.arange(len(points))
-    np.minimum.at(first, pairs[:, 1], pairs[:, 0])
-    is_first = first == np.arange(len(first))
-    new_row = np.empty_like(first)
-    new_row[owners_first] = (np.cumsum(is_first) - 1)[first]
-    kept = owners_first[is_first]
-    contents.points = contents.points[kept]
-    contents.point_data = {name: values[kept] for name, values in contents.point_data.items()}
+
+def _blank(contents: Contents, missing: np.ndarray) -> None:
+    for name, values in contents.point_data.items():
+        contents.point_data[name] = np.where(missing, np.nan, values.T).T
+
+
+def _without_hidden(contents: Contents, flags: np.ndarray, hides_cells: bool) -> list[np.ndarray]:
+    """Drop hidden and copied cells, and return the corners of the copies."""
+    hidden, blocks, copies = (flags & _HIDDEN_POINT) != 0, [], []
+    is_shown = np.zeros(len(flags), bool)
     for block in contents.blocks:
-        block.nodes = new_row[block.nodes]
+        own = block.data.pop(_GHOSTS, np.zeros(len(block.nodes))).astype(np.uint8)
+        shown = ((own & _HIDDEN_CELL) == 0) & ~hidden[block.nodes].any(axis=1)
+        is_shown[block.nodes[shown]] = True
+        if (is_copy := shown & ((own & _COPY) != 0)).any():
+            copies.append(block.corners[is_copy])
+        if (kept := shown & ~is_copy).any():
+            data = {name: values[kept] for name, values in block.data.items()}
+            blocks.append(Block(block.shape, block.nodes[kept], block.numbers[kept], data))
+    contents.blocks = blocks
+    # A file that hides cells alone means the nodes that only those have.
+    if (hidden := ~is_shown if hides_cells and not hidden.any() else hidden).any():
+        _blank(contents, hidden)
+        nowhere = hidden & ~np.isfinite(contents.points).all(axis=1)
+        contents.points = np.where(nowhere[:, None], 0, contents.points)
+    return copies

@@ -4,15 +4,21 @@ VTK's readers are called directly because pyvista's send their errors to the roo
 """
 
 import codecs
+import math
+import mmap
+import os
 import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from itertools import batched
 from pathlib import Path
 from typing import Any
 
 from .contents import FileFault, damaged
+from .hdf5 import open_hdf5
+from .limits import BYTES_PER_NODE, check_room
 from .scanning import companion, decode, narrowed, parse_xml, plain_text, wide_encoding
 
 _READERS = {
@@ -23,27 +29,25 @@ _READERS = {
     ".vtr": ("vtkIOXML", "vtkXMLRectilinearGridReader"),
     ".vts": ("vtkIOXML", "vtkXMLStructuredGridReader"),
     ".pvtu": ("vtkIOXML", "vtkXMLPUnstructuredGridReader"),
+    ".pvtp": ("vtkIOXML", "vtkXMLPPolyDataReader"),
+    ".pvti": ("vtkIOXML", "vtkXMLPImageDataReader"),
+    ".pvtr": ("vtkIOXML", "vtkXMLPRectilinearGridReader"),
+    ".pvts": ("vtkIOXML", "vtkXMLPStructuredGridReader"),
     ".vtkhdf": ("vtkIOHDF", "vtkHDFReader"),
 }
 VTK_SUFFIXES = (*_READERS, ".pvd")
+_PIECE = re.compile(rb"""<Piece\s[^<>]*?(?:NumberOfPoints|Extent)\s*=\s*["']([-\d\s]+)["']""")
 
 
 def load_grid(path: Path, notes: list[str]) -> Any:
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter
-
     suffix = path.suffix.lower()
     if suffix not in _READERS:
         raise FileFault(f"it refers to {path.name}, which is not supported. Save that as .vtu.")
-    if suffix == ".pvtu":
-        for piece in parse_xml(path).iter("Piece"):
-            companion(piece.get("Source", ""), path.parent)
-    if suffix == ".vtkhdf":
-        import h5py
-
-        try:  # VTK's own HDF5 would print a trace
-            h5py.File(path, "r", locking=False).close()
-        except OSError as error:
-            raise damaged(f"HDF5 reports: {error}") from None
+    # This also finds missing pieces, and HDF5 files over which VTK would print a trace.
+    nodes = sum(piece_sizes(path))
+    check_room(BYTES_PER_NODE * nodes, f"the {nodes:,} nodes that it announces")
+    if suffix == ".vtkhdf":  # VTK's own HDF5 takes its setting from here alone
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     module, class_name = _READERS[suffix]
     reader = getattr(import_module(f"vtkmodules.{module}"), class_name)()
     with _strict_vtk(), _readable_copy(path) as readable:
@@ -58,16 +62,57 @@ def load_grid(path: Path, notes: list[str]) -> Any:
                 notes.append(f"there are {steps} time steps; the last is used")
         reader.Update()
     data_set = reader.GetOutputDataObject(0)
+    if data_set is not None and data_set.IsA("vtkPartitionedDataSet"):
+        return _appended(
+            [data_set.GetPartition(k) for k in range(data_set.GetNumberOfPartitions())]
+        )
     if data_set is None or not data_set.IsA("vtkDataSet"):
         raise FileFault("it holds no single data set. Apply ParaView's Merge Blocks and save that.")
     if data_set.IsA("vtkUnstructuredGrid"):
         return data_set
+    return _appended([data_set])
+
+
+def _appended(data_sets: list[Any]) -> Any:
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
     with _strict_vtk():
         converter = vtkAppendFilter()
         converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
-        converter.AddInputData(data_set)
+        for data_set in data_sets:
+            converter.AddInputData(data_set)
         converter.Update()
     return converter.GetOutput()
+
+
+def piece_sizes(path: Path) -> list[int]:
+    """The number of nodes that each piece announces."""
+    if _is_index(path):
+        sources = [piece.get("Source", "") for piece in parse_xml(path).iter("Piece")]
+        files = [companion(source, path.parent) for source in sources if source]
+        return [size for file in files if not _is_index(file) for size in piece_sizes(file)]
+    if path.suffix.lower() == ".vtkhdf":
+        with open_hdf5(path) as file:
+            if "VTKHDF/NumberOfPoints" not in file or "VTKHDF/Steps" in file:
+                return []
+            return [int(size) for size in file["VTKHDF/NumberOfPoints"]]
+    if not path.stat().st_size:
+        raise damaged(f"{path.name} is empty")
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+        if path.suffix.lower() == ".vtk":
+            legacy = re.search(rb"(?i)\n(?:DIMENSIONS((?:\s+\d+){3})|POINTS\s+(\d+))", raw[:4096])
+            return [math.prod(map(int, (legacy[1] or legacy[2]).split()))] if legacy else []
+        end = raw.find(b"<AppendedData")
+        found = _PIECE.findall(raw, 0, end if end >= 0 else len(raw))
+    extents = [[int(word) for word in numbers.split()] for numbers in found]
+    return [
+        ends[0] if len(ends) == 1 else math.prod(b - a + 1 for a, b in batched(ends, 2))
+        for ends in extents
+    ]
+
+
+def _is_index(path: Path) -> bool:
+    return path.suffix.lower().startswith(".pvt")
 
 
 def last_step(path: Path, notes: list[str]) -> Path:
@@ -118,13 +163,17 @@ def _strict_vtk() -> Iterator[None]:
         if complaints := as_text(window.GetOutput()).strip():
             # The first line gives the place in VTK's source, the second the cause.
             cause = re.sub(r"^\w+ \(\w+\): ", "", complaints.splitlines()[:2][-1])
+            if re.search("unable to allocate|bad_alloc", complaints, re.IGNORECASE):
+                raise MemoryError(cause)
             raise damaged(f"VTK reports: {cause.strip().rstrip('.!')}")
 
 
 @contextmanager
 def _readable_copy(path: Path) -> Iterator[Path]:
     """The file itself, or a mended copy of it."""
-    mended = None if path.suffix.lower() in (".pvtu", ".vtkhdf") else _mended(path.read_bytes())
+    mended = (
+        None if _is_index(path) or path.suffix.lower() == ".vtkhdf" else _mended(path.read_bytes())
+    )
     if mended is None:
         yield path
         return

@@ -10,8 +10,10 @@ import numpy as np
 from . import shapes
 from .array_tags import tag_by_integer_arrays
 from .contents import Block, Contents, FileFault, damaged
+from .hdf5 import open_hdf5, whole
 from .rows import find_cells
-from .scanning import companion, parse_numbers, parse_xml, split_records, whole_numbers
+from .scanning import companion, parse_numbers, split_records, whole_numbers
+from .xdmf_references import resolved_xdmf
 
 _SHAPES_BY_PREFIX = {
     "polyvertex": shapes.VERTEX,
@@ -43,20 +45,26 @@ _MIXED_CODES = {
     49: (shapes.HEXAHEDRON, 1, 24),
     50: (shapes.HEXAHEDRON, 1, 27),
 }
+_JOIN = r"(?i)JOIN\(\$\d+(,\$\d+)*\)"
 
 
-def read_xdmf(path: Path) -> Contents:
-    root, notes = parse_xml(path), list[str]()
+def read_xdmf(path: Path, mesh_points: np.ndarray | None = None) -> Contents:
+    """A file of tags may leave out its Geometry, and then refers to `mesh_points`."""
+    root, notes = resolved_xdmf(path), list[str]()
     grids = [grid for domain in root.iter("Domain") for grid in _current_grids(domain, notes)]
     if not grids:
         raise FileFault("there is no <Grid>. Write the mesh into the file as well.")
-    geometry = _part(root, grids[0], "Geometry")
-    if geometry is None:
-        raise FileFault("there is no <Geometry>. Write the mesh into the file as well.")
-    contents = Contents(_points(geometry, path.parent), notes=notes)
+    geometry = next((own for grid in grids for own in grid.findall("Geometry")), None)
+    points = mesh_points if geometry is None else _points(geometry, path.parent)
+    if points is None:
+        raise FileFault(
+            "there is no <Geometry>. Write the mesh into the file as well; a file of tags alone "
+            "belongs under facet_tags or cell_tags."
+        )
+    contents = Contents(points, notes=notes)
     blocks_of: dict[Element | None, list[Block]] = {None: []}
     for grid in grids:
-        own = _part(root, grid, "Geometry")
+        own = grid.find("Geometry")
         if own not in (None, geometry) and not np.array_equal(
             _points(own, path.parent), contents.points
         ):
@@ -64,7 +72,7 @@ def read_xdmf(path: Path) -> Contents:
                 f"the grids {grids[0].get('Name')!r} and {grid.get('Name')!r} are different "
                 "meshes. Write each to a file of its own."
             )
-        topology = _part(root, grid, "Topology")
+        topology = grid.find("Topology")
         if topology is not None and topology not in blocks_of:
             blocks_of[topology] = _blocks(topology, path.parent)
         for attribute in grid.findall("Attribute"):
@@ -87,33 +95,23 @@ def _current_grids(parent: Element, notes: list[str]) -> Iterator[Element]:
             yield grid
 
 
-def _part(root: Element, grid: Element, tag: str) -> Element | None:
-    """A grid's Geometry or Topology, its own or the one that it refers to."""
-    own = grid.find(tag)
-    if own is not None and own.get("Reference") is None:
-        return own
-    if own is not None:
-        pointers = [f"{own.get('Reference')} {own.text}"]
-    else:
-        pointers = [child.get("xpointer", "") for child in grid if tag in child.get("xpointer", "")]
-    for pointer in pointers:
-        names = re.findall(r"""@Name=["'](.*?)["']""", pointer)
-        named = [other for other in root.iter("Grid") if other.get("Name") in names[-1:]]
-        # With no name, or one that DOLFINx did not keep, the first mesh is meant.
-        for holder in [*named, root]:
-            for part in holder.iter(tag):
-                if part.get("Reference") is None:
-                    return part
-    return None
-
-
 def _array(item: Element | None, folder: Path) -> np.ndarray:
     if item is None:
         raise damaged("a <DataItem> is missing")
     text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
-    if item.get("ItemType", "Uniform") != "Uniform" or item.get("Reference"):
+    form = item.get("ItemType", item.get("Type", "Uniform")).lower()
+    parts = item.findall("DataItem")
+    if form == "hyperslab" and len(parts) == 2:
+        starts, strides, counts = _array(parts[0], folder).astype(int).reshape(3, -1)
+        slab = tuple(map(slice, starts, starts + strides * counts, strides))
+        return _shaped(_array(parts[1], folder)[slab], item)
+    if form == "function" and re.fullmatch(_JOIN, item.get("Function", "").replace(" ", "")):
+        places = re.findall(r"\d+", item.attrib["Function"])
+        columns = [_array(parts[int(place)], folder).ravel() for place in places]
+        return _shaped(np.column_stack(columns), item)
+    if form != "uniform":
         raise FileFault(
-            f"a <DataItem> of type {item.get('ItemType', 'Reference')} is not supported. "
+            f"a <DataItem> of type {form!r} is not supported. "
             "Open the file in ParaView and save it as .vtu."
         )
     kind = {"int": "i", "uint": "u", "char": "i", "uchar": "u"}.get(
@@ -128,6 +126,10 @@ def _array(item: Element | None, folder: Path) -> np.ndarray:
     else:
         values = parse_numbers(text.encode(), np.float64, "a <DataItem>")
         values = values if kind == "f" else whole_numbers(values, "a <DataItem>")
+    return _shaped(values, item)
+
+
+def _shaped(values: np.ndarray, item: Element) -> np.ndarray:
     shape = [int(size) for size in item.get("Dimensions", "").split()] or list(values.shape)
     if values.size != np.prod(shape):
         raise damaged(f"a <DataItem> has Dimensions {shape} but holds {values.size} numbers")
@@ -135,20 +137,15 @@ def _array(item: Element | None, folder: Path) -> np.ndarray:
 
 
 def _hdf_array(address: str, folder: Path) -> np.ndarray:
-    import h5py
-
     name, inner = re.split(r":(?!\\)", address[2:], maxsplit=1)  # past a Windows drive's colon
     path = companion(address[:2] + name, folder)
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if inner not in file:
-                raise FileFault(
-                    f"{path.name} has no array {inner}. The two files are from different runs; "
-                    "write them again."
-                )
-            return np.asarray(file[inner])
-    except OSError as error:
-        raise damaged(f"{path.name} cannot be read ({error})") from None
+    with open_hdf5(path) as file:
+        if inner not in file:
+            raise FileFault(
+                f"{path.name} has no array {inner}. The two files are from different runs; "
+                "write them again."
+            )
+        return whole(file[inner])
 
 
 def _points(geometry: Element, folder: Path) -> np.ndarray:
@@ -175,14 +172,26 @@ def _blocks(topology: Element, folder: Path) -> list[Block]:
         return []
     values = whole_numbers(_array(topology.find("DataItem"), folder), "<Topology>")
     if shape is None:
-        return _mixed_blocks(values.ravel())
+        blocks = _mixed_blocks(values.ravel())
+        for block in blocks:
+            block.nodes = block.nodes - int(topology.get("BaseOffset", 0))
+        return blocks
     if values.ndim != 2:
         in_name = kind.partition("_")[2]
         values = values.reshape(-1, int(topology.get("NodesPerElement", in_name or shape.corners)))
     if shape == shapes.INTERVAL and kind == "polyline" and values.shape[1] > 2:
         raise FileFault("polylines of several segments are not supported. Split them into lines.")
-    nodes = values - int(topology.get("BaseOffset", 0))
+    nodes = in_standard_order(values, topology.attrib)
     return [Block(shape, nodes, np.arange(len(nodes)))]
+
+
+def in_standard_order(nodes: np.ndarray, topology: dict[str, str]) -> np.ndarray:
+    """Nodes counted from 0, and in XDMF's own order within a cell."""
+    if order := [int(place) for place in topology.get("Order", "").split()]:
+        if sorted(order) != list(range(nodes.shape[1])):
+            raise damaged(f"the Order {order} does not suit cells of {nodes.shape[1]} nodes")
+        nodes = nodes[:, order]
+    return nodes - int(topology.get("BaseOffset", 0))
 
 
 def _mixed_blocks(values: np.ndarray) -> list[Block]:

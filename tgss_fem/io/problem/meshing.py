@@ -30,12 +30,14 @@ class TaggedMesh:
 
     Attributes:
         tags: As the file gives them, before refinement, on whichever ranks read them.
+        unusable: Why some names in the file cannot be tags.
         coarser: The mesh of which this one is the refinement, through which tags are traced.
     """
 
     mesh: dolfinx.mesh.Mesh
     tags: Tags = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    unusable: dict[str, str] = field(default_factory=dict)
     coarser: "TaggedMesh | None" = None
 
     def refined(self, times: int) -> "TaggedMesh":
@@ -105,6 +107,8 @@ class TaggedMesh:
 
     def _meant(self, tag: str, key: str, kinds: tuple[str, ...], remedy: str) -> tuple[str, str]:
         """The kind and name of a tag. "point:7" picks among tags of the same name."""
+        if tag in self.unusable:
+            raise InputError(f"{key}: {quoted(tag)} {self.unusable[tag]}")
         names = self._names
         having = [kind for kind in kinds if tag in names[kind]]
         if having[:2] == ["edge", "point"] and tag not in names[_NODE_SET]:
@@ -179,7 +183,7 @@ def build_mesh(comm: Comm, table: MeshTable) -> TaggedMesh:
         return TaggedMesh(mesh, tags).refined(table.refine)
     mesh, data = distribute(comm, table.file, table.facet_tags, table.cell_tags)
     notes = tuple(f"{table.file}: {note}" for note in data.notes)
-    return TaggedMesh(mesh, _tags_of(mesh, data), notes).refined(table.refine)
+    return TaggedMesh(mesh, _tags_of(mesh, data), notes, data.unusable_tags).refined(table.refine)
 
 
 def _dimensions(mesh: dolfinx.mesh.Mesh) -> dict[str, int]:
@@ -209,13 +213,14 @@ def _tags_of(mesh: dolfinx.mesh.Mesh, data: MeshData) -> Tags:
 def distribute(
     comm: Comm, path: Path, facet_tags: Path | None = None, cell_tags: Path | None = None
 ) -> tuple[dolfinx.mesh.Mesh, MeshData]:
-    """Rank 0 reads the file. The other ranks' `MeshData` holds only the notes."""
+    """Rank 0 reads the file. The other ranks' `MeshData` holds only the messages."""
     data = on_root(comm, lambda: read_mesh(path, facet_tags, cell_tags))
 
     def outline(data: MeshData) -> tuple[MeshData, int]:
         least = {"interval": 1, "triangle": 2, "quadrilateral": 2}.get(data.cell_type, 3)
         used = max(least, int(np.flatnonzero(data.points.any(axis=0)).max()) + 1)
-        return MeshData(data.points[:0], data.cell_type, data.cells[:0], notes=data.notes), used
+        bare = MeshData(data.points[:0], data.cell_type, data.cells[:0])
+        return replace(bare, notes=data.notes, unusable_tags=data.unusable_tags), used
 
     empty, coordinates = comm.bcast(data and outline(data))
     data = data or empty

@@ -1,9 +1,11 @@
 """XDMF meshes of which each rank reads a slice. Only checks that need no other slice are made."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import dolfinx
@@ -15,7 +17,13 @@ from tgss_fem.io.mesh_files import shapes
 from tgss_fem.io.mesh_files.array_tags import MOST_TAGS, is_tag, tag_name
 from tgss_fem.io.mesh_files.checks import check_shapes
 from tgss_fem.io.mesh_files.contents import Block, FileFault
+from tgss_fem.io.mesh_files.hdf5 import open_hdf5
+from tgss_fem.io.mesh_files.limits import check_room
+from tgss_fem.io.mesh_files.reading import faults_of
+from tgss_fem.io.mesh_files.scanning import companion
 from tgss_fem.io.mesh_files.second_file import SAME_NODE
+from tgss_fem.io.mesh_files.xdmf import in_standard_order
+from tgss_fem.io.mesh_files.xdmf_references import resolved_xdmf
 from tgss_fem.io.problem.entity_search import Marks
 from tgss_fem.parallel import Array, Comm, ask, from_root, together
 
@@ -45,6 +53,7 @@ class _Grid(NamedTuple):
     shape: shapes.Shape
     elements: _Item
     tags: dict[str, _Item]
+    topology: dict[str, str]
 
 
 class _Layout(NamedTuple):
@@ -61,7 +70,7 @@ def read_in_parallel(
     if layout.points is None or shape not in shapes.FACET_SHAPE:
         raise InputError(f"{path}: does not begin with cells and their Geometry; {_REMEDY}")
     reader = _Slices(comm, path, layout.points)
-    cells = reader.elements(layout.grids[0].elements, shape)
+    cells = reader.elements(layout.grids[0])
     counts = comm.allgather(len(cells))
     if not sum(counts) or reader.points.shape[1] < shape.dimension:
         raise InputError(f"{path}: has no cells, or too few coordinates for them; {_REMEDY}")
@@ -77,7 +86,7 @@ def read_in_parallel(
         if (source := sources.get(part)) is None:
             tags[part.dimension] = _tags(comm, reader, layout, part, part == shape, numbered=True)
             continue
-        other = from_root(comm, partial(_layout, source))
+        other = from_root(comm, partial(_layout, source, of_tags=True))
         second = _Slices(comm, source, other.points or reader.points)
         numbered = all(comm.allgather(np.array_equal(second.points, reader.points)))
         tags[part.dimension] = _tags(comm, second, other, part, part == shape, numbered)
@@ -104,7 +113,7 @@ def _tags(
     members: dict[str, list[Array]] = defaultdict(list)
     for grid in grids:
         start = sum(map(len, nodes))
-        nodes.append(reader.elements(grid.elements, shape))
+        nodes.append(reader.elements(grid))
         for array, item in grid.tags.items():
             values = reader.rows(item, (1,)).ravel()
             used = np.unique(np.concatenate(comm.allgather(np.unique(values)[: MOST_TAGS + 1])))
@@ -128,12 +137,10 @@ def _tags(
 
 def _check_cells(path: Path, shape: shapes.Shape, corners: Array, first: int) -> None:
     points, numbers = corners.reshape(-1, 3), first + np.arange(len(corners))
-    try:
+    with faults_of(path):
         if len(points):
             nodes = np.arange(len(points)).reshape(-1, shape.corners)
             check_shapes(points, Block(shape, nodes, numbers))
-    except FileFault as fault:
-        raise InputError(f"{path}: {fault}") from None
 
 
 class _Slices:
@@ -146,31 +153,23 @@ class _Slices:
         self._starts = np.cumsum([0, *comm.allgather(len(self.points))])
 
     def rows(self, item: _Item, widths: tuple[int, ...]) -> Array:
-        import h5py
-
         comm = self._comm
-        with together(comm):
-            try:
-                with h5py.File(self._path.parent / item.file, "r", locking=False) as file:
-                    stored = file[item.dataset]
-                    count, width = (*stored.shape, 1)[:2]
-                    start, stop = (count * k // comm.size for k in (comm.rank, comm.rank + 1))
-                    rows = stored[start:stop].reshape(-1, width)
-                    finite = np.isfinite(rows).all()
-            except (OSError, KeyError, ValueError, TypeError, AttributeError):
-                raise InputError(
-                    f"{self._path}: {item.dataset} cannot be read from {item.file}; "
-                    "copy that file again, whole"
-                ) from None
+        with together(comm), _stored(self._path, item) as stored:
+            count, width = (*stored.shape, 1, 1)[:2]
+            check_room(stored.nbytes // comm.size, f"a share of {count:,} rows")
+            start, stop = (count * k // comm.size for k in (comm.rank, comm.rank + 1))
             if str(count) != item.rows or width not in widths:
                 raise self._fault(item, f"has {count} rows of {width}, which is not as described")
-            if not finite:
+            rows = stored[start:stop].reshape(-1, width)
+            if not np.isfinite(rows).all():
                 raise self._fault(item, "holds a number that is not finite")
         return rows
 
-    def elements(self, item: _Item, shape: shapes.Shape) -> Array:
-        nodes, count = self.rows(item, (shape.corners,)).astype(np.int64), self._starts[-1]
-        with together(self._comm):
+    def elements(self, grid: _Grid) -> Array:
+        item, count = grid.elements, self._starts[-1]
+        nodes = self.rows(item, (grid.shape.corners,)).astype(np.int64)
+        with together(self._comm), faults_of(self._path):
+            nodes = in_standard_order(nodes, grid.topology)
             if len(bad := nodes[(nodes < 0) | (nodes >= count)]):
                 raise self._fault(item, f"refers to node {bad[0]}, but there are {count} nodes")
         return nodes
@@ -186,11 +185,20 @@ class _Slices:
         return InputError(f"{self._path}: {item.dataset} {what}; {_REMEDY}")
 
 
-def _layout(path: Path) -> _Layout:
-    try:
-        root = ElementTree.parse(path).getroot()
-    except (ElementTree.ParseError, OSError, LookupError, ValueError) as error:
-        raise InputError(f"{path}: is not an XDMF file ({error}); {_REMEDY}") from None
+@contextmanager
+def _stored(path: Path, item: _Item) -> Iterator[Any]:
+    with faults_of(path), open_hdf5(companion(item.file, path.parent)) as file:
+        if not hasattr(stored := file.get(item.dataset), "dtype"):
+            raise FileFault(f"{item.file} has no array {item.dataset}; {_REMEDY}")
+        yield stored
+
+
+def _layout(path: Path, of_tags: bool = False) -> _Layout:
+    """In a file `of_tags`, and on facets, real numbers are tags too."""
+    if path.suffix.lower() not in (".xdmf", ".xmf"):
+        raise InputError(f"{path}: is not an XDMF file; convert it, or remove parallel = true")
+    with faults_of(path):
+        root = resolved_xdmf(path)
 
     def item(part: ElementTree.Element) -> _Item:
         if (found := part.find("DataItem[@Format='HDF']")) is None:
@@ -199,24 +207,22 @@ def _layout(path: Path) -> _Layout:
         return _Item(file, dataset, found.get("Dimensions", "").strip().partition(" ")[0])
 
     def holds_tags(attribute: ElementTree.Element, is_tag_grid: bool) -> bool:
-        data = attribute.find("DataItem")
-        if data is None or attribute.get("Center") != "Cell":
+        if attribute.get("Center") != "Cell" or attribute.get("ItemType"):
             return False
-        # DOLFINx states no type for its tags.
-        kind = data.get("NumberType", data.get("DataType", "Int" if is_tag_grid else "Float"))
-        return kind != "Float" and data.get("Dimensions", "").split()[1:] in ([], ["1"])
+        with _stored(path, item(attribute)) as stored:
+            return stored.shape[1:] in ((), (1,)) and (is_tag_grid or stored.dtype.kind in "iu")
 
     grids: list[_Grid] = []
     for grid in root.iterfind("Domain/Grid[Topology]"):
         topology = grid.findall("Topology")[0]
-        if shape := _SHAPES.get(topology.get("TopologyType", "").lower()):
-            is_tag_grid = grid.find("Geometry") is None
+        if shape := _SHAPES.get(topology.get("TopologyType", topology.get("Type", "")).lower()):
+            is_tag_grid = of_tags or (bool(grids) and shape != grids[0].shape)
             tags = {
                 attribute.get("Name", "data"): item(attribute)
                 for attribute in grid.iterfind("Attribute")
                 if holds_tags(attribute, is_tag_grid)
             }
-            grids.append(_Grid(shape, item(topology), tags))
+            grids.append(_Grid(shape, item(topology), tags, topology.attrib))
         elif not grids:
             break
     if not grids:
