@@ -297,3 +297,12 @@ def test_a_lack_of_memory_is_not_blamed_on_the_file(monkeypatch, reader):
     monkeypatch.setitem(reading._READERS, ".msh", lambda path: np.empty(2**60, np.uint8))
     with pytest.raises(MemoryError):
         reader(FIXTURES / "v41.msh")
+
+
+def test_a_long_file_is_read_in_batches_that_keep_count_of_lines(tmp_path):
+    rows = "".join(f"{k} 1.D0 0\n" for k in range(40_000))
+    start = f"MeshVersionFormatted 2 Dimension 2\nVertices 40000\n{rows}"
+    mesh = read_mesh(saved(tmp_path, a_mesh=f"{start}Edges 1 1 40000 0 End"))
+    assert mesh.points.tolist() == [[0, 1, 0], [39_999, 1, 0]]
+    assert "line 40003 (Vertices) has '?'" in refusal(saved(tmp_path, a_mesh=f"{start}?"))
+    assert "over 10,000 words" in refusal(saved(tmp_path, a_mesh=start + "word " * 10_000))

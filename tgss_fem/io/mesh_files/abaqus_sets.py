@@ -9,6 +9,7 @@ import numpy as np
 
 from .abaqus_cards import Card
 from .contents import Block
+from .rows import joined
 from .scanning import whole_numbers
 
 type _Key = tuple[str, bool, str]  # the kind, whether it is the part's own, and the name
@@ -126,7 +127,3 @@ class Sets:
         return numbers[
             (first <= numbers) & (numbers <= last) & ((numbers - first) % (step or 1) == 0)
         ]
-
-
-def joined(parts: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.empty(0, np.int64), *parts])

@@ -9,9 +9,9 @@ import numpy as np
 from . import shapes
 from .abaqus_cards import Card
 from .abaqus_elements import is_beam, is_shell
-from .abaqus_sets import Sets, UnusableTag, joined
+from .abaqus_sets import Sets, UnusableTag
 from .contents import Block
-from .rows import find_cells, unshared
+from .rows import find_cells, joined, unshared
 
 # The node numbers of a surface's corners, by shape. None stands for a surface of nodes.
 type Surface = dict[shapes.Shape | None, np.ndarray]

@@ -3,7 +3,7 @@
 import io
 import re
 from contextlib import redirect_stderr, redirect_stdout
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,12 @@ import numpy as np
 from . import shapes
 from .array_tags import tag_by_integer_arrays
 from .contents import Block, Contents, FileFault, damaged
-from .rows import Numbering
+from .rows import Numbering, joined
 from .scanning import parse_numbers, plain_text, whole_numbers
 
 _KEYWORD = re.compile(rb"[A-Za-z][A-Za-z]{2}\w*")
 _NOT_KEYWORDS = (b"nan", b"inf", b"infinity")
+_MOST_KEYWORDS = 10_000  # far more than the format defines
 _ELEMENTS = {
     "edges": (shapes.INTERVAL, 2),
     "edgesp2": (shapes.INTERVAL, 3),
@@ -47,12 +48,17 @@ _MESHIO_SHAPES = {
 
 def read_medit(path: Path) -> Contents:
     text = re.sub(rb"#[^\n]*", b"", plain_text(path.read_bytes()))
-    keywords = [word for word in _KEYWORD.finditer(text) if word[0].lower() not in _NOT_KEYWORDS]
+    words = (word for word in _KEYWORD.finditer(text) if word[0].lower() not in _NOT_KEYWORDS)
+    keywords = list(islice(words, _MOST_KEYWORDS + 1))
     names = [word[0].decode().lower() for word in keywords]
     if names[:1] != ["meshversionformatted"] or "dimension" not in names:
         raise FileFault(
             "it does not start with MeshVersionFormatted and Dimension, so this is not a Medit "
             "mesh (MFEM and others also use .mesh). Export it as Medit, Gmsh or VTU."
+        )
+    if len(keywords) > _MOST_KEYWORDS:
+        raise damaged(
+            f"it has over {_MOST_KEYWORDS:,} words, where a Medit mesh has a few keywords"
         )
     dimension, vertices, blocks = 0, None, []
     bounds = pairwise([*(word.start() for word in keywords), len(text)])
@@ -117,7 +123,7 @@ def _contents(points: np.ndarray, references: np.ndarray, blocks: list[Block]) -
     blocks = [block for block in blocks if len(block.nodes)]
     # Writers that have no references for vertices give them all the same.
     if all(block.shape == shapes.INTERVAL for block in blocks) or len(np.unique(references)) > 1:
-        marked = references != 0
+        marked = (references != 0) & np.isin(numbers, joined([b.nodes.ravel() for b in blocks]))
         blocks.append(_block(shapes.VERTEX, numbers[marked, None], references[marked]))
     for block in blocks:
         block.nodes = vertices.rows(block.nodes, f"one {block.shape.name}")

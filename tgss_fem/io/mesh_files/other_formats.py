@@ -13,9 +13,9 @@ _TO_MESH = "It holds no cells; mesh it first, for example with Gmsh."
 _FORMATS = {
     ".mphtxt .mphbin": ("a COMSOL mesh", _FROM_COMSOL),
     ".mph": ("a COMSOL model", _FROM_COMSOL),
-    ".unv": ("an I-deas universal file", BY_GMSH),
+    ".unv": ("an I-deas universal file", f"{BY_GMSH}; or export it from Salome as .med."),
     ".cgns": ("a CGNS file", BY_GMSH),
-    ".neu": ("a Gambit neutral file", BY_GMSH),
+    ".neu": ("a Gambit neutral file", "Open it in ParaView and save it as .vtu."),
     ".msh1 .msh2 .msh22 .msh4 .msh41": ("a Gmsh mesh", "Rename it to end in .msh."),
     ".xml": ("perhaps a legacy DOLFIN mesh", _BY_MESHIO),
     ".vol": ("a Netgen mesh", _BY_MESHIO),

@@ -37,6 +37,10 @@ def unshared(facets: np.ndarray) -> np.ndarray:
     return np.bincount(first_equal_cell(facets), minlength=len(facets)) == 1
 
 
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.empty(0, np.int64), *parts])
+
+
 def group_by_value(values: np.ndarray) -> dict[int, np.ndarray]:
     """The indices at which each value occurs."""
     order = np.argsort(values, kind="stable")

@@ -13,6 +13,8 @@ import numpy as np
 from .contents import FileFault, damaged
 
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
+_SPACE = re.compile(rb"\s")
+_BATCH = 2**18  # bytes
 
 
 def wide_encoding(start: bytes) -> str | None:
@@ -75,6 +77,20 @@ def parse_numbers(
     text: bytes, dtype: type, place: str, first_line: int | None = None
 ) -> np.ndarray:
     """All the numbers, separated by white space, in a piece of text."""
+    parts: list[np.ndarray] = [np.empty(0, dtype)]
+    start = 0
+    while start < len(text):  # in batches, so that only one is gone through word by word
+        space = _SPACE.search(text, start + _BATCH)
+        batch = text[start : space.end() if space else None]
+        if (values := _all_numbers(batch, dtype)) is None:
+            line = first_line and first_line + text.count(b"\n", 0, start)
+            values = _word_by_word(batch, dtype, place, line)
+        parts.append(values)
+        start += len(batch)
+    return np.concatenate(parts)
+
+
+def _all_numbers(text: bytes, dtype: type) -> np.ndarray | None:
     if not text or text.isspace():
         return np.empty(0, dtype)
     with warnings.catch_warnings():
@@ -83,7 +99,10 @@ def parse_numbers(
         try:
             return np.fromstring(text, dtype, sep=" ")
         except (ValueError, DeprecationWarning):
-            pass
+            return None
+
+
+def _word_by_word(text: bytes, dtype: type, place: str, first_line: int | None) -> np.ndarray:
     parse = float if dtype is np.float64 else int
     values = []
     for offset, line in enumerate(text.split(b"\n")):
