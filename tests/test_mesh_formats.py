@@ -4,6 +4,7 @@ import fcntl
 import os
 import re
 import shutil
+import sys
 
 import h5py
 import meshio
@@ -287,8 +288,8 @@ def test_what_cannot_fit_in_memory_is_refused_unread(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("data0", (10**14, 3), float, chunks=(1, 3))
     for suffix in ("vti", "vtk", "msh", "xdmf"):
-        assert re.search(r"takes at least [\d,]+ GB, but", refusal(tmp_path / f"a.{suffix}"))
-    with pytest.raises(InputError, match="takes at least"):
+        assert re.search(r"takes about [\d,]+ GB, but", refusal(tmp_path / f"a.{suffix}"))
+    with pytest.raises(InputError, match="takes about"):
         built(file=tmp_path / "a.xdmf", parallel=True)
 
 
@@ -306,3 +307,28 @@ def test_a_long_file_is_read_in_batches_that_keep_count_of_lines(tmp_path):
     assert mesh.points.tolist() == [[0, 1, 0], [39_999, 1, 0]]
     assert "line 40003 (Vertices) has '?'" in refusal(saved(tmp_path, a_mesh=f"{start}?"))
     assert "over 10,000 words" in refusal(saved(tmp_path, a_mesh=start + "word " * 10_000))
+
+
+CAPPED = """
+import resource, sys
+from tgss_fem.io.mesh_files import read_mesh
+for path in sys.argv[1:]:
+    resource.setrlimit(resource.RLIMIT_AS, (resource.RLIM_INFINITY,) * 2)
+    read_mesh(path.replace("large", "small"))
+    used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + 8 * 10**6, resource.RLIM_INFINITY))
+    try:
+        read_mesh(path)
+    except MemoryError:
+        print("short")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_readers_under_a_memory_cap_raise_memory_error_and_do_not_abort(tmp_path):
+    for name, size in (("small", 2), ("large", 60)):
+        pyvista.ImageData(dimensions=(size,) * 3).save(tmp_path / f"{name}.vti")
+    written(tmp_path / "small.xdmf", SQUARE, [("triangle", HALVES)])
+    written(tmp_path / "large.xdmf", np.zeros((300_000, 3)), [("triangle", HALVES)])
+    run = python("-c", CAPPED, tmp_path / "large.vti", tmp_path / "large.xdmf")
+    assert run.stdout.split() == ["short", "short"], run.stderr

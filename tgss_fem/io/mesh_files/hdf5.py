@@ -1,6 +1,5 @@
 """HDF5 files, opened without the locks that many clusters' file systems lack."""
 
-import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from tgss_fem.memory import shortage_behind
 
 from .contents import FileFault, damaged
 from .limits import check_room
@@ -21,7 +22,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
         with h5py.File(path, "r", locking=False) as file:
             yield file
     except OSError as error:
-        if error.errno == errno.ENOMEM or "memory allocation failed" in str(error):
+        if shortage_behind(error):
             raise MemoryError(str(error)) from error
         if "unable to lock" in str(error).lower():
             raise FileFault(

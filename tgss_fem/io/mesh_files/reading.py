@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from tgss_fem.errors import InputError
+from tgss_fem.memory import shortage_behind
+from tgss_fem.quoting import printable
 
 from .abaqus import read_abaqus
 from .assembly import assemble, point_arrays
@@ -125,15 +127,17 @@ def faults_of(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {fault}") from None
     except (MemoryError, InputError):
         raise
-    except ImportError as error:
-        raise InputError(
-            f"{path}: a library that reads it cannot be loaded ({error}). Check the installation."
-        ) from error
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot be read ({error.strerror or error}). Check the path and permissions."
-        ) from error
     except Exception as error:
-        # A damaged file can trip a parser, ours or a library's, in any way.
-        message = damaged(f"it does not follow its format ({type(error).__name__}: {error})")
-        raise InputError(f"{path}: {message}") from error
+        if shortage_behind(error):
+            raise MemoryError(str(error)) from error
+        raise InputError(f"{path}: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, ImportError):
+        return f"a library that reads it cannot be loaded ({error}). Check the installation."
+    if isinstance(error, OSError):
+        return f"cannot be read ({error.strerror or error}). Check the path and permissions."
+    # A damaged file can trip a parser, ours or a library's, in any way.
+    detail = printable(str(error), 200)
+    return str(damaged(f"it does not follow its format ({type(error).__name__}: {detail})"))

@@ -45,12 +45,12 @@ def load_grid(path: Path, notes: list[str]) -> Any:
         raise FileFault(f"it refers to {path.name}, which is not supported. Save that as .vtu.")
     # This also finds missing pieces, and HDF5 files over which VTK would print a trace.
     nodes = sum(piece_sizes(path))
-    check_room(BYTES_PER_NODE * nodes, f"the {nodes:,} nodes that it announces")
     if suffix == ".vtkhdf":  # VTK's own HDF5 takes its setting from here alone
         os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     module, class_name = _READERS[suffix]
     reader = getattr(import_module(f"vtkmodules.{module}"), class_name)()
     with _strict_vtk(), _readable_copy(path) as readable:
+        check_room(BYTES_PER_NODE * max(nodes, 0), f"the {nodes:,} nodes that it announces")
         reader.SetFileName(str(readable))
         if suffix == ".vtk":  # by default it reads only the first array of each kind
             for kind in ("Scalars", "ColorScalars", "Vectors", "Tensors", "Fields"):
