@@ -152,6 +152,7 @@ GAPS = {
     "PNG": (png(with_gap(7, COUNTS), transparency=7), {"gain": 0.01}),
     "ESRI": (esri(body="NODATA_value -1\n" + lines(with_gap(-1), " ")), {}),
     "ESRI's default": (esri(body=lines(with_gap(-9999), " ")), {}),
+    "declared in the title": ("NoData: -1\n" + lines(with_gap(-1)), {}),
     "lowest float": (tiff(with_gap(-3.4e38)), {}),
 }
 
@@ -210,6 +211,7 @@ def test_the_user_picks_a_frame_or_the_mean(name):
 
 def test_frames_by_name_as_slices_or_as_one_image():
     assert_holds(read(STACKS["COMSOL"], frame="t=1"), PIXELS)
+    assert_holds(read(written(np.savez, x=X, y=Y, t=[0, 60, 90], T=FRAMES), frame="60"), PIXELS)
     assert_holds(read(STACKS["FLIR"], extent=EXTENT, frame="Frame 1"), PIXELS)
     for name in ("pages", "empty lines"):
         volume = read(STACKS[name], extent=[[0, 0, 0], [4, 3, 3]], axes=(0, 1, 2))
@@ -234,6 +236,10 @@ def test_positions_around_a_matrix_are_no_pixels(corner, level):
     assert "origin" in read(content, labels="both", extent=EXTENT, origin="lower").notes[-1]
 
 
+def test_a_row_of_labels_may_lack_its_corner():
+    assert_holds(read(lines([X, *np.c_[Y, IMAGE]], " "), labels="both"), PIXELS)
+
+
 def test_uneven_positions_along_one_edge_are_doubted_and_a_ramp_is_not():
     image = 300 + np.add.outer(np.arange(6.0), 0.5 * np.arange(6))
     assert read(lines(image), extent=EXTENT).grid_shape == (6, 6)
@@ -245,7 +251,8 @@ def test_uneven_positions_along_one_edge_are_doubted_and_a_ramp_is_not():
 
 
 @pytest.mark.parametrize(
-    ("unit", "delimiter"), [("℃", ","), (" °C", ";"), (" K", " "), ("C", "\t")]
+    ("unit", "delimiter"),
+    [("℃", ","), (" °C", ";"), (" K", " "), ("C", "\t"), (" deg C", ","), (" W/m2", ",")],
 )
 def test_a_unit_in_every_pixel(unit, delimiter):
     content = lines(([f"{value}{unit}" for value in row] for row in IMAGE), delimiter)
@@ -279,6 +286,10 @@ FAULTS = {
     "cut off or damaged": gzip.compress(esri().encode())[:-9],
     "this frame has 2 × 4": "Frame 1\n" + MATRICES[0] + "Frame 2\n" + lines(IMAGE[:2]),
     'row 4, value 2: "hot"': "".join(STACKS["FLIR"].splitlines(True)[:6]).replace("20.25", "hot"),
+    "look like positions": lines(PIXELS),
+    'labels = "row"': lines([X, *IMAGE]),
+    'labels = "column"': lines(np.c_[Y, IMAGE]),
+    "labels the columns": lines([X, *np.c_[Y, IMAGE]]),
     "is NetCDF": b"CDF\x01" + bytes(30),
     "is NIfTI": gzip.compress(bytes(344) + b"n+1\0"),
     "is DICOM": b"II*\0" + bytes(124) + b"DICM",

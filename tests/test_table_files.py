@@ -59,6 +59,10 @@ EXPORTS = {
     "Tecplot, zones": "VARIABLES=X,Y,T\n" + "".join(f"ZONE I=1\n{lines([r])}" for r in TABLE),
     "savetxt with an index": written(np.savetxt, NUMBERED, header="id, x, y, T"),
     "numbered wells": "Well,Easting,Northing,Head (m)\n" + lines(NUMBERED),
+    "N before E": "N,E,head\n" + lines(np.c_[Y, X, T]),
+    "declared gap": "# missing_value = -1\n" + CSV + "9,9,-1\n",
+    "COMSOL, csv": "% Length unit,mm\n% X,Y,T (K) @ t=0, k=2\n" + lines(TABLE),
+    "Tecplot, one line": 'TITLE="a" VARIABLES="X" "Y" "T" ZONE I=4\n' + SPACED + 'TEXT T="a"\n',
     "UTM": "UTM_E,UTM_N,head\n" + lines(TABLE),
     "local and map": "x,y,T,Easting,Northing\n" + lines([*row, 5e5, 6e6] for row in TABLE),
     "units in cells": "x;y;T\n" + "".join(f"{x} m;{y} m;{t} °C\n" for x, y, t in TABLE),
@@ -91,6 +95,11 @@ def test_a_fluent_plot_places_values_on_a_line_only():
     content = '(title "T")\n(labels "Position" "T")\n\n((xy/key/label "axis")\n0\t5\n1\t6\n)\n'
     assert read(content, axes=(0,)).values.tolist() == [5, 6]
     assert "one coordinate" in fault_of(content)
+
+
+def test_tecplot_repeats_values():
+    samples = read("VARIABLES=X,Y,T\nZONE I=2, F=BLOCK\n1 2 2*0.5 7 8\n")
+    assert_holds(samples, [[1, 0.5, 7], [2, 0.5, 8]])
 
 
 def test_sheets():
@@ -178,6 +187,7 @@ HINTS = {
     "to one unit": ("x,y,T\n1 mm,1 m,20\n", {}),
     "should have 5 × 3 values": ("VARIABLES=X,Y,T\nZONE I=5\n" + SPACED, {}),
     "cell-centred": ("VARIABLES=X,Y,T\nZONE I=4, VARLOCATION=([3]=CELLCENTERED)\n" + SPACED, {}),
+    "of the first variables": (f"VARIABLES=X,Y,T\n{SPACED}VARIABLES=Y,X,T\nZONE\n{SPACED}", {}),
     "profile is cut off": (profile(TABLE), {}),
     "holds only one": (CSV, {"frame": 2}),
 }

@@ -162,6 +162,10 @@ def _from_variables(
             )
         else:
             found = _placed(values, given, axes)
+    if isinstance(found, Raster):
+        times = [n for n, h in zip(names, headings, strict=True) if is_time(h) or n == "t"]
+        if len(times) == 1 and math.prod(shapes[times[0]]) == found.shape[0] < values.size:
+            found.names = [f"{time:.12g}" for time in load(times[0]).ravel()]
     found.notes += notes
     return found
 

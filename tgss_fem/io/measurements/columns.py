@@ -147,7 +147,9 @@ def _only_values(
     if len(likely) == 1 or (len(quantities) == 1 and all(headings[i].state for i in likely)):
         return likely
     if likely:
-        doubtful = {headings[i].text for i in likely if counts_up(cells[i])} | {"t"}
+        doubtful = {headings[i].text for i in likely if counts_up(cells[i]) and cells[i][1:]} | {
+            "t"
+        }
         raise ask_field("", quantities, [name for name in quantities if name not in doubtful])
     raise InputError(
         f"none of the columns {listed(h.text for h in headings)} seems to hold measured values; "

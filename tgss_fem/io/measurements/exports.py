@@ -19,7 +19,7 @@ from tgss_fem.io.measurements.contents import (
     mesh_centres,
 )
 from tgss_fem.io.measurements.headings import find_frames, length_unit, read_headings
-from tgss_fem.io.measurements.limits import check_count, dimensions
+from tgss_fem.io.measurements.limits import check_count, check_unpacked, dimensions
 from tgss_fem.io.measurements.numbers import BadCell, NumberFormat
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats
@@ -29,6 +29,8 @@ _ESRI_KEY = r"ncols|nrows|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|[xy]dim|
 _ESRI_ENTRY = re.compile(rf"\s*({_ESRI_KEY})[ \t]+(\S+)", re.IGNORECASE)
 _ESRI_DEFAULT_NO_DATA = -9999
 _COMSOL_SECTION = re.compile(r"(?:^%.*\n\s*)+", re.MULTILINE)
+_TECPLOT_START = r'\A\s*((#|title|filetype).*\n\s*)*(title\s*=\s*"[^"]*"[\s,]*)?variables\s*='
+_TECPLOT_REPEAT = re.compile(r"(?<![^\s,])(\d{1,9})\*([-+.\dEeDd]{1,30})(?![^\s,])")
 _TECPLOT_RECORDS = re.compile(
     r'(?:^[ \t,]*(?!nan|inf)[a-z"(].*\n(?:[ \t]*\n)*)+', re.I | re.MULTILINE
 )
@@ -43,7 +45,7 @@ def read_export(text: str, data: DataFile, axes: Sequence[int]) -> Raster | Name
         rf"\A(\s*({_ESRI_KEY})[ \t]+\S+){{4}}": lambda: _esri_grid(text),
         r"^% Grid\W*$": lambda: _comsol_grid(text + "\n", data),
         r"^% Coordinates\W*\n[^%]": lambda: _comsol_sections(text + "\n"),
-        r"\A\s*((#|title|filetype).*\n\s*)*variables\s*=": lambda: _tecplot(text + "\n"),
+        _TECPLOT_START: lambda: _tecplot(text + "\n"),
         r"\A\s*\(\(\S+ +((point|line|mesh|radial|axial) +)?\d+": lambda: _fluent_profile(text),
         r"^\(\(xy/key/label ": lambda: _fluent_plot(text, axes),
     }
@@ -174,17 +176,23 @@ def _comsol_sections(text: str) -> NamedColumns:
 def _tecplot(text: str) -> NamedColumns:
     """The nodes of all zones. Zones on the same points are frames."""
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
-    (header, *_), *_ = bodies = _bodies(text, _TECPLOT_RECORDS)
-    listing = re.split(r"(?im)^\s*variables\s*=", header)[1]
-    listing = re.split(r"(?im)^\s*(?:zone\b|\w*auxdata\b|\w+\s*=)", listing)[0]
-    names = [a or b or c for a, b, c in re.findall(r""""([^"]*)"|'([^']*)'|([^\s,]+)""", listing)]
+    if "*" in text:  # 3*0.5 stands for three values.
+        repeats = _TECPLOT_REPEAT.findall(text)
+        check_count([sum(int(count) for count, _ in repeats)])
+        check_unpacked(sum(int(count) * len(value) for count, value in repeats))
+        text = _TECPLOT_REPEAT.sub(lambda repeat: f"{repeat[2]} " * int(repeat[1]), text)
+    bodies = _bodies(text, _TECPLOT_RECORDS)
+    names = _tecplot_variables(bodies[0][0])
     zones, times = [], []
     for number, (header, start, end) in enumerate(bodies, 1):
-        if number > 1 and not re.search(r"(?im)^\s*zone\b", header):
+        if number > 1 and start == end and re.match(r"(?i)\s*text\b", header):
+            continue
+        is_zone = number == 1 or re.search(r"(?i)\bzone\b", header)
+        if not is_zone or _tecplot_variables(header) not in ([], names):
             row = text.count("\n", 0, start - len(header)) + 1
             raise InputError(
-                f"row {row}: {quoted(header.strip())} is neither numbers nor a Tecplot zone; "
-                "correct or remove it"
+                f"row {row}: {quoted(header.strip())} is neither numbers nor a Tecplot zone of "
+                "the first variables; correct or remove it"
             )
         settings = {k.upper(): v.strip('"') for k, v in _TECPLOT_SETTING.findall(header)}
         zones.append(_tecplot_zone(_numbers(text, start, end), settings, len(names), number))
@@ -192,6 +200,16 @@ def _tecplot(text: str) -> NamedColumns:
     # The solution times name the zones if they differ, else the titles, else the numbers.
     labels = next((kind for kind in zip(*times, strict=True) if len(set(kind)) > 1), None)
     return _joined(names, zones, labels)
+
+
+def _tecplot_variables(header: str) -> list[str]:
+    listing = "".join(re.split(r"(?i)\bvariables\s*=", header)[1:2])
+    names = []
+    for *in_quotes, bare in re.findall(r""""([^"]*)"|'([^']*)'|([^\s,]+)""", listing):
+        if re.fullmatch(r"(?i)zone|text|\w*auxdata|.*=.*", bare):
+            break
+        names.append("".join(in_quotes) or bare)
+    return names
 
 
 def _tecplot_zone(numbers: Floats, settings: dict[str, str], width: int, number: int) -> Floats:

@@ -116,9 +116,13 @@ def read_headings(cells: Iterable[str]) -> tuple[Heading, ...]:
     """A header. Map coordinates serve for the axes that no plain x or y stands for."""
     headings = [Heading.read(cell) for cell in cells]
     plain = {heading.axis for heading in headings} | {None}
+    on_map = [map_axis(heading) for heading in headings]
+    # A lone E or N may be anything.
+    if {*plain, *on_map}.isdisjoint((0, 1)) and {"E", "N"} <= {h.name for h in headings}:
+        on_map = [{"E": 0, "N": 1}.get(heading.name) for heading in headings]
     return tuple(
-        h if h.axis is not None or (axis := map_axis(h)) in plain else replace(h, axis=axis)
-        for h in headings
+        heading if heading.axis is not None or axis in plain else replace(heading, axis=axis)
+        for heading, axis in zip(headings, on_map, strict=True)
     )
 
 

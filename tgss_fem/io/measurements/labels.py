@@ -63,6 +63,11 @@ def _labels(rows: list[Row], number_format: NumberFormat) -> str:
     framed = all(_is_even(edge[1:]) for edge in (across[0], down[0])) and not all(
         _is_even(edge) for edge in (across[0], down[0])
     )
+    if len(top) == 3 and _is_lattice(*down[:2]):
+        raise InputError(
+            "its first two columns look like positions; if it is a table, replace extent in data "
+            'by columns = ["x", "y", "u"], in their order, and if not, add labels = "none"'
+        )
     row = _is_foreign(across) or (not ramp and counts_up(top))
     column = _is_foreign(down) or (not ramp and counts_up(side))
     if framed or (row and column):
@@ -98,13 +103,22 @@ def _is_even(numbers: Floats) -> bool:
     return bool(np.abs(numbers - even).max() <= abs(step) * (0.02 if len(numbers) < 8 else 0.25))
 
 
+def _is_lattice(x: Floats, y: Floats) -> bool:
+    counts = [len(np.unique(numbers)) for numbers in (x, y, x + 1j * y)]
+    return min(counts) > 1 and counts[0] * counts[1] == counts[2] == len(x)
+
+
 def _is_foreign(lines: list[Floats]) -> bool:
     """Whether the first of some rows or columns runs in order, and apart from the next ones."""
     edge, known = lines[0][1:], np.isfinite(lines).all(axis=0)[1:]
     # A few numbers are in order by chance.
     ordered = _is_even(edge) or (len(edge) > 3 and _is_monotonic(edge))
-    if len(lines) < 3 or not (ordered and known.any()):
+    if len(lines) < 3 or not ((ordered or _is_even(lines[0])) and known.any()):
         return False
+    inner = np.array(lines)[1:, 1:][:, known]
+    gap = max(inner.min() - edge.max(), edge.min() - inner.max())
+    if gap > np.ptp(inner) > np.ptp(edge) and (_is_even(edge) or _is_even(lines[0])):
+        return True
     steps = np.median(np.abs(np.diff(np.array(lines)[:, 1:][:, known], axis=0)), axis=1)
     # In a boundary layer each step is a multiple of the next.
     growth = max(steps[1] / steps[2], 1) if len(steps) > 2 and steps[2] else 1

@@ -109,7 +109,7 @@ def _readings(
     line: str, comment: str | None, delimiters: Sequence[str]
 ) -> Iterator[tuple[str, tuple[Heading, ...]]]:
     """The ways to split a line that name a coordinate."""
-    if not re.search("[xyz]|points|coord|east|north|wert|utm", line, re.IGNORECASE):
+    if not re.search(r"[xyz]|points|coord|east|north|wert|utm|\bN(\b|_)", line, re.IGNORECASE):
         return
     # A # that stands as a cell of its own heads an index column.
     spellings = [line] if comment is None else [comment, line]
@@ -119,6 +119,8 @@ def _readings(
             if spelling is line and comment is not None and cells[0].strip() != "#":
                 continue
             ways = [cells]
+            if delimiter == "," and "@" in spelling:  # T @ t=0, k=2 is one heading.
+                ways.append(re.split(r",(?! \w+=)", spelling))
             if delimiter == SPACES:
                 # Aligned columns are parted by several spaces, and their headings may hold one.
                 ways = [_join_units(cells), re.split(r"\s{2,}", spelling.strip())]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.contents import Raster, mesh_centres
+from tgss_fem.io.measurements.contents import Calibration, Raster, mesh_centres
 from tgss_fem.io.measurements.headings import read_headings
 from tgss_fem.io.measurements.labels import without_labels
 from tgss_fem.io.measurements.layout import MAX_PREAMBLE
@@ -77,6 +77,7 @@ def read_matrix(text: TextRows, data: DataFile) -> Raster:
     return Raster(
         shape=(len(blocks), rows, columns),
         read=read,
+        calibrations=[Calibration(missing=text.no_data(start))],
         centres=mesh_centres(positions) if positions else (),
         names=[block.name or f"from row {block.after + 1}" for block in blocks] * (len(blocks) > 1),
         notes=notes,
@@ -233,12 +234,17 @@ def _without_padding(
     """Equally wide rows, less the empty rows and columns that a spreadsheet put around them."""
     filled = [(number, cells) for number, cells in rows if filled_width(cells)]
     width = max(filled_width(cells) for _, cells in filled)
+    if len(filled[0][1]) == width - 1 and data.labels == "both":
+        filled[0][1].insert(0, "")
     for number, cells in filled:
         if len(cells) < width:
+            cornerless = (number, len(cells)) == (filled[0][0], width - 1)
             widest = next(n for n, others in filled if filled_width(others) == width)
             raise InputError(
                 f"row {number}: {quoted(text.lines[number - 1])} has {len(cells)} "
                 f"cells, but row {widest} has {width}; fill every row, with NaN for missing pixels"
+                + ', or set labels = "both" in data if this row labels the columns'
+                * cornerless
             )
     full_width = min(len(cells) for _, cells in filled)
     if data.empty == "pixels":

@@ -22,6 +22,7 @@ _DECIMAL_OR_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAIN = str.maketrans("−–’\u00a0\u202f\u2009d", "--'   e", "\u200b\u200e\u200f")
 _PLAIN |= str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-", "")
 UNIT = r"""(?![eEdD]\b|[eEdD][-+\d])[^\d\s.,;:|"'#()+\-−][^\d\s,;|"]{0,9}"""
+UNIT += r"(?:(?<=[m^])[23]|(?<=deg) [CFK]|(?<=m) a\.?s\.?l\.?)?"
 _WITH_UNIT = re.compile(rf"([-+−]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s?({UNIT})")
 _OTHER_MARK = {".": ",", ",": "."}
 

@@ -25,6 +25,11 @@ _SUMMARY = re.compile(
     r'(?:imum)?[:.]?"?(?:[\t,;|]| +[-\d])',
     re.IGNORECASE,
 )
+_NO_DATA = re.compile(
+    r"\W*(?:(?:no[ _-]?data|null|fill)(?:[ _]?value)?|missing[ _]?value)"
+    r"[\s:=,;]+(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)[\s,;]*",
+    re.IGNORECASE,
+)
 _MAX_FOOTER = 20
 _SAMPLE_SIZE, _SAMPLE_CHARACTERS = 400, 1_000_000
 
@@ -59,6 +64,11 @@ class TextRows:
         if match is None or (self._hash_labels and line[match.end() :][:1].isdigit()):
             return None
         return line[match.end() :]
+
+    def no_data(self, title_end: int) -> float | None:
+        """The number that a line of the title, such as "NoData: -1", declares to be a gap."""
+        found = (_NO_DATA.fullmatch(line[:100]) for line in self.lines[:title_end])
+        return next((float(match[1]) for match in found if match), None)
 
     def drop_footer(self, after: int) -> list[str]:
         """Removes closing lines such as a row of totals or "End of data", with a note on each."""

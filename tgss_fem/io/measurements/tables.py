@@ -69,6 +69,9 @@ def read_table(
     formats = _formats(cells, layout.delimiter, data.decimal)
     rows = _full_rows(text, layout, columns, sample)
     positions, numbers, times = _read_columns(text, layout, rows, formats, units, columns.times)
+    if (no_data := text.no_data(layout.header_end)) is not None:
+        notes.append(f"the file marks missing values with {no_data:.10g}")
+        numbers |= {i: without_markers(numbers[i], [no_data], notes) for i in columns.values}
     samples = _samples(layout.headings, columns, numbers, data, notes, "row", positions)
     return _one_time(samples, columns, times, data, axes)
 
