@@ -11,6 +11,7 @@ from support import ROOT, python
 
 from tgss_fem.errors import SolveError
 from tgss_fem.iteration.snapshot import Snapshot
+from tgss_fem.posterior import resolution
 from tgss_fem.posterior.noise import Sigma
 
 
@@ -65,6 +66,23 @@ def test_the_result_is_that_of_dense_algebra(box, stated, slack):
     assert summary.evidence == pytest.approx(dense.evidence, abs=20 * slack)
 
 
+@pytest.mark.parametrize("box", [{"sensors": 0}, {"sensors": 90, "experiments": 2, "power": True}])
+def test_the_sparse_system_agrees_with_dense_algebra(box, monkeypatch):
+    """Its mean and evidence are exact; its traces and variances are sampled."""
+    monkeypatch.setattr(resolution, "_CHEAP_STRIPES", 0)
+    box = Box(**box)
+    equation = box.equation(noise=0.001)
+    step, point, summary = solved(box, equation)
+    assert step._model.resolution.stripes is None
+    dense, count = Dense(box, point, summary), len(box.mass)
+    assert np.sqrt(np.mean(((point.z.array_r - dense.mode) / dense.sd) ** 2)) < 0.2
+    assert_allclose(summary.fields[0].sd, dense.sd[:count], rtol=0.3)
+    assert_allclose(np.sqrt(np.diag(summary.covariance)), dense.sd[count:], rtol=1e-5)
+    assert np.std(step.leverages(equation, point) / dense.leverages - 1) < 0.2
+    assert summary.parameters == pytest.approx(dense.leverages.sum(), rel=0.15)
+    assert summary.evidence == pytest.approx(dense.evidence, abs=0.01)
+
+
 @pytest.mark.parametrize(("dimension", "cells"), [(1, 200), (2, 24)])
 @pytest.mark.parametrize("shape", [(0.05, 2), (0.3, 2), (0.08, 4)])
 def test_a_matern_prior_is_consistent_and_has_variance_one(dimension, cells, shape):
@@ -77,7 +95,7 @@ def test_a_matern_prior_is_consistent_and_has_variance_one(dimension, cells, sha
     assert_allclose(covariance @ precision, identity, atol=1e-3)
     assert_allclose(prior.precision[:, :], precision, atol=1e-9 * precision.max())
     assert prior.log_determinant == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-2)
-    assert_allclose(prior.covariance(prior.loads(3)), prior.draws(3), atol=1e-6)
+    assert_allclose(prior.covariance(prior.loads(range(3))), prior.draws(range(3)), atol=1e-6)
 
 
 @pytest.mark.parametrize("stated", [0.2, 1, 5])

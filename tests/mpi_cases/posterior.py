@@ -18,6 +18,7 @@ from tgss_fem.parallel import guard_parallel_run
 CASES = {
     "few sensors": ({"sensors": 30, "power": True, "experiments": 2}, {"upper": 3.7}),
     "pooled on a coarse grid": ({"cells": 64, "sensors": 0}, {"noise": 0.1}),
+    "sparse system": ({"cells": 20, "sensors": 0, "power": True}, {"noise": 1e-5}),
 }
 
 

@@ -14,6 +14,7 @@ from tgss_fem.posterior.tangent import Field, Scalars
 
 # The standard deviation of a field's constant offset, in units of the field's scale.
 _OFFSET_SD = 3.0
+_KNEE = -0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,9 @@ class Position:
 
     fields: Array
     scalars: Array
+
+    def scaled(self, factor: float) -> "Position":
+        return Position(factor * self.fields, factor * self.scalars)
 
     def plus(self, other: "Position", factor: float = 1.0) -> "Position":
         return Position(self.fields + factor * other.fields, self.scalars + factor * other.scalars)
@@ -104,6 +108,21 @@ class Coordinates:
             sizes.append(np.abs(change.fields[part] + offset).max(initial=0) / field.scale)
         return float(reduced(self.comm, max(sizes), MPI.MAX))
 
+    def curved(self, level: Level, change: Position) -> Position:
+        """The change of the fields that makes their exponentials change as this one promises.
+
+        An equation is usually closer to linear in a coefficient than in its logarithm.
+        """
+        fields, scalars = change.fields.copy(), change.scalars.copy()
+        for index, (field, part) in enumerate(
+            zip(self.fields, level.slices, strict=True), self.count
+        ):
+            offset = self.sds[index] * scalars[index] / field.scale
+            total, offset = _logarithm(fields[part] / field.scale + offset), _logarithm(offset)
+            fields[part] = field.scale * (total - offset)
+            scalars[index] = field.scale * offset / (self.sds[index] or 1)
+        return Position(fields, scalars)
+
     def columns(self, jacobian: Jacobian) -> Array:
         """The derivative of the pooled data by each b."""
         level = jacobian.level
@@ -112,3 +131,8 @@ class Coordinates:
             row[part] = 1
         own = jacobian.whitened([each.fine.columns for each in jacobian.responses])
         return self.sds[:, None] * np.concatenate([own, jacobian.apply(ones)])
+
+
+def _logarithm(change: Array) -> Array:
+    """log(1 + change), which goes on along its tangent where the change nears −1."""
+    return np.log1p(np.maximum(change, _KNEE)) + np.minimum(change - _KNEE, 0) / (1 + _KNEE)

@@ -39,6 +39,7 @@ class Move(NamedTuple):
     position: Position
     point: Point
     radius: float
+    curved: bool
     idle: bool
 
 
@@ -81,32 +82,37 @@ class Descent:
             objective += prior.energy(position.fields[None, part])[0, 0] / variance
         return _Trial(position, point, residual, float(objective))
 
-    def _tried(self, position: Position) -> _Trial | None:
-        position = Position(position.fields, np.clip(position.scalars, *self._limits))
+    def _tried(self, change: Position, curved: bool) -> _Trial | None:
         model, equation = self._model, self._data.equation
+        position = model.position.plus(
+            model.coordinates.curved(model.level, change) if curved else change
+        )
+        position = Position(position.fields, np.clip(position.scalars, *self._limits))
         x = equation.domain.vector(model.coordinates.values(model.level, position))
         try:
             return self._assessed(position, equation.evaluate(x))
         except SolveError:
             return None
 
-    def move(self, radius: float) -> Move | None:
-        """Go towards the mode, changing no unknown by more than `radius` times its scale."""
+    def move(self, radius: float, curved: bool) -> Move | None:
+        """Go towards the mode, changing no unknown by more than `radius` times its scale.
+
+        Args:
+            curved: Try the curved path before the straight one.
+        """
         start = self._start
-        change = self._target.plus(start.position, -1)
-        size = self._size(change)
+        size = self._size(self._target.plus(start.position, -1))
         share = first = min(1.0, radius / size) if size else 1.0
         for _ in range(1 if self.reached else _SHORTENINGS):
             promised = self.distance * share * (2 - share)
-            aim = start.position.plus(change, share)
-            trial = self._corrected(aim, share * size, start.objective - _GOOD * promised)
-            gain = start.objective - trial.objective if trial else -math.inf
+            trial, bent = self._best_trial(share, curved, start.objective - _GOOD * promised)
+            gain = start.objective - _objective(trial)
             if trial and gain > _ENOUGH * promised:
                 if share < first:
                     radius = max(share * size, radius / 4)
                 elif share < 1 and gain > _GOOD * promised:
                     radius *= 2
-                return Move(trial.position, trial.point, radius, gain <= self._tolerance / 10)
+                return Move(trial.position, trial.point, radius, bent, gain <= self._tolerance / 10)
             share /= 3
         return None
 
@@ -114,19 +120,31 @@ class Descent:
         """Whether the linear model promised much and gave nothing, so that it must be wrong."""
         return not self.near and (move is None or move.idle)
 
-    def _corrected(self, aim: Position, size: float, good: float) -> _Trial | None:
-        """The trial at `aim`, bent back towards the data that the linear model promised there.
+    def _best_trial(self, share: float, curved: bool, good: float) -> tuple[_Trial | None, bool]:
+        """A share of the step, bent back towards the data that the linear model promised there.
 
         Precise data make Φ a narrow, curved valley, which a straight step leaves at once.
         """
-        best, problem = self._tried(aim), self.fit.problem
+        start, problem = self._start.position, self.fit.problem
+        change = planned = self._target.plus(start, -1).scaled(share)
+        best = self._tried(change, curved)
+        if _objective(best) > good and self._model.makers:
+            other = self._tried(change, not curved)
+            if _objective(other) < _objective(best):
+                best, curved = other, not curved
         for _ in range(_CORRECTIONS):
             if best is None or best.objective <= good:
                 break
-            data = problem.predicted(best.position.fields, best.position.scalars) - best.residual
+            aim = start.plus(change)
+            data = problem.predicted(aim.fields, aim.scalars) - best.residual
             bend = self._mode(data)[0].plus(self._target, -1)
-            trial = self._tried(aim.plus(bend)) if self._size(bend) <= size else None
-            if trial is None or trial.objective >= best.objective:
+            change = planned.plus(bend)
+            trial = self._tried(change, curved) if self._size(bend) <= self._size(planned) else None
+            if _objective(trial) >= best.objective:
                 break
             best = trial
-        return best
+        return best, curved
+
+
+def _objective(trial: _Trial | None) -> float:
+    return math.inf if trial is None else trial.objective

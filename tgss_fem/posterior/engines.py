@@ -64,11 +64,11 @@ class Engine(Protocol):
     """One way to solve the problem for a given J.
 
     Attributes:
-        trials: How many sets of hyperparameters are worth trying in one go.
+        cheap: A new set of hyperparameters costs little beside a new J.
         solves: Those made with anything but the Jacobian's own solvers.
     """
 
-    trials: int
+    cheap: bool
     solves: int
 
     def predict(self, rows: Array) -> Array:

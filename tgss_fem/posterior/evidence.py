@@ -20,8 +20,12 @@ from tgss_fem.posterior.tangent import Field
 _NOISE_FACTOR, _NOISE_SPREAD = 10.0, 3.0
 # One update changes a variance by at most this factor, and one below the second is not worth it.
 _LARGEST_CHANGE, _LEAST_CHANGE = 100.0, 1.1
-# Another shape must be this much likelier, in the logarithm.
-_WORTHWHILE = 0.3
+# With a dear engine: the change that is not worth a fit, and the one that is taken on trust.
+_LEAST_DEAR_CHANGE, _TRUSTED_CHANGE = 1.3, 3.0
+_UPDATES = 12
+# Another shape must be this much likelier, in the logarithm; with a dear engine, by the second
+# number more for each parameter.
+_WORTHWHILE, _DEAR_GAIN = 0.3, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +81,13 @@ class Candidate:
 
     Attributes:
         score: The logarithm of the evidence times the hyperprior.
+        allowed: The variances are within their bounds.
         change: Of the log variances.
         gain: What the change should add to the score.
     """
 
     def __init__(self, fit: Fit, hyperprior: Hyperprior) -> None:
-        self.fit, chosen = fit, fit.hyperparameters
+        self.fit, self.hyperprior, chosen = fit, hyperprior, fit.hyperparameters
         self.logs = np.log(np.append(chosen.variances, chosen.noises))
         value, slope, curvature = hyperprior.terms(self.logs)
         self.score = fit.evidence + value + sum(prior.log_plausibility for prior in chosen.priors)
@@ -95,6 +100,7 @@ class Candidate:
         self.curvature = ((axes * np.maximum(values, 0)) @ axes.T + curvature) / 2
         gradient = (squares - expected + slope) / 2
         low, high = (bound - self.logs for bound in hyperprior.bounds)
+        self.allowed = bool(np.all((low < 1e-9) & (high > -1e-9)))
         reach = math.log(_LARGEST_CHANGE)
         self.change = _boxed(
             self.curvature, gradient, np.clip(-reach, low, high), np.clip(reach, low, high)
@@ -102,8 +108,18 @@ class Candidate:
         self.gain = float(self.change @ (gradient - self.curvature @ self.change / 2))
 
     @property
+    def peak(self) -> float:
+        """The score that the best variances should have."""
+        return self.score + self.gain
+
+    @property
+    def largest(self) -> float:
+        return float(np.abs(self.change).max())
+
+    @property
     def converged(self) -> bool:
-        return bool(np.abs(self.change).max() <= math.log(_LEAST_CHANGE))
+        least = _LEAST_CHANGE if self.fit.problem.engine.cheap else _LEAST_DEAR_CHANGE
+        return self.allowed and self.largest <= math.log(least)
 
     def updated(self, share: float = 1.0) -> Hyperparameters:
         chosen = self.fit.hyperparameters
@@ -121,21 +137,27 @@ def _boxed(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
     return result
 
 
-def best_variances(
-    problem: Linearised, start: Hyperparameters, hyperprior: Hyperprior, rival: float = -math.inf
-) -> Candidate:
-    """Update the variances until they rest, or clearly cannot reach the score of a rival."""
-    logs = np.clip(np.log(np.append(start.variances, start.noises)), *hyperprior.bounds)
-    variances, noises = np.split(np.exp(logs), [len(start.priors)])
-    best = Candidate(Fit(problem, replace(start, variances=variances, noises=noises)), hyperprior)
-    share = 1.0
-    for _ in range(problem.engine.trials - 1):
-        if best.converged or best.score + 3 * best.gain + 1 < rival or share < 0.1:
+def candidate(problem: Linearised, chosen: Hyperparameters, hyperprior: Hyperprior) -> Candidate:
+    """The fit for the nearest hyperparameters that are allowed."""
+    logs = np.clip(np.log(np.append(chosen.variances, chosen.noises)), *hyperprior.bounds)
+    variances, noises = np.split(np.exp(logs), [len(chosen.priors)])
+    return Candidate(Fit(problem, Hyperparameters(chosen.priors, variances, noises)), hyperprior)
+
+
+def best_variances(best: Candidate, rival: float = -math.inf) -> Candidate:
+    """Update the variances until they rest, or clearly cannot reach the score of a rival.
+
+    With a dear engine, the last update is left to the next step.
+    """
+    problem, share = best.fit.problem, 1.0
+    for _ in range(_UPDATES):
+        done = best.converged if problem.engine.cheap else best.largest < math.log(_TRUSTED_CHANGE)
+        if done or best.peak + 2 * abs(best.gain) + 1 < rival or share < 0.1:
             break
         trial = None
         with suppress(SolveError):
-            trial = Candidate(Fit(problem, best.updated(share)), hyperprior)
-        if trial is not None and trial.score > best.score - _WORTHWHILE:
+            trial = Candidate(Fit(problem, best.updated(share)), best.hyperprior)
+        if trial is not None and (trial.score > best.score - _WORTHWHILE or not best.allowed):
             overshot = trial.change @ best.change < 0 and trial.gain > best.gain / 2
             best, share = trial, share / 2 if overshot else 1.0
         else:
@@ -143,10 +165,10 @@ def best_variances(
     return best
 
 
-def best_shapes(best: Candidate, hyperprior: Hyperprior) -> Candidate:
+def best_shapes(best: Candidate) -> Candidate:
     """Climb from prior to neighbouring prior, field by field, while the score rises."""
     problem = best.fit.problem
-    for number in range(len(hyperprior.fields)):
+    for number in range(len(best.hyperprior.fields)):
         tried = {best.fit.hyperparameters.priors[number].shape}
         while untried := [
             prior
@@ -154,15 +176,17 @@ def best_shapes(best: Candidate, hyperprior: Hyperprior) -> Candidate:
             if prior.shape not in tried and problem.engine.admits(prior)
         ]:
             tried.add(untried[0].shape)
-            chosen, rival = best.updated(), best.score + best.gain + _WORTHWHILE
+            chosen, count = best.updated(), best.fit.expected[number]
+            rival = best.peak + _WORTHWHILE + (0 if problem.engine.cheap else _DEAR_GAIN * count)
             priors, variances = list(chosen.priors), chosen.variances.copy()
             # The evidence mostly fixes the variance of the last modes that the data resolve.
-            rank = 1 + best.fit.expected[number] / 2
-            variances[number] *= priors[number].mode_variance(rank) / untried[0].mode_variance(rank)
-            priors[number] = untried[0]
+            old, priors[number] = priors[number], untried[0]
+            variances[number] *= old.mode_variance(1 + count / 2) / untried[0].mode_variance(
+                1 + count / 2
+            )
             with suppress(SolveError):
                 start = Hyperparameters(priors, variances, chosen.noises)
-                trial = best_variances(problem, start, hyperprior, rival)
-                if trial.score + trial.gain > rival:
+                trial = best_variances(candidate(problem, start, best.hyperprior), rival)
+                if trial.peak > rival:
                     best = trial
     return best

@@ -12,6 +12,7 @@ import numpy as np
 from tgss_fem.linalg.blocks import times, transposed_times
 from tgss_fem.linalg.factor import Factor
 from tgss_fem.linalg.sparse import vector
+from tgss_fem.linalg.stacking import pruned
 from tgss_fem.parallel import Array, Comm, reduced
 from tgss_fem.posterior.levels import CoarseResponse, Level
 
@@ -36,11 +37,12 @@ class StateSolver:
             mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             safe = np.where(own == 0, typical, own * (1 + 1e-10))
             mat.setDiagonal(vector(matrix.system.grid.comm, safe))
-        return mat
+        return pruned(mat)
 
     @cached_property
     def factor(self) -> Factor:
-        return Factor(self.mat)
+        system = self._response.matrix.system
+        return Factor(self.mat, system.dimension, system.definite)
 
     def __call__(self, loads: Array, transposed: bool) -> Array:
         self.solves += len(loads)

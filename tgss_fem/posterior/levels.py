@@ -124,6 +124,10 @@ class Level:
         return max((support.laplacian.grid.count for support in self.supports), default=0)
 
     @property
+    def dimension(self) -> int:
+        return max(support.laplacian.dimension for support in self.supports)
+
+    @property
     def is_finest(self) -> bool:
         return all(support.prolongation is None for support in self.supports)
 

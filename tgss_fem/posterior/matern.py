@@ -16,6 +16,7 @@ import numpy as np
 from tgss_fem.linalg.blocks import times, white_noise
 from tgss_fem.linalg.factor import Factor
 from tgss_fem.linalg.sparse import product, vector
+from tgss_fem.linalg.stacking import pruned
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.posterior.priors import Shape, Support
 
@@ -38,7 +39,8 @@ class MaternFamily:
         # A box of the same measure stands in for the body where its modes are counted.
         sides = np.sort(mesh.extent)[-self.dimension :]
         self.sides = sides * (self.measure / sides.prod()) ** (1 / self.dimension)
-        diagonal = support.laplacian.stiffness.getDiagonal().array_r
+        self._stiffness = pruned(support.laplacian.stiffness)
+        diagonal = self._stiffness.getDiagonal().array_r
         stiffest = np.max(diagonal / self.grid.mass, initial=0)
         self.top_eigenvalue = 2 * float(reduced(mesh.comm, stiffest, MPI.MAX))
         self._operators: dict[float, tuple[PETSc.Mat, Factor]] = {}
@@ -51,11 +53,12 @@ class MaternFamily:
     def operator(self, length: float) -> tuple[PETSc.Mat, Factor]:
         """L and its factors. Only the latest few lengths are kept."""
         if length not in self._operators:
-            mat = self.support.laplacian.stiffness.copy()
+            mat = self._stiffness.copy()
             mat.scale(length**2)
+            mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             mat.setDiagonal(vector(self.grid.comm, self.grid.mass), PETSc.InsertMode.ADD_VALUES)
             self._operators = dict(list(self._operators.items())[-3:])
-            self._operators[length] = mat, Factor(mat)
+            self._operators[length] = mat, Factor(mat, self.dimension)
         return self._operators[length]
 
     def noise(self, draws: range, stream: int) -> Array:
@@ -135,11 +138,11 @@ class Matern:
         roots = self._roughened(rows) / np.sqrt(self._mass)
         return reduced(self.family.grid.comm, roots @ roots.T)
 
-    def loads(self, count: int) -> Array:
-        return self._roughened(self.family.noise(range(count), _DRAWS) / self._mass)
+    def loads(self, numbers: range) -> Array:
+        return self._roughened(self.family.noise(numbers, _DRAWS) / self._mass)
 
-    def draws(self, count: int) -> Array:
-        return self.smoothed(self.family.noise(range(count), _DRAWS))
+    def draws(self, numbers: range) -> Array:
+        return self.smoothed(self.family.noise(numbers, _DRAWS))
 
     def rough_draws(self, count: int) -> Array:
         return self.family.rough_draws(count)

@@ -85,7 +85,7 @@ class Model:
         """The linear problem whose residual at this position is the true one."""
         level, position = self.level, self.position
         jacobian = Jacobian(level, level.coarsened(data.responses, data.weights, free))
-        jacobian.expect(self.resolution.products if level.supports else 0)
+        jacobian.expect(self.resolution.products)
         columns = self.coordinates.columns(jacobian)
         engine = self.resolution.engine(jacobian, columns, self.chosen)
         residual = data.pooled(jacobian, data.point)

@@ -11,6 +11,8 @@ from tgss_fem.posterior.evidence import Candidate, Hyperprior, best_shapes, best
 
 # How often a right σ is rejected.
 ERROR_RATE = 0.005
+# A σ within this factor of the estimate is right enough, however many data tell them apart.
+TOLERATED = 1.1
 # A statistic this many times its threshold is beyond what a closer look could change.
 _OVERWHELMING = 5.0
 
@@ -39,24 +41,29 @@ def believing(hyperprior: Hyperprior, believed: Array) -> Hyperprior:
     return replace(hyperprior, least=least, most=most)
 
 
-def check(free: Candidate, hyperprior: Hyperprior, stated: Array) -> tuple[Array, Candidate]:
+def check(free: Candidate, stated: Array) -> tuple[Array, Candidate]:
     """Which stated σ survive the evidence, and the best fit that takes those as they are.
 
     Each experiment is tested as if its estimate were a χ² variable, and those that pass are tested
     together by the ratio of the evidences, with the prior chosen afresh.
     """
     factors, count = free.updated().noises, int(stated.sum())
-    alone = 2 / uncertainty(free) ** 2 * (factors - 1 - np.log(factors))
+    spread = uncertainty(free)
+    alone = 2 / spread**2 * (factors - 1 - np.log(factors))
     rate = ERROR_RATE if count == 1 else ERROR_RATE / 2
     limit = special.chdtri(1, rate / max(count, 1)) * (_OVERWHELMING if count == 1 else 1)
-    believed = stated & (alone <= limit)
-    if not believed.any():
-        return believed, free
-    rival = free.score + free.gain - special.chdtri(believed.sum(), rate) / 2
-    fixed = believing(hyperprior, believed)
-    best = best_variances(free.fit.problem, free.updated(), fixed)
-    if best.score + best.gain < rival:
-        best = best_shapes(best, fixed)
-    if best.score + best.gain < rival:
-        return np.zeros_like(believed), free
-    return believed, best
+    # Where the fields can pass for noise, the evidence's verdict rests on the prior's tail alone.
+    close = stated & (np.abs(np.log(factors)) <= 2 * np.maximum(np.log(TOLERATED), spread))
+    believed = close | (stated & (alone <= limit))
+    best = _assuming(free, believed)
+    if (believed == close).all():
+        return believed, best
+    other = _assuming(free, close)
+    rival = other.peak - special.chdtri(np.sum(believed & ~close), rate) / 2
+    if best.peak < rival and best.fit.problem.engine.cheap:
+        best = best_shapes(best)
+    return (believed, best) if best.peak >= rival else (close, other)
+
+
+def _assuming(free: Candidate, believed: Array) -> Candidate:
+    return best_variances(Candidate(free.fit, believing(free.hyperprior, believed)))

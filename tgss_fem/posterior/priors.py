@@ -66,10 +66,10 @@ class Prior(Protocol):
     def energy(self, rows: Array) -> Array:
         """hᵢᵀQhⱼ for all pairs of rows."""
 
-    def loads(self, count: int) -> Array:
-        """Draws from N(0, Q)."""
+    def loads(self, numbers: range) -> Array:
+        """The draws with these numbers from N(0, Q)."""
 
-    def draws(self, count: int) -> Array:
+    def draws(self, numbers: range) -> Array:
         """C times those loads: draws from N(0, C)."""
 
     def rough_draws(self, count: int) -> Array:

@@ -15,7 +15,13 @@ from tgss_fem.parallel import Array, Comm
 from tgss_fem.posterior import noise
 from tgss_fem.posterior.coordinates import Coordinates
 from tgss_fem.posterior.descent import FIRST_RADIUS, Descent
-from tgss_fem.posterior.evidence import Candidate, Hyperprior, best_shapes, best_variances
+from tgss_fem.posterior.evidence import (
+    Candidate,
+    Hyperprior,
+    best_shapes,
+    best_variances,
+    candidate,
+)
 from tgss_fem.posterior.fit import Fit, Linearised
 from tgss_fem.posterior.matern import MaternFamily
 from tgss_fem.posterior.model import FamilyMaker, Model
@@ -27,6 +33,10 @@ from tgss_fem.posterior.weighted import Weighted
 # A step takes the noise's variance as at least this share of the mean squared residual, since the
 # linear model is no better than that.
 _CONTINUATION = 0.02
+# A dear engine looks for the priors' shapes again once the parameters are this many times more.
+_STALE = 4.0
+# A step may change the resolution this often before it moves.
+_ROUNDS = 20
 
 
 @dataclass
@@ -38,6 +48,8 @@ class _Progress:
         believed: For each experiment, whether its stated σ is taken as it is. None until the
             priors' shapes were chosen and σ was tested, near the mode and at this resolution.
         idle: The last step gained next to nothing.
+        shaped_at: The number of parameters when the priors' shapes were last chosen.
+        curved: The last step was curved.
     """
 
     steps: int = 0
@@ -45,6 +57,8 @@ class _Progress:
     radius: float = FIRST_RADIUS
     believed: list[bool] | None = None
     idle: bool = False
+    shaped_at: float = 0.0
+    curved: bool = False
     settled: bool = False
 
 
@@ -110,46 +124,57 @@ class PosteriorStep(Step):
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         progress, data = self._progress, Weighted(equation, point, self._factors, self._shift)
         progress.settled, self._model = False, self._model.at(data)
-        while True:
+        for _ in range(_ROUNDS):
             model = self._model
             best, descent = self._tuned(model, data)
-            done = descent.near and (progress.idle or (descent.reached and best.converged))
-            move = None if done else descent.move(progress.radius)
-            resolution = model.resolution.needed(best.fit, descent.misled(move))
-            progress.idle = move is not None and move.idle
-            model = replace(model, chosen=best.fit.hyperparameters)
-            if move is not None:
-                model = replace(model, chosen=best.updated(), position=move.position)
-            self._model = model.resolved(resolution)
-            if finer := resolution != model.resolution:
-                progress.believed, progress.idle = None, False
-            if move is not None:
-                progress.steps, progress.radius = progress.steps + 1, move.radius
-                return move.point.z
-            if not finer:
-                progress.settled = descent.near
+            done = (
+                descent.near
+                and best.allowed
+                and (progress.idle or (descent.reached and best.converged))
+            )
+            # A grid that is far too coarse for the data would lead astray.
+            skipped = done or model.resolution.is_outgrown(best.fit)
+            move = None if skipped else descent.move(progress.radius, progress.curved)
+            resolution = model.resolution.needed(best.fit, not skipped and descent.misled(move))
+            finer = resolution != model.resolution
+            if move is None and best.allowed and not finer:
+                self._model = model = replace(model, chosen=best.fit.hyperparameters)
                 if all(mask is None for mask in model.free(data)):
                     self._latest = data, model, best.fit
+                progress.settled = descent.near
                 return None
+            position = model.position if move is None else move.position
+            # The next step has a floor of its own.
+            chosen = Candidate(best.fit, self._hyperprior(data, 0)).updated()
+            self._model = replace(model, chosen=chosen, position=position).resolved(resolution)
+            progress.idle = move is not None and move.idle and not finer
+            progress.believed = None if finer else progress.believed
+            if move is not None:
+                progress.steps += 1
+                progress.radius, progress.curved = move.radius, move.curved
+                return move.point.z
+            del best, descent  # their factors, before the next are made
+        return None
 
     def _tuned(self, model: Model, data: Weighted) -> tuple[Candidate, Descent]:
         """The hyperparameters for a step from this point, and the way to their mode."""
-        progress, start = self._progress, model.chosen
+        progress, start, resolution = self._progress, model.chosen, model.resolution
         problem = self._linearised(model, data, model.free(data))
         hyperprior = self._hyperprior(data, _CONTINUATION)
         if not progress.steps:
             start = replace(start, noises=data.mean_squares + hyperprior.least)
-        best = best_variances(problem, start, hyperprior)
+        best = best_variances(candidate(problem, start, hyperprior))
         descent = Descent(model, data, best.fit)
         if progress.believed is not None:
             return best, descent
+        needed = resolution.needed(best.fit)
         # A smoother prior may spare the finer resolution that this one asks for.
-        costly = model.resolution.is_leap(model.resolution.needed(best.fit))
-        enough = model.resolution.needed(best.fit) == model.resolution
-        if costly or progress.steps == 1 or (descent.near and enough):
-            best = best_shapes(best, hyperprior)
-        if descent.near and model.resolution.needed(best.fit) == model.resolution:
-            believed, best = noise.check(best, hyperprior, self._sigmas == Sigma.STATED)
+        due = resolution.is_leap(needed) or (descent.near and needed == resolution)
+        stale = problem.engine.cheap or best.fit.parameters > _STALE * progress.shaped_at
+        if due and stale and not resolution.is_saturated(best.fit):
+            best, progress.shaped_at = best_shapes(best), best.fit.parameters
+        if descent.near and resolution.needed(best.fit) == resolution:
+            believed, best = noise.check(best, self._sigmas == Sigma.STATED)
             progress.believed, progress.idle = believed.tolist(), False
         return best, descent if best.fit is descent.fit else Descent(model, data, best.fit)
 
@@ -186,9 +211,9 @@ class PosteriorStep(Step):
         )
         while True:
             problem = self._linearised(model, data, [None] * len(model.makers))
-            best = best_shapes(best_variances(problem, model.chosen, hyperprior), hyperprior)
+            best = best_shapes(best_variances(candidate(problem, model.chosen, hyperprior)))
             if (resolution := model.resolution.needed(best.fit)) == model.resolution:
-                return model, noise.check(best, hyperprior, self._sigmas == Sigma.STATED)[1].fit
+                return model, noise.check(best, self._sigmas == Sigma.STATED)[1].fit
             model = replace(model, chosen=best.updated()).resolved(resolution).at(data)
 
     def leverages(self, equation: Equation, point: Point) -> Array:

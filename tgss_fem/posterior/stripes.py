@@ -31,7 +31,7 @@ class Stripes:
         stripes, gradients: The rows of Wᵀ and of G.
     """
 
-    trials, solves = 12, 0
+    cheap, solves = True, 0
 
     def __init__(
         self, jacobian: Jacobian, columns: Array, count: int, guess: Hyperparameters
@@ -160,7 +160,9 @@ class _Regression:
         gains, axes = gains[seen], (axes[:, seen] / np.sqrt(gains[seen])).T
         modes = self.fields(axes)
         pairs = zip(chosen.priors, chosen.variances, strict=True)
-        draws = np.hstack([np.sqrt(variance) * prior.draws(_DRAWS) for prior, variance in pairs])
+        draws = np.hstack(
+            [np.sqrt(variance) * prior.draws(range(_DRAWS)) for prior, variance in pairs]
+        )
         # Rounding leaves the modes not quite orthogonal, so their part is taken out twice.
         for _ in range(2):
             draws -= reduced(self._comm, draws @ engine.gradients.T) @ axes.T @ modes

@@ -116,8 +116,7 @@ def _of_fields(fit: Fit, coordinates: Coordinates) -> tuple[FieldSummary, ...]:
 
 
 def _of_noises(fit: Fit, hyperprior: Hyperprior, rejected: Array) -> tuple[NoiseSummary, ...]:
-    if not (free := Candidate(fit, hyperprior)).converged:
-        free = best_variances(fit.problem, free.updated(), hyperprior)
+    free = best_variances(Candidate(fit, hyperprior))
     used, estimates = np.sqrt(fit.hyperparameters.noises), np.sqrt(free.updated().noises)
     parameters = fit.problem.counts - fit.expected[-len(used) :]
     columns = used, estimates, uncertainty(free) / 2, rejected, parameters
