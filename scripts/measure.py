@@ -22,11 +22,12 @@ from scipy.spatial import Delaunay
 
 from tgss_fem import Experiment, Problem, forward, load_problem, save_result
 from tgss_fem.benchmarks.problems import CASES, Benchmark
-from tgss_fem.fem.inversion import Run
 from tgss_fem.fem.meshes import mesh_from_arrays
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import observations
 from tgss_fem.fem.values import at_points
+from tgss_fem.inverse.report import reconstruction
+from tgss_fem.inverse.run import Run
 
 COMM = MPI.COMM_WORLD
 DELTA = 0.005
@@ -140,13 +141,13 @@ def input_and_output(folder: Path, cells: int) -> Figures:
     figures["read"] = lap() - figures["mesh"]
     nodes = Nodes.on(problem.mesh)
     lap()
-    observations(nodes, problem.experiments[0], "")
+    observations(nodes, problem.experiments[0].data, problem.experiments[0].sigma, "")
     figures["locate"] = lap()
     run = Run(problem, settings)
     run.loop.run()
     figures["invert"] = lap() - figures["locate"]
     with tempfile.TemporaryDirectory() as out:
-        save_result(run.reconstruction(), out)
+        save_result(reconstruction(run), out)
         return figures | {"write": lap()}
 
 

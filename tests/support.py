@@ -63,7 +63,7 @@ def _on_waiting_ranks(words, ranks):
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+            env=os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"},
         )
     launcher = _waiting_ranks[ranks]
     print(json.dumps([str(Path.cwd()), words]), file=launcher.stdin, flush=True)

@@ -36,7 +36,7 @@ from tgss_fem import (
     forward,
     invert,
 )
-from tgss_fem.fem.inversion import Run
+from tgss_fem.inverse.run import Run
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from mpi_cases.specimens import (
 )
 from numpy.testing import assert_allclose
 
-from tgss_fem import Experiment, InputError, Measurements
+from tgss_fem import InputError, Measurements
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import observations
 from tgss_fem.fem.values import at_nodes, in_cells
@@ -146,14 +146,14 @@ def test_measurements_outside_are_named_or_dropped_and_missing_ones_counted():
     nodes = Nodes.on(annulus(4))
     points, values = [[1.5, 0], [0, 1.2], [0.2, 0.1], [0, -2]], [1, np.nan, 3, 4]
     with pytest.raises(InputError, match=r"1 of 3 points .* point 2 at \(0.2, 0.1\)"):
-        observations(nodes, Experiment(Measurements(points, values)), "experiment")
-    experiment = Experiment(Measurements(points, values, drop_outside=True), [0.1, 0.2, 0.3, 0.4])
-    kept = observations(nodes, experiment, "experiment")
+        observations(nodes, Measurements(points, values), None, "experiment")
+    data = Measurements(points, values, drop_outside=True)
+    kept = observations(nodes, data, [0.1, 0.2, 0.3, 0.4], "experiment")
     assert (kept.count, kept.missing, kept.dropped) == (2, 1, 1)
     assert_allclose([kept.keys, kept.values, kept.sigma], [[0, 3], [1, 4], [0.1, 0.4]])
 
 
 def test_points_in_other_units_get_a_hint():
-    experiment = Experiment(Measurements(1000 * scattered(20), np.ones(20)))
+    data = Measurements(1000 * scattered(20), np.ones(20))
     with pytest.raises(InputError, match=r"scale = 0\.001"):
-        observations(Nodes.on(unit_mesh("triangle", 4)), experiment, "experiment")
+        observations(Nodes.on(unit_mesh("triangle", 4)), data, None, "experiment")

@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import dolfinx
 import numpy as np
 import pytest
-import ufl
 from mpi_cases.specimens import (
     COOLED,
     DIMENSIONS,
@@ -21,7 +19,7 @@ from mpi_cases.specimens import (
     unstructured_square,
 )
 from numpy.testing import assert_allclose
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
 from tgss_fem import (
@@ -34,10 +32,9 @@ from tgss_fem import (
     forward,
     invert,
 )
-from tgss_fem.fem.forms import adjoint_operator, linearised_equation, state_equation
-from tgss_fem.fem.inversion import Run
-from tgss_fem.fem.model import Model
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.inverse.run import Run
+from tgss_fem.physics.builtin.model import Model
 
 
 def state_error(problem, c, exact):
@@ -119,32 +116,6 @@ def test_the_h1_product_is_the_stated_integral():
     assert operator.domain.inner(ramp, ramp) == pytest.approx(3 + 0.25 * 9, rel=1e-3)
 
 
-def test_the_tuned_path_solves_the_ufl_equations():
-    mesh, rng = unstructured_square(8), np.random.default_rng(0)
-    operator, x = operator_of(synthetic(mesh, sigma=1.0, diffusion=0.7))
-    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-    u, c, h = (dolfinx.fem.Function(space) for _ in range(3))
-    c.x.array[:], (h.x.array[:], w) = bump(x), rng.normal(size=(2, len(x.T)))
-    state = state_equation(u, ufl.TestFunction(space), c, 0.7, HEATED.source)
-
-    def assembled(form):
-        rule = {"quadrature_rule": "vertex", "quadrature_degree": 1}
-        lumped = ufl.Form([integral.reconstruct(metadata=rule) for integral in form.integrals()])
-        if len(form.arguments()) == 1:
-            return dolfinx.fem.assemble_vector(dolfinx.fem.form(lumped)).array.copy()
-        return dolfinx.fem.assemble_matrix(dolfinx.fem.form(lumped)).to_dense()
-
-    matrix, load = linearised_equation(state, u, c, h)
-    u.x.array[:] = -np.linalg.solve(assembled(matrix), assembled(state))
-    slope = np.linalg.solve(assembled(matrix), assembled(load))
-    p = np.linalg.solve(assembled(adjoint_operator(state, u)), w)
-
-    at_c = operator.linearize(operator.domain.vector(c.x.array))
-    assert_allclose(at_c.value.array, u.x.array, atol=1e-9)
-    assert_allclose(at_c.derivative(operator.domain.vector(h.x.array)).array, slope, atol=1e-8)
-    assert_allclose(at_c.adjoint(operator.codomain.vector(w)).array, -u.x.array * p, atol=1e-6)
-
-
 @pytest.mark.parametrize("experiments", [[HEATED], [HELD, COOLED]], ids=["one", "two"])
 def test_the_refresh_is_nearer_the_true_adjoint_than_the_stale_one(experiments):
     operator, x = operator_of(synthetic(unit_mesh("triangle", 12), experiments))
@@ -170,7 +141,7 @@ def test_experiments_share_a_solver_exactly_when_their_matrices_are_equal():
         Experiment(source=1.0, boundary=[Boundary(left, transfer=3.0)]),
     ]
     problem = Problem(mesh, experiments)
-    solvers = [each.solver for each in Model(problem, Nodes.on(mesh)).loadings]
+    solvers = [each.matrix for each in Model(problem, Nodes.on(mesh)).physics.balances]
     assert [solvers.index(solver) for solver in solvers] == [0, 0, 2, 2, 4, 5]
     for experiment, u in zip(experiments, forward(problem, bump), strict=True):
         assert_allclose(u.x.array, forward(Problem(mesh, [experiment]), bump)[0].x.array)
@@ -287,17 +258,17 @@ LARGE = {
 def test_multigrid_agrees_with_a_direct_solve(name):
     problem = LARGE[name]()
     nodes = Nodes.on(problem.mesh)
-    (loading,) = Model(problem, nodes).loadings
-    system = loading.solver.system
-    stiffness = csr_array(system.stiffness.getValuesCSR()[::-1])
+    physics = Model(problem, nodes).physics
+    physics.solves.state_tolerance = 1e-10
     # The second c wears out the preconditioner of the first.
     for factor in (1, 1000):
-        reaction = factor * nodes.mass.array_r * bump(nodes.coordinates.T)
-        expected = spsolve(stiffness + diags_array(reaction), system.masked(loading.load))
-        found = loading.solver.solve(reaction, loading.load, 1e-10)
+        (state,) = physics.at({"c": factor * bump(nodes.coordinates.T)})
+        (load, fixed), matrix = state.load(), state.matrix
+        whole = csr_array(matrix.assembled().getValuesCSR()[::-1])
+        expected = spsolve(whole, matrix.system.masked(load)) + fixed
         # Rounding in K alone moves u by 1e-5 on the thinnest cells.
-        assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
-        assert loading.solver._ksp.getIterationNumber() < 100
+        assert_allclose(state.u, expected, atol=1e-4 * np.abs(expected).max())
+        assert state.balance.matrix.solver._ksp.getIterationNumber() < 100
 
 
 COARSE_TO_FINE = {
@@ -326,7 +297,7 @@ def large_mesh():
 def test_coarse_to_fine_is_as_good_as_the_fine_mesh_alone(large_mesh, name, monkeypatch):
     problem = synthetic(large_mesh, **COARSE_TO_FINE[name])
     result = invert(problem)
-    monkeypatch.setattr("tgss_fem.fem.fitting.coarse_levels", lambda operator: [])
+    monkeypatch.setattr("tgss_fem.inverse.fitting.coarse_levels", lambda operator: [])
     alone = Run(problem, Settings()).loop.run()
     assert result.converged
     assert result.iterations < alone.iterations

@@ -132,7 +132,6 @@ FAULTS = [
     (MINIMAL + '[model]\ndiffusion = "-1"', "> 0"),
     (MINIMAL + "[model]\nambient = nan", "model.ambient: nan"),
     (MINIMAL + "[model]\nambient = true", "model.ambient: true"),
-    (MINIMAL + '[model]\nambient = "20"', "without quotes"),
     (MINIMAL + '[model]\ndiffusion = { file = "no.vtu" }', "model.diffusion.file"),
     (MINIMAL + '[model]\ndiffusion = { fil = "k.vtu" }', 'did you mean "file"'),
     (MINIMAL + "[coefficient]\nlower = 0\ninitial = -1", "coefficient.initial: -1 is outside"),

@@ -201,8 +201,8 @@ def with_header(change):
 
 
 def test_another_format_is_refused(halfway):
-    with_header(lambda header: header | {"format": 2})
-    assert "has format 2" in refused(ranks=3)
+    with_header(lambda header: header | {"format": 3})
+    assert "has format 3" in refused(ranks=3)
     with_header(lambda header: {"format": 1})
     assert "is damaged" in refused()
     np.savez(CHECKPOINT, c=np.ones(3))
@@ -251,3 +251,41 @@ def test_files_of_format_1_open_and_resume(method, ranks):
     assert f"Resuming from iteration {stored['iterations']}." in said
     assert history(method)[: len(steps)].tolist() == steps.tolist()
     assert summary(method)["relative_error"] < stored["relative_error"]
+
+
+def without(part, key):
+    return lambda header: header | {part: {k: v for k, v in header[part].items() if k != key}}
+
+
+def test_a_checkpoint_that_lacks_any_key_is_refused(halfway):
+    whole = CHECKPOINT.read_bytes()
+    with zipfile.ZipFile(CHECKPOINT) as archive:
+        header = json.loads(archive.read("header.json"))
+    page = (ROOT / "docs/results.md").read_text()
+    assert [key for key in [*header, *header["numbers"]] if f"`{key}`" not in page] == []
+    for part, key in [
+        ("settings", "eta"),
+        *(("fingerprint", key) for key in header["fingerprint"]),
+    ]:
+        CHECKPOINT.write_bytes(whole)
+        with_header(without(part, key))
+        assert "does not record" in refused()
+    CHECKPOINT.write_bytes(whole)
+    with_header(without("numbers", "history"))
+    assert "is damaged" in refused()
+
+
+def test_a_checkpoint_of_format_1_is_held_to_its_whole_fingerprint():
+    shutil.copytree(ROOT / "tests/fixtures/format-1", ".", dirs_exist_ok=True)
+    Path("adaptive").rename("out")
+    text = Path("problem.toml").read_text()
+    for changed in (
+        text + "bias = 0.5",
+        text.replace("lower", 'shape = "constant"\nlower'),
+        text.replace("10.0", "11.0"),
+    ):
+        Path("p.toml").write_text(changed)
+        refused()
+    Path("p.toml").write_text(text)
+    with_header(without("problem", "coefficient.lower"))
+    assert "does not record coefficient.lower" in refused()

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tgss_fem.errors import InputError, OutputError, SolveError, TgssError
-    from tgss_fem.fem.inversion import Inversion, invert
-    from tgss_fem.fem.model import forward
-    from tgss_fem.fem.problem import Boundary, Experiment, Measurements, Problem
-    from tgss_fem.fem.report import Fit, Reconstruction
+    from tgss_fem.fem.observations import Measurements
+    from tgss_fem.inverse.estimates import Estimate
+    from tgss_fem.inverse.inversion import Inversion, invert
+    from tgss_fem.inverse.result import Fit, Reconstruction
     from tgss_fem.io.problem.loading import load_problem
     from tgss_fem.io.results.folder import save_result
     from tgss_fem.iteration.driver import Iteration, solve
@@ -21,15 +21,21 @@ if TYPE_CHECKING:
     from tgss_fem.iteration.settings import METHODS, Settings
     from tgss_fem.iteration.spaces import Space
     from tgss_fem.iteration.stopping import StopReason
+    from tgss_fem.physics.builtin.forward import forward
+    from tgss_fem.physics.builtin.problem import Boundary, Experiment, PointSource, Problem
+    from tgss_fem.unknowns.declaration import Unknown
 
 __version__ = "0.1.0"
 
 _MODULES = {
     "errors": ("InputError", "OutputError", "SolveError", "TgssError"),
-    "fem.inversion": ("Inversion", "invert"),
-    "fem.model": ("forward",),
-    "fem.problem": ("Boundary", "Experiment", "Measurements", "Problem"),
-    "fem.report": ("Fit", "Reconstruction"),
+    "inverse.inversion": ("Inversion", "invert"),
+    "physics.builtin.forward": ("forward",),
+    "physics.builtin.problem": ("Boundary", "Experiment", "PointSource", "Problem"),
+    "fem.observations": ("Measurements",),
+    "inverse.estimates": ("Estimate",),
+    "unknowns.declaration": ("Unknown",),
+    "inverse.result": ("Fit", "Reconstruction"),
     "io.problem.loading": ("load_problem",),
     "io.results.folder": ("save_result",),
     "iteration.driver": ("Iteration", "solve"),
@@ -41,10 +47,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "METHODS", "Boundary", "Experiment", "Fit", "InputError", "Inversion", "Iteration",
-    "Linearization", "Measurements", "Operator", "OutputError", "Problem", "Reconstruction",
-    "Record", "Refreshable", "Result", "Settings", "SolveError", "Space", "StopReason",
-    "TgssError", "forward", "invert", "load_problem", "save_result", "solve",
+    "METHODS", "Boundary", "Estimate", "Experiment", "Fit", "InputError", "Inversion", "Iteration",
+    "Linearization", "Measurements", "Operator", "OutputError", "PointSource", "Problem",
+    "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError", "Space",
+    "StopReason", "TgssError", "Unknown", "forward", "invert", "load_problem", "save_result",
+    "solve",
 ]  # fmt: skip
 
 

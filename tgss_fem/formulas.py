@@ -1,14 +1,16 @@
-"""Formulas in x, y, z: arithmetic only.
+"""Formulas in x, y, z and named unknowns: arithmetic only.
 
 Python's parser reads the text, but nothing is executed by Python: the tree is checked and
 flattened into a list of NumPy operations. Neither step recurses, so long sums are safe.
 """
 
 import ast
+import keyword
 import math
 import re
+import unicodedata
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial, reduce
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -22,6 +24,8 @@ from tgss_fem.quoting import quoted, suggestion
 MAX_LENGTH = 100_000
 MAX_NESTING = 100
 MAX_CHAIN = 2_000
+# UFL works by recursion.
+MAX_CHAIN_WITH_UNKNOWNS = 150
 NEAR_TOLERANCE = 1e-9
 
 
@@ -61,7 +65,7 @@ _FUNCTIONS = {
     "where": _Function(np.where, 3, 3),
     "near": _Function(_near, 2, 3),
 }
-_AXES = ("x", "y", "z")
+AXES = ("x", "y", "z")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _CONSTANTS = {"pi": math.pi, "e": math.e, **_TRUTHS}
 _OPERATORS: dict[type, np.ufunc] = {
@@ -119,29 +123,34 @@ class _Step(NamedTuple):
 
 
 class Formula:
-    """A checked formula, or with `condition` one that is true or false at each point."""
+    """A checked formula, or with `condition` one that is true or false at each point.
 
-    def __init__(self, text: str, condition: bool = False) -> None:
+    Attributes:
+        tree: Its syntax.
+        unknowns: Those of the declared `names` that it uses. Only a formula with none has values.
+    """
+
+    def __init__(self, text: str, condition: bool = False, names: Collection[str] = ()) -> None:
         self.text = text
         self.condition = condition
         try:
-            self._steps = _compile(text, condition)
+            source = _spelt_out(text)
+            self.tree = _parse(source)
+            self._steps = _compile(self.tree, source, names)
+            if condition and not _is_condition(self.tree):
+                raise InputError(
+                    "is a number, not a condition; compare, as in x < 1e-9 or near(x, 0)"
+                )
         except InputError as fault:
             raise InputError(f"the formula {quoted(text)} {fault}") from None
+        self.unknowns = frozenset(names_in(self.tree).intersection(names))
 
     def __call__(self, x: ArrayLike) -> NDArray[Any]:
         """The values at points of shape (3, n). They may be infinite or NaN."""
-        points = np.asarray(x, dtype=np.float64)
-        stack: list[NDArray[np.float64]] = []
-        with np.errstate(all="ignore"):
-            for apply, arity in self._steps:
-                operands = [stack.pop() for _ in range(arity)][::-1] if arity else [points]
-                stack.append(np.asarray(apply(*operands), dtype=np.float64))
-        values = np.broadcast_to(stack.pop(), points.shape[1:])
-        return values.astype(bool if self.condition else np.float64)
+        return _evaluate(self._steps, x).astype(bool if self.condition else np.float64)
 
-    def __reduce__(self) -> tuple[type, tuple[str, bool]]:
-        return Formula, (self.text, self.condition)
+    def __reduce__(self) -> tuple[type, tuple[str, bool, frozenset[str]]]:
+        return Formula, (self.text, self.condition, self.unknowns)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formula) and self.__reduce__() == other.__reduce__()
@@ -153,26 +162,76 @@ class Formula:
         return f"Formula({self.text!r}{', condition=True' if self.condition else ''})"
 
 
-def _compile(text: str, condition: bool) -> list[_Step]:
+def function_of(tree: ast.expr) -> Callable[[ArrayLike], NDArray[np.float64]]:
+    """The values, at points of shape (3, n), of a part of a formula that has no unknown."""
+    return partial(_evaluate, _compile(tree, "", ()))
+
+
+def names_in(tree: ast.expr) -> set[str]:
+    """The coordinates and unknowns that a part of a formula uses."""
+    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    return names - _FUNCTIONS.keys() - _CONSTANTS.keys()
+
+
+def name_fault(name: str) -> str | None:
+    """Why this cannot be the name of an unknown, if it cannot."""
+    if name in (*AXES, *_CONSTANTS, *_FUNCTIONS) or keyword.iskeyword(name):
+        return "has a meaning in formulas already; choose another name"
+    # Python's parser would read some letters as others.
+    if not name.isidentifier() or name != unicodedata.normalize("NFKC", _spelt_out(name[:99])):
+        return "is not a valid name; use letters, digits and _, and begin with a letter"
+    return None
+
+
+def _evaluate(steps: list[_Step], x: ArrayLike) -> NDArray[np.float64]:
+    points = np.asarray(x, dtype=np.float64)
+    stack: list[NDArray[np.float64]] = []
+    with np.errstate(all="ignore"):
+        for apply, arity in steps:
+            operands = [stack.pop() for _ in range(arity)][::-1] if arity else [points]
+            stack.append(np.asarray(apply(*operands), dtype=np.float64))
+    return np.broadcast_to(stack.pop(), points.shape[1:])
+
+
+def _spelt_out(text: str) -> str:
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"has {len(text):,} characters, over the limit of {MAX_LENGTH:,}; "
             "give the field as a file instead"
         )
-    source = " ".join(_SPELLING.sub(lambda match: _SPELLINGS[match[0]], text).split())
-    root = _parse(source)
-    steps = []
-    pending = [(root, 0)]
+    return " ".join(_SPELLING.sub(lambda match: _SPELLINGS[match[0]], text).split())
+
+
+def _compile(root: ast.expr, source: str, names: Collection[str]) -> list[_Step]:
+    steps, limit = [], MAX_CHAIN_WITH_UNKNOWNS if names_in(root) & {*names} else MAX_CHAIN
+    pending = [(root, 0, False)]
     while pending:
-        node, depth = pending.pop()
-        if depth > MAX_CHAIN:
-            raise _chain_too_long()
-        apply, operands = _translate(node, source)
+        node, depth, under_jump = pending.pop()
+        if depth > limit:
+            raise _chain_too_long(limit)
+        if isinstance(node, ast.Name) and node.id in names:
+            if under_jump:
+                raise InputError(
+                    f"has the unknown {quoted(node.id)} in a comparison, sign, floor, ceil or %, "
+                    "where small changes of it have no effect; write a smooth step with tanh"
+                )
+            steps.append(_Step(partial(_no_value, node.id), 0))
+            continue
+        apply, operands = _translate(node, source, names)
         steps.append(_Step(apply, len(operands)))
-        pending.extend((operand, depth + 1) for operand in operands)
-    if condition and not _is_condition(root):
-        raise InputError("is a number, not a condition; compare, as in x < 1e-9 or near(x, 0)")
+        pending.extend((each, depth + 1, under_jump or jumps(node)) for each in operands)
     return steps[::-1]
+
+
+def _no_value(name: str, _points: Any) -> Any:
+    raise InputError(f"the unknown {quoted(name)} cannot stand here; write a number in its place")
+
+
+def jumps(node: ast.expr) -> bool:
+    match node:
+        case ast.Call(func=ast.Name(id="sign" | "floor" | "ceil")) | ast.BinOp(op=ast.Mod()):
+            return True
+    return _is_condition(node)
 
 
 def _parse(source: str) -> ast.expr:
@@ -196,9 +255,9 @@ def _parse(source: str) -> ast.expr:
         raise InputError(f"cannot be read {place}; {_remedy(source)}") from None
 
 
-def _chain_too_long() -> InputError:
+def _chain_too_long(limit: int = MAX_CHAIN) -> InputError:
     return InputError(
-        f"chains operations over the limit of {MAX_CHAIN:,} in a row; group its terms in brackets"
+        f"chains operations over the limit of {limit:,} in a row; group its terms in brackets"
     )
 
 
@@ -207,22 +266,27 @@ def _remedy(source: str) -> str:
     return next((hint for pattern, hint in _HINTS if re.search(pattern, source)), general)
 
 
-def _translate(node: ast.expr, source: str) -> tuple[Callable[..., Any], list[ast.expr]]:
+def _translate(
+    node: ast.expr, source: str, names: Collection[str]
+) -> tuple[Callable[..., Any], list[ast.expr]]:
     """The operation of a node and its operands. Whatever is not listed here is refused."""
     match node:
         case ast.Constant(value=int() | float() as number):
             if number > float(np.finfo(np.float64).max):
                 raise InputError("holds a number that is too large; stay below 1e308")
             return lambda _: float(number), []
-        case ast.Name(id=name) if name in _AXES:
-            axis = _AXES.index(name)
+        case ast.Name(id=name) if name in AXES:
+            axis = AXES.index(name)
             return lambda points: points[axis], []
         case ast.Name(id=name) if name in _CONSTANTS:
             return lambda _: _CONSTANTS[name], []
         case ast.Name(id=name) if name in _FUNCTIONS:
             raise InputError(f"uses the function {name} without brackets; write {name}(…)")
         case ast.Name(id=name):
-            raise _unknown("name", name, [*_AXES, *_CONSTANTS])
+            fault = _unknown("name", name, [*AXES, *_CONSTANTS, *names])
+            if name in _OTHER_NAMES or name_fault(name):
+                raise fault
+            raise InputError(f"{fault}. To have it estimated, declare it as [unknown.{name}]")
         case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
             return _OPERATORS[type(operator)], [node.left, node.right]
         case ast.UnaryOp(op=operator):
@@ -235,7 +299,11 @@ def _translate(node: ast.expr, source: str) -> tuple[Callable[..., Any], list[as
         case ast.Compare(ops=operators) if all(type(op) in _OPERATORS for op in operators):
             comparisons = [_OPERATORS[type(op)] for op in operators]
             return partial(_compare, comparisons), [node.left, *node.comparators]
-        case ast.Call(func=ast.Name(id=name), keywords=[]) if name not in (*_AXES, *_CONSTANTS):
+        case ast.Call(func=ast.Name(id=name), keywords=[]) if name not in (
+            *AXES,
+            *_CONSTANTS,
+            *names,
+        ):
             return _function(name, node.args, source), node.args
         case ast.Call(func=ast.Name(), keywords=[]):
             remedy = "write * for every product, as in x*(1 - x)"

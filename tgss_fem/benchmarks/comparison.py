@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 from tgss_fem.benchmarks.published import published
-from tgss_fem.fem.report import Reconstruction
+from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.io.files import write_text
 from tgss_fem.iteration.stopping import StopReason
 

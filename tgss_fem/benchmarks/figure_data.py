@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tgss_fem.benchmarks.problems import CASES, Benchmark
 from tgss_fem.benchmarks.published import PAPER_METHODS
-from tgss_fem.fem.inversion import Run
+from tgss_fem.inverse.run import Run
 from tgss_fem.io.files import write_text
 from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.noise import BoundedNoise
@@ -27,7 +27,7 @@ def write_figure_data(comm: Comm, folder: Path, seed: int) -> None:
         for delta in (0.0, case.deltas[0]):
             for method in PAPER_METHODS:
                 run = Run(benchmark.problem(seed, delta), case.settings(method, steps))
-                equation, truth = run.fitting.equation, run.truth
+                equation, truth = run.fitting.equation, run.model.unknowns["c"].truth
                 assert isinstance(equation.noise, BoundedNoise) and truth is not None
                 equation.noise = replace(equation.noise, limit=0.0)
                 for record in run.loop:

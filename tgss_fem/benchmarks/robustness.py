@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tgss_fem.fem.inversion import Run
 from tgss_fem.fem.meshes import box_mesh
-from tgss_fem.fem.model import forward
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.problem import Experiment, Measurements, Problem
+from tgss_fem.fem.observations import Measurements
 from tgss_fem.fem.values import at_points
+from tgss_fem.inverse.run import Run
 from tgss_fem.iteration.driver import solve
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array, Comm
+from tgss_fem.physics.builtin.forward import forward
+from tgss_fem.physics.builtin.problem import Experiment, Problem
 
 _CELLS = {1: 128, 2: 32, 3: 12}
 
@@ -97,8 +98,9 @@ def best_nesterov_error(problem: Problem, steps: int) -> float:
     """
     run = Run(problem, Settings())
     equation, start, errors = run.fitting.equation, run.loop.point, []
-    assert run.truth is not None
-    truth, size = equation.domain.vector(run.truth), equation.derivative_norm(start) ** -2
+    exact = run.model.unknowns["c"].truth
+    assert exact is not None
+    truth, size = equation.domain.vector(exact), equation.derivative_norm(start) ** -2
     for shortened in (1, 4, 16, 64):
         settings = Settings(method="tpg-nesterov", max_iterations=steps, step_size=size / shortened)
         result = solve(equation.operator, equation.data, start.z, 0.0, settings, truth=truth)

@@ -9,7 +9,7 @@ from tgss_fem.benchmarks.problems import CASES, Benchmark
 from tgss_fem.cli.progress import say
 from tgss_fem.cli.running import asked_to_stop, clear_folder, draw, drive, exit_status
 from tgss_fem.errors import InputError
-from tgss_fem.fem.inversion import Run
+from tgss_fem.inverse.view import RunView
 from tgss_fem.io.results.recording import Recorder
 from tgss_fem.iteration.settings import METHODS
 from tgss_fem.iteration.stopping import StopReason
@@ -37,7 +37,7 @@ def run(comm: Comm, arguments: Namespace) -> int:
     for name, (level, method, seed) in runs.items():
         settings = case.settings(method, arguments.max_iterations, paper_units=sigma is None)
         problem = benchmark.problem(seed, level, sigma, told=not arguments.estimate_sigma)
-        inversion = Run(problem, settings)
+        inversion = RunView(problem, settings)
         if not outcomes:  # earlier results move only once the flags are known to be sound
             clear_folder(comm, folder, (*TABLES, *runs))
         clear_folder(comm, folder / name)

@@ -8,12 +8,11 @@ from typing import Any
 from tgss_fem.cli.progress import say, showing_progress
 from tgss_fem.cli.signals import stop_requested
 from tgss_fem.errors import OutputError
-from tgss_fem.fem.inversion import Run
-from tgss_fem.fem.report import Reconstruction
+from tgss_fem.inverse.result import Reconstruction
+from tgss_fem.inverse.view import RunView
 from tgss_fem.io.pictures import draw_pictures
 from tgss_fem.io.results.folder import RUN_FILES, open_folder, write_result
 from tgss_fem.io.results.recording import Recorder
-from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm
 
@@ -35,13 +34,12 @@ def asked_to_stop(comm: Comm) -> bool:
 
 
 def drive(
-    run: Run, recorder: Recorder, folder: Path, label: str, origin: Mapping[str, Any]
+    run: RunView, recorder: Recorder, folder: Path, label: str, origin: Mapping[str, Any]
 ) -> Reconstruction:
-    comm, misfit, noise = run.nodes.comm, run.loop.point.misfit, run.fitting.equation.noise
-    target = noise.limit if isinstance(noise, BoundedNoise) else misfit.noise_norm
+    comm = run.comm
     try:
-        with showing_progress(comm, label, misfit.norm, target) as show:
-            for record in run.loop:
+        with showing_progress(comm, label, *run.residual_range) as show:
+            for record in run:
                 recorder(record)
                 show(record)
                 if asked_to_stop(comm):
@@ -50,9 +48,9 @@ def drive(
         recorder.finish()
     except OutputError:
         # A disk that refuses a large checkpoint may still take the result.
-        write_result(run.reconstruction(), run.nodes, folder, origin)
+        write_result(run.result(), run.nodes, folder, origin)
         raise
-    result = run.reconstruction()
+    result = run.result()
     write_result(result, run.nodes, folder, origin)
     return result
 

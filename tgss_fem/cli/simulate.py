@@ -30,9 +30,14 @@ def run(comm: Comm, arguments: Namespace) -> int:
         if problem is not None:
             write_problem(problem, file, entries, arguments.seed)
 
+    notes: list[str] = []
     with holding_file(comm, paths[0]):
         with naming(file.path):
-            simulated = list(simulate(comm, file, arguments.seed))
+            simulated = list(simulate(comm, file, arguments.seed, notes))
         on_root(comm, write)
-    say(comm, f"Next: tgss invert {shlex.quote(str(problem or file.path))}")
+    say(
+        comm,
+        *(f"Note: {note}" for note in notes),
+        f"Next: tgss invert {shlex.quote(str(problem or file.path))}",
+    )
     return 0

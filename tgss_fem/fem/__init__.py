@@ -1,4 +1,4 @@
-"""The finite element model and the operator that maps c to the data."""
+"""Finite elements: meshes, nodes, assembly, integration, point location and sensors."""
 
 # The DOLFINx wheel finds the MPI library only once mpi4py has loaded it.
 from mpi4py import MPI  # noqa: F401

@@ -36,8 +36,7 @@ class Located:
 
     def matrix(self, nodes: Nodes) -> Sparse:
         """From nodal values to the values at this rank's points."""
-        columns = nodes.global_indices(nodes.cells[self.cells])
-        return Sparse.from_rows(nodes.comm, columns, self.weights, nodes.owned)
+        return nodes.interpolation(nodes.cells[self.cells], self.weights)
 
 
 def locate(nodes: Nodes, points: Array, payload: Array) -> Located:

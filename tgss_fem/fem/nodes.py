@@ -7,13 +7,15 @@ from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
+import ufl
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.forms import assemble
+from tgss_fem.fem.assembly import MatrixAssembler, bind, integrals
 from tgss_fem.linalg.garbage import lasting_comm
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.hashing import mix
-from tgss_fem.linalg.sparse import global_numbers, vector
+from tgss_fem.linalg.sparse import Sparse, global_numbers, vector
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, Comm, bounding_box, chunks, reduced
 
 
@@ -90,7 +92,7 @@ class Nodes:
     @cached_property
     def mass(self) -> PETSc.Vec:
         """m_i = ∫ φ_i."""
-        return vector(self.comm, assemble("mass", self.space))
+        return vector(self.comm, integrals(self.space))
 
     @cached_property
     def measure(self) -> float:
@@ -99,6 +101,11 @@ class Nodes:
     @cached_property
     def cell_space(self) -> dolfinx.fem.FunctionSpace:
         return dolfinx.fem.functionspace(self.mesh, ("DG", 0))
+
+    @property
+    def cell_dofs(self) -> Array:
+        """Each own cell's place in `cell_space`."""
+        return self.cell_space.dofmap.list[: len(self.cells), 0]
 
     @cached_property
     def keys(self) -> Array:
@@ -125,6 +132,13 @@ class Nodes:
         positions = self.positions - self.low[axes]
         return Grid(self.comm, positions, spacing, extent, self.mass.array_r, self.count)
 
+    @cached_property
+    def laplacian(self) -> System:
+        """The matrix of ∫ grad a · grad b."""
+        a, b = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        form = bind(ufl.inner(ufl.grad(a), ufl.grad(b)) * ufl.dx, [self.space] * 2)
+        return System(self.grid, MatrixAssembler(form)(), self.dimension)
+
     def midpoints(self) -> Array:
         return sum(self.coordinates.take(k, axis=0) for k in self.cells.T) / self.cells.shape[1]
 
@@ -137,3 +151,7 @@ class Nodes:
 
     def global_indices(self, local: Array) -> Array:
         return global_numbers(self.index_map)[local]
+
+    def interpolation(self, corners: Array, weights: Array) -> Sparse:
+        """From nodal values to weighted sums over the local nodes in each row of `corners`."""
+        return Sparse.from_rows(self.comm, self.global_indices(corners), weights, self.owned)

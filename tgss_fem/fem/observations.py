@@ -1,21 +1,45 @@
 """An experiment's measurements, checked and moved to the ranks that hold their cells."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import dolfinx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.location import locate
+from tgss_fem.fem.location import Located, locate
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.problem import Experiment, Measurements
-from tgss_fem.fem.reaction import Sensors
+from tgss_fem.fem.places import Places
+from tgss_fem.fem.sensors import Sensors
 from tgss_fem.fem.values import LARGEST, at_nodes, format_point
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, Comm, bounding_box, from_root, reduced, together
 
 _UNIT_FACTORS = (1e6, 1e3, 100, 10, 0.1, 0.01, 1e-3, 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Values of u at points of the domain or its boundary.
+
+    Attributes:
+        points: Shape (n, d).
+        values: Shape (n,). NaN marks a missing measurement.
+        drop_outside: Leave out points that are not in the mesh, instead of refusing them.
+        distributed: Each rank passes its own share, which may be empty and may lie anywhere in the
+            mesh. Otherwise every rank passes all measurements.
+    """
+
+    points: ArrayLike
+    values: ArrayLike
+    _: KW_ONLY
+    drop_outside: bool = False
+    distributed: bool = False
+
+    def _describe(self, index: int) -> str:
+        """What messages call measurement `index`, counted through the ranks' shares."""
+        return f"point {index}"
 
 
 @dataclass(frozen=True)
@@ -39,13 +63,18 @@ class Observations:
     missing: int = 0
     dropped: int = 0
     notes: tuple[str, ...] = ()
+    located: Located | None = None
+
+    def places(self, nodes: Nodes) -> Places:
+        if self.located is None:
+            return Places.at_nodes(nodes, np.arange(nodes.owned))
+        return Places.in_cells(nodes, self.located.cells, self.located.weights)
 
     def sensors(self, nodes: Nodes, weights: Array) -> Sensors:
         return Sensors(self.matrix, self.points - nodes.low[list(nodes.axes)], weights, self.keys)
 
 
-def observations(nodes: Nodes, experiment: Experiment, key: str) -> Observations:
-    data, sigma = experiment.data, experiment.sigma
+def observations(nodes: Nodes, data: object, sigma: object, key: str) -> Observations:
     if isinstance(data, Measurements):
         return _at_points(nodes, data, sigma, key, None)
     if not isinstance(data, dolfinx.fem.Function):
@@ -173,6 +202,7 @@ def _at_points(
         missing,
         dropped,
         notes,
+        replace(located, found=located.found[:0], rows=rows[:0]),
     )
 
 

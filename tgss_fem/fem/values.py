@@ -1,16 +1,21 @@
 """Evaluate numbers, formulas and Functions at nodes or in cells, and check what comes out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import Any
 
 import dolfinx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.forms import assemble
+from tgss_fem.fem.assembly import integrals
 from tgss_fem.fem.location import locate
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.problem import Value
+from tgss_fem.formulas import Formula
 from tgss_fem.parallel import Array, ask, together
+
+type Value = float | str | Callable[[Array], ArrayLike] | dolfinx.fem.Function
+"""A number, a formula, a function of coordinates x with shape (3, n), or a Function on any mesh."""
 
 # Squares of larger numbers, and of their inverses, leave the range of floating point.
 LARGEST = 1e100
@@ -21,17 +26,25 @@ def format_point(point: Array) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
+def parsed(value: Any, key: str, names: Collection[str] = (), condition: bool = False) -> Any:
+    """The value, with a text read as a formula that may use the unknowns of these names."""
+    try:
+        return Formula(value, condition, names) if isinstance(value, str) else value
+    except InputError as fault:
+        raise InputError(f"{key}: {fault}") from None
+
+
 def at_nodes(nodes: Nodes, value: Value, key: str, which: Array | None = None) -> Array:
     """The value at the owned nodes, or at the local nodes `which`. `key` names it in messages."""
     chosen = slice(nodes.owned) if which is None else which
     points = nodes.coordinates[chosen]
     if isinstance(value, dolfinx.fem.Function) and value.function_space.mesh is nodes.mesh:
         if not _is_cellwise(value, key):
-            values = _in_space(value, nodes.space).x.array[chosen].copy()
+            values = in_space(value, nodes.space).x.array[chosen].copy()
             return require(nodes, points, values, key, np.isfinite, "finite")
-        return _node_means(nodes, in_cells(nodes, value, key))[chosen]
+        return node_means(nodes, in_cells(nodes, value, key))[chosen]
     if isinstance(value, dolfinx.fem.Function) and which is None and _is_cellwise(value, key):
-        return _node_means(nodes, in_cells(nodes, value, key))[chosen]
+        return node_means(nodes, in_cells(nodes, value, key))[chosen]
     return at_points(nodes, value, key, points)
 
 
@@ -40,14 +53,15 @@ def in_cells(nodes: Nodes, value: Value, key: str) -> Array:
     points = nodes.midpoints()
     if isinstance(value, dolfinx.fem.Function) and value.function_space.mesh is nodes.mesh:
         space = value.function_space if _is_cellwise(value, key) else nodes.cell_space
-        values = _in_space(value, space).x.array[space.dofmap.list[: len(points), 0]]
+        values = in_space(value, space).x.array[space.dofmap.list[: len(points), 0]]
         return require(nodes, points, values, key, np.isfinite, "finite")
     return at_points(nodes, value, key, points)
 
 
 def cell_function(nodes: Nodes, values: Array) -> dolfinx.fem.Function:
     function = dolfinx.fem.Function(nodes.cell_space)
-    function.x.array[nodes.cell_space.dofmap.list[: len(values), 0]] = values
+    function.x.array[nodes.cell_dofs] = values
+    function.x.scatter_forward()
     return function
 
 
@@ -75,7 +89,7 @@ def _is_cellwise(function: dolfinx.fem.Function, key: str) -> bool:
     return function.ufl_element().degree == 0
 
 
-def _in_space(
+def in_space(
     function: dolfinx.fem.Function, space: dolfinx.fem.FunctionSpace
 ) -> dolfinx.fem.Function:
     """A copy in `space` with fresh ghosts, which the user's own Function may lack."""
@@ -83,14 +97,14 @@ def _in_space(
     if function.function_space is space:
         result.x.array[:] = function.x.array
     else:
-        result.interpolate(_in_space(function, function.function_space))
+        result.interpolate(in_space(function, function.function_space))
     result.x.scatter_forward()
     return result
 
 
-def _node_means(nodes: Nodes, cell_values: Array) -> Array:
-    integrals = assemble("source", nodes.space, cell_function(nodes, cell_values))
-    return nodes.function(integrals / nodes.mass.array_r).x.array
+def node_means(nodes: Nodes, cell_values: Array) -> Array:
+    totals = integrals(nodes.space, cell_function(nodes, cell_values))
+    return nodes.function(totals / nodes.mass.array_r).x.array
 
 
 def at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
@@ -100,6 +114,7 @@ def at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
     else:
         if isinstance(value, dolfinx.fem.Constant):
             value = value.value
+        value = parsed(value, key)
         with together(nodes.comm):
             given = value(points.T.copy()) if callable(value) else value
             try:
@@ -109,8 +124,10 @@ def at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
                     f"{key} is not a number, a Function or a function that gives a number for "
                     "each column of x"
                 ) from None
-    require(nodes, points, values, key, np.isfinite, "finite")
-    return require(nodes, points, values, key, lambda v: abs(v) < LARGEST, f"below {LARGEST:g}")
+    if nodes.comm.allreduce(not (abs(values) < LARGEST).all()):
+        require(nodes, points, values, key, np.isfinite, "finite")
+        require(nodes, points, values, key, lambda v: abs(v) < LARGEST, f"below {LARGEST:g}")
+    return values
 
 
 def _from_another_mesh(function: dolfinx.fem.Function, key: str, points: Array) -> Array:

@@ -22,10 +22,11 @@ Corners = tuple[tuple[float, ...], tuple[float, ...]]
 
 @dataclass(frozen=True)
 class Context:
-    """Where relative paths start, and which command the file is read for."""
+    """Where relative paths start, and which command the file is read for, and its unknowns."""
 
     folder: Path
     simulate: bool
+    unknowns: tuple[str, ...] = ()
 
 
 def is_number(value: object) -> bool:

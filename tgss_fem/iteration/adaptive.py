@@ -110,9 +110,10 @@ class AdaptiveStep(Step):
             self._radius = length * max(0.25, _MODEL_ERROR / model_error)
 
     def save(self, snapshot: Snapshot) -> None:
-        snapshot.numbers["trust"] = [self._radius, self._least_residual]
+        snapshot.numbers |= {"trust_radius": self._radius, "least_residual": self._least_residual}
         self._memory.save(snapshot)
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
-        self._radius, self._least_residual = snapshot.numbers["trust"]
+        self._radius = snapshot.numbers["trust_radius"]
+        self._least_residual = snapshot.numbers["least_residual"]
         self._memory.load(snapshot, domain)

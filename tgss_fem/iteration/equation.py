@@ -10,6 +10,7 @@ import numpy as np
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.iteration.noise import Misfit, Noise
 from tgss_fem.iteration.operators import Linearization, Operator
+from tgss_fem.parallel import Array
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,21 @@ class Equation:
         operator: Operator,
         data: PETSc.Vec,
         noise: Noise,
-        lower: float | None = None,
-        upper: float | None = None,
+        lower: Array | float | None = None,
+        upper: Array | float | None = None,
     ) -> None:
         self.operator, self.data, self.noise = operator, data, noise
         self.domain, self.codomain = operator.domain, operator.codomain
         self.lower = -math.inf if lower is None else lower
         self.upper = math.inf if upper is None else upper
-        if not self.lower < self.upper:
+        if (
+            np.isscalar(self.lower)
+            and np.isscalar(self.upper)
+            and not np.less(self.lower, self.upper)
+        ):
             raise InputError(f"lower = {lower} is not below upper = {upper}; change one of them")
-        self.bounded = math.isfinite(self.lower) or math.isfinite(self.upper)
+        finite = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+        self.bounded = bool(self.domain.comm.allreduce(int(finite)))
         self.applications = 0
         self._latest: Point | None = None
 

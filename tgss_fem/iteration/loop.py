@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass
 
 from petsc4py import PETSc
 
@@ -84,7 +84,7 @@ class Loop:
         error: Callable[[PETSc.Vec], float] | None = None,
         stopwatch: Stopwatch | None = None,
     ) -> None:
-        self._equation, self._method, self._error = equation, method, error
+        self._equation, self._method, self.error = equation, method, error
         self._count_solves = count_solves or (lambda: equation.applications)
         self._earlier_solves = 0
         self.stopwatch = stopwatch or Stopwatch()
@@ -131,7 +131,7 @@ class Loop:
         k, point = len(self.history), self.point
         with self.stopwatch:
             self._reason = self._method.stopping.observe(k, point)
-        error = self._error(point.z) if self._error else None
+        error = self.error(point.z) if self.error else None
         record = Record(k, point.misfit.norm, weight, self.solves, self.stopwatch.seconds, error)
         self.history.append(record)
         return record
@@ -160,8 +160,8 @@ class Loop:
         """All that `restore` needs to go on from the latest iterate."""
         snapshot = Snapshot(
             {
-                "history": [astuple(record) for record in self.history],
-                "reason": self._reason,
+                "history": [asdict(record) for record in self.history],
+                "stop_reason": self._reason,
                 "failure": self._failure,
             },
             {"x": self._x.array_r, "z": self.point.z.array_r},
@@ -171,10 +171,10 @@ class Loop:
         return snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
-        domain, reason = self._equation.domain, snapshot.numbers["reason"]
+        domain, reason = self._equation.domain, snapshot.numbers["stop_reason"]
         for part in (self._method.momentum, self._method.step, self._method.stopping):
             part.load(snapshot, domain)
-        self.history = [Record(*row) for row in snapshot.numbers["history"]]
+        self.history = [Record(**row) for row in snapshot.numbers["history"]]
         self._reason, self._failure = reason and StopReason(reason), snapshot.numbers["failure"]
         self._x = domain.vector(snapshot.domain["x"])
         self.point = self._equation.evaluate(domain.vector(snapshot.domain["z"]))

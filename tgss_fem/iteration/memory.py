@@ -77,14 +77,14 @@ class StripeMemory(Part):
         return covectors, directions
 
     def save(self, snapshot: Snapshot) -> None:
+        homes = {"residuals": snapshot.codomain, "states": snapshot.state}
         for name, rows in self._rows.items():
-            arrays = snapshot.codomain if name == "residuals" else snapshot.domain
-            arrays[f"memory_{name}"] = rows
+            homes.get(name, snapshot.domain)[f"memory_{name}"] = rows
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
         self._rows = {
             name.removeprefix("memory_"): rows
-            for name, rows in (snapshot.domain | snapshot.codomain).items()
+            for name, rows in (snapshot.domain | snapshot.codomain | snapshot.state).items()
             if name.startswith("memory_")
         }
 

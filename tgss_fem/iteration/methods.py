@@ -10,7 +10,7 @@ from tgss_fem.iteration.momentum import Backtracking, Coupling, Momentum, Nester
 from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.iteration.settings import PAPER_ETA, PAPER_TAU, Settings
 from tgss_fem.iteration.steps import GradientStep, Step
-from tgss_fem.iteration.stopping import Stopping
+from tgss_fem.iteration.stopping import AtNoiseLevel, AtOptimum, Stopping
 from tgss_fem.iteration.stripes import StripeStep
 
 _PARTS = {
@@ -22,6 +22,7 @@ _PARTS = {
     "tgss-nesterov": ("nesterov", "stripes"),
     "adaptive": ("none", "adaptive"),
 }
+_OPTIMUM_STEPS = 100
 
 
 @dataclass
@@ -78,10 +79,17 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
 
     exact = delta == 0
     limit = use("max_iterations", 150 if exact else 500 if adaptive else 50_000)
-    stopping = Stopping(equation.domain, start.z, size, limit, not adaptive, exact)
+    stopping = AtNoiseLevel(equation.domain, start.z, size, limit, not adaptive, exact)
     # η and τ are checked as a pair, so one that was given keeps the other.
     if "tau" in used:
         use("eta", PAPER_ETA)
     elif settings.eta is not None:
         used["tau"] = settings.tau
     return Method(momentum, step, stopping, Settings(**used))
+
+
+def to_optimum(settings: Settings, step: Any, start: Point) -> Method:
+    """The adaptive method with a step that seeks an optimum, and is `Settling`."""
+    limit = _OPTIMUM_STEPS if settings.max_iterations is None else settings.max_iterations
+    used = Settings(method=settings.method, max_iterations=limit)
+    return Method(Momentum(), step, AtOptimum(step, start.z, limit), used)

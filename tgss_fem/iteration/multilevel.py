@@ -73,9 +73,9 @@ class CoarseToFine(Step):
             return None
 
     def save(self, snapshot: Snapshot) -> None:
-        snapshot.numbers["level"] = self._level
+        snapshot.numbers["coarse_level"] = self._level
         self._fine.save(snapshot)
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
-        self._level = snapshot.numbers["level"]
+        self._level = snapshot.numbers["coarse_level"]
         self._fine.load(snapshot, domain)

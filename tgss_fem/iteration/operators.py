@@ -40,7 +40,7 @@ class Refreshable(Protocol):
     """Optional for a linearization: bring earlier adjoints up to date without solving again."""
 
     def adjoint_with_state(self, w: PETSc.Vec, /) -> tuple[PETSc.Vec, Array]:
-        """F′(x)*w, and what `refresh` needs of it: an array whose last axis is laid out like x."""
+        """F′(x)*w, and what `refresh` needs of it: an array of the same shape for every w."""
 
     def refresh(self, ws: Array, states: Array, /) -> Array:
         """Estimates of domain.to_dual(F′(x)*w) for the rows w of `ws`, as rows.

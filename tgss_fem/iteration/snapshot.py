@@ -15,11 +15,13 @@ class Snapshot:
         numbers: What is the same on all ranks; fit for JSON.
         domain: Arrays whose last axis holds this rank's entries of the unknown.
         codomain: Arrays whose last axis holds this rank's entries of the data.
+        state: Arrays whose last axis is laid out as the operator's state is.
     """
 
     numbers: dict[str, Any] = field(default_factory=dict)
     domain: dict[str, Array] = field(default_factory=dict)
     codomain: dict[str, Array] = field(default_factory=dict)
+    state: dict[str, Array] = field(default_factory=dict)
 
 
 class Part:

@@ -1,8 +1,10 @@
 """When a run ends, why, and which iterate is its result."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from enum import StrEnum
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -79,7 +81,62 @@ class _Progress:
     last_gain_score: float = math.inf
 
 
-class Stopping(Part):
+class Stopping(Part, ABC):
+    """When a run ends, and why. `best` is its result so far, the iterate number `best_k`."""
+
+    best: PETSc.Vec
+
+    @property
+    @abstractmethod
+    def best_k(self) -> int: ...
+
+    @abstractmethod
+    def observe(self, k: int, point: Point) -> StopReason | None:
+        """Take note of z_k; returns a reason to stop that holds whatever the limit is."""
+
+    @abstractmethod
+    def at_limit(self, k: int, point: Point) -> StopReason | None: ...
+
+    @abstractmethod
+    def stuck(self) -> StopReason:
+        """The reason to give when no further step can be taken."""
+
+
+class Settling(Protocol):
+    """A step that seeks an optimum, and knows when it is there."""
+
+    @property
+    def settled(self) -> bool: ...
+
+
+class AtOptimum(Stopping):
+    """For steps that each improve on the last: the latest iterate is the best."""
+
+    def __init__(self, step: Settling, start: PETSc.Vec, limit: int) -> None:
+        self._step, self._limit, self.best, self._k = step, limit, start, 0
+
+    @property
+    def best_k(self) -> int:
+        return self._k
+
+    def observe(self, k: int, point: Point) -> StopReason | None:
+        self.best, self._k = point.z, k
+        return StopReason.DISCREPANCY if self._step.settled else None
+
+    def at_limit(self, k: int, point: Point) -> StopReason | None:
+        return StopReason.MAX_ITERATIONS if k >= self._limit else None
+
+    def stuck(self) -> StopReason:
+        return StopReason.DISCREPANCY if self._step.settled else StopReason.STALLED
+
+    def load(self, snapshot: Snapshot, domain: Space) -> None:
+        self.best, self._k = (
+            domain.vector(snapshot.domain["z"]),
+            len(snapshot.numbers["history"]) - 1,
+        )
+
+
+class AtNoiseLevel(Stopping):
     """The noise model's rule, an iteration limit, and watches for divergence and stalling.
 
     A run that misses its rule returns the iterate with the least score ‖r‖(size + ‖z − x₀‖), where
@@ -108,7 +165,6 @@ class Stopping(Part):
         return self._progress.doubted
 
     def observe(self, k: int, point: Point) -> StopReason | None:
-        """Take note of z_k; returns a reason to stop that holds whatever the limit is."""
         progress, misfit = self._progress, point.misfit
         distance = self._domain.norm(point.z - self._start)
         if k == 0:
@@ -151,7 +207,6 @@ class Stopping(Part):
         return StopReason.STEPS_DONE
 
     def stuck(self) -> StopReason:
-        """The reason to give when the run gets no further."""
         if self._progress.best_is_faint:
             return StopReason.DISCREPANCY
         return StopReason.NOISE_FLOOR if self._progress.doubt else StopReason.STALLED
@@ -190,9 +245,9 @@ class Stopping(Part):
         return k - progress.last_gain_k > patience
 
     def save(self, snapshot: Snapshot) -> None:
-        snapshot.numbers["progress"] = asdict(self._progress)
+        snapshot.numbers["stopping"] = asdict(self._progress)
         snapshot.domain["best"] = self.best.array_r
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
-        self._progress = _Progress(**snapshot.numbers["progress"])
+        self._progress = _Progress(**snapshot.numbers["stopping"])
         self.best = domain.vector(snapshot.domain["best"])

@@ -52,12 +52,16 @@ class StripeStep(Step):
         return x
 
     def save(self, snapshot: Snapshot) -> None:
-        snapshot.numbers["stripes"] = [[s.level, s.half_width] for s in self.stripes]
+        snapshot.numbers["stripes"] = [
+            {"level": s.level, "half_width": s.half_width} for s in self.stripes
+        ]
         if self.stripes:
-            snapshot.domain["directions"] = np.array([s.direction.array_r for s in self.stripes])
+            snapshot.domain["stripe_directions"] = np.array(
+                [s.direction.array_r for s in self.stripes]
+            )
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
         self.stripes = [
-            Stripe(domain.vector(snapshot.domain["directions"][i]), level, width)
-            for i, (level, width) in enumerate(snapshot.numbers["stripes"])
+            Stripe(domain.vector(snapshot.domain["stripe_directions"][i]), **numbers)
+            for i, numbers in enumerate(snapshot.numbers["stripes"])
         ]

@@ -1,4 +1,4 @@
-"""Preconditioners for K + diag(reaction). Each is set up once and renewed when it wears out."""
+"""Preconditioners for K + diag(shift). Each is set up once and renewed when it wears out."""
 
 from petsc4py import PETSc
 
@@ -12,18 +12,21 @@ _DIRECT_LIMIT = {1: np.inf, 2: 10_000, 3: 1_500}
 
 
 class ShiftedMatrix:
-    """scale·(K + diag(reaction)). The scale makes PETSc's absolute thresholds free of units."""
+    """scale·(K + diag(shift)). The scale makes PETSc's absolute thresholds free of units."""
 
-    def __init__(self, stiffness: PETSc.Mat, scale: float) -> None:
-        self.mat, self._scale = stiffness.copy(), scale
+    def __init__(self, system: System, scale: float) -> None:
+        self.mat, self._scale = system.stiffness.copy(), scale
         self.mat.scale(scale)
-        self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        # Zeros are not stored, and a mixed form has them on the diagonal.
+        self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        if system.definite:
+            self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._work = self.mat.getDiagonal()
         self.diagonal = self._work.array_r.copy()
 
-    def set_reaction(self, reaction: Array) -> None:
-        self._work.array_w[:] = self.diagonal + self._scale * reaction
+    def set_shift(self, shift: Array) -> None:
+        self._work.array_w[:] = self.diagonal + self._scale * shift
         self.mat.setDiagonal(self._work)
 
 
@@ -41,7 +44,7 @@ class Preconditioner:
         # With PETSc's default of no threshold, stretched cells cost thousands of iterations.
         return {"pc_gamg_threshold": 0.02}
 
-    def prepare(self, reaction: Array) -> None:
+    def prepare(self, shift: Array) -> None:
         """Called before each set-up."""
 
     def shows_indefinite(self, pc: PETSc.PC) -> bool:
@@ -63,6 +66,20 @@ class Cholesky(Preconditioner):
         return pc.getFactorSolverType() == "petsc" and bool(pc.getFactorMatrix().getInertia()[0])
 
 
+class Lu(Preconditioner):
+    """For any regular matrix."""
+
+    worn_after = 3
+
+    def attach(self, pc: PETSc.PC) -> None:
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+
+    def options(self) -> dict[str, object]:
+        # Pivoting in a saddle point needs more room than MUMPS foresees.
+        return {"mat_mumps_icntl_14": 200}
+
+
 class GridMultigrid(Preconditioner):
     """A V-cycle over the Cartesian grids. Its smoother, Chebyshev on ℓ¹-Jacobi, needs no
     eigenvalue estimate and acts alike on any number of ranks.
@@ -72,7 +89,7 @@ class GridMultigrid(Preconditioner):
 
     def __init__(self, system: System, scale: float) -> None:
         self._coarse = system.hierarchy()[1:]
-        self._matrices = [ShiftedMatrix(level.stiffness, scale) for level in self._coarse]
+        self._matrices = [ShiftedMatrix(level, scale) for level in self._coarse]
         for matrix in self._matrices:
             # Grid nodes that barely touch the mesh can make PᵀKP singular.
             matrix.diagonal = np.where(matrix.diagonal > 1e-30, matrix.diagonal * (1 + 1e-12), 1)
@@ -102,15 +119,17 @@ class GridMultigrid(Preconditioner):
             f"{direct}redundant_pc_factor_mat_ordering_type": "nd",
         }
 
-    def prepare(self, reaction: Array) -> None:
+    def prepare(self, shift: Array) -> None:
         for level, matrix in zip(self._coarse, self._matrices, strict=True):
             assert level.interpolation is not None
-            reaction = level.interpolation.transposed(reaction)
-            matrix.set_reaction(np.abs(reaction))
+            shift = level.interpolation.transposed(shift)
+            matrix.set_shift(np.abs(shift))
 
 
 def choose(system: System, scale: float) -> Preconditioner:
     grid = system.grid
+    if not system.definite:
+        return Lu()
     if grid.comm.size == 1 and grid.count <= _DIRECT_LIMIT[system.dimension]:
         return Cholesky()
     return GridMultigrid(system, scale)

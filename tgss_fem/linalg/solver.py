@@ -1,24 +1,24 @@
-"""Checked solves of (K + diag(reaction)) x = b by PETSc's KSP, with warm starts."""
+"""Checked solves of A x = b by PETSc's KSP, with warm starts."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Mapping
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.errors import InputError, SolveError
+from tgss_fem.errors import SolveError
 from tgss_fem.iteration.dense import orthonormal_combinations
 from tgss_fem.linalg import preconditioners
+from tgss_fem.linalg.options import PREFIX, Options
 from tgss_fem.linalg.sparse import Sparse
-from tgss_fem.linalg.system import System
+from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array, reduced, reduced_together
 
-_PREFIX = "tgss_"
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 # Past this many iterations the grids do not suit the mesh, and algebraic multigrid takes over.
 _GRID_ITERATIONS = 40
+# The most of a load that a user's ksp_atol may leave unsolved.
+_COARSEST_SOLVE = 1e-3
 _INDEFINITE = (
     "the equation has no stable solution, since c is zero, nearly zero or too far below zero; "
     "start from a positive c"
@@ -36,63 +36,74 @@ class WarmStart:
 
 
 class LinearSolver:
-    """Preconditioned CG, unless `options` for the KSP say otherwise."""
+    """Solves with one matrix after another: by preconditioned CG if they are definite, and else by
+    GMRES, unless `options` for the KSP say otherwise. A preconditioner outlasts a change of shift.
+    """
 
-    def __init__(self, system: System, options: Mapping[str, object] | None = None) -> None:
-        self.system, self._comm = system, system.grid.comm
-        self._user = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        self._tolerance = _checked_tolerance(self._user.get("ksp_rtol"))
-        self.unused_options: list[str] = []
-        trace = system.stiffness.getDiagonal().sum()
-        self._rounding = 10 * np.finfo(float).eps * trace
-        self._scale = system.grid.count / trace
-        self._matrix = preconditioners.ShiftedMatrix(system.stiffness, self._scale)
-        self._product = Sparse(self._matrix.mat)
-        self._x, self._b = self._matrix.mat.createVecs()
-        self._reaction: Array | None = None
-        self._ksp: PETSc.KSP | None = None
-        self._preconditioner: preconditioners.Preconditioner | None = None
-        self._worn = self._fresh = True
+    def __init__(self, options: Mapping[str, object] | None = None) -> None:
+        self.options = Options(options or {})
+        self._matrix: Matrix | None = None
+        self._system: System | None = None
+        self._ksp: PETSc.KSP = None
+        self._preconditioner = preconditioners.Preconditioner()
+        self._worn, self._fresh, self._grids_fail = True, False, False
 
-    def times(self, reaction: Array, values: Array) -> Array:
-        self._use(reaction)
-        return (self._product @ values) / self._scale
+    def times(self, matrix: Matrix, values: Array, transposed: bool = False) -> Array:
+        self._use(matrix)
+        product = self._product.transposed(values) if transposed else self._product @ values
+        return product / self._scale
 
     def solve(
-        self, reaction: Array, rhs: Array, tolerance: float, warm: WarmStart | None = None
+        self,
+        matrix: Matrix,
+        load: Array,
+        tolerance: float,
+        warm: WarmStart | None = None,
+        transposed: bool = False,
     ) -> Array:
         """x to a relative error of about `tolerance`. Raises SolveError on every rank."""
-        self._use(reaction)
-        guess, rest, size = self._guess(self._scale * self.system.masked(rhs), warm)
+        self._use(matrix)
+        system, null, given = matrix.system, matrix.null, self.options.given
+        rhs = self._scale * system.masked(null.balanced(load) if null else load)
+        guess, rest, size = self._guess(rhs, warm if system.definite else None)
         self._b.array_w[:] = rest
-        tolerance = self._tolerance or tolerance
-        while (failure := self._attempt(reaction, tolerance, size)) is not None:
-            on_grids = isinstance(self._preconditioner, preconditioners.GridMultigrid)
-            if self._fresh and on_grids and "MAX_IT" in failure and "ksp_max_it" not in self._user:
-                self._ksp, self._preconditioner = None, preconditioners.Preconditioner()
-            elif self._fresh:
-                self._worn = True
-                advice = "check petsc_options" if self._user else "check c and the diffusion"
-                raise SolveError(
-                    _INDEFINITE
-                    if "INDEFINITE" in failure
-                    else f"a linear solve did not converge ({failure}); {advice}"
-                )
+        request = rhs, self.options.rtol or tolerance, size, transposed and not system.definite
+        while (failure := self._attempt(matrix, *request)) is not None:
             self._worn = True
+            if not self._fresh:
+                continue
+            on_grids = isinstance(self._preconditioner, preconditioners.GridMultigrid)
+            if on_grids and "INDEFINITE" not in failure and "ksp_max_it" not in given:
+                self._ksp, self._grids_fail = None, True
+            elif "INDEFINITE" in failure:
+                raise SolveError(_INDEFINITE)
+            else:
+                advice = "check petsc_options" if given else "check the equation's coefficients"
+                raise SolveError(f"a linear solve did not converge ({failure}); {advice}")
         solution = guess + self._x.array_r
         if warm is not None:
             warm.remember(solution)
-        return solution
+        return null.centred(solution) if null else solution
 
-    def _use(self, reaction: Array) -> None:
-        if reaction is self._reaction:
+    def _use(self, matrix: Matrix) -> None:
+        if matrix is self._matrix:
             return
-        # 1ᵀA1 > 0 is necessary, and CG would not notice a matrix that is singular to rounding.
-        total = reduced(self._comm, self.system.row_sums.sum() + self.system.masked(reaction).sum())
-        if not total > self._rounding:
-            raise SolveError(_INDEFINITE)
-        self._matrix.set_reaction(reaction)
-        self._reaction, self._fresh = reaction, False
+        system = matrix.system
+        if system.definite:
+            # 1ᵀA1 > 0 is necessary, and CG would not notice a matrix that is singular to rounding.
+            total = system.row_sums.sum() + system.masked(matrix.shift).sum()
+            rounding = 10 * np.finfo(float).eps * system.typical_diagonal * system.grid.count
+            if not reduced(system.grid.comm, total) > rounding:
+                raise SolveError(_INDEFINITE)
+        if system is not self._system:
+            self._system, self._comm = system, system.grid.comm
+            self._scale = 1 / (system.typical_diagonal or 1.0)
+            self._shifted = preconditioners.ShiftedMatrix(system, self._scale)
+            self._product = Sparse(self._shifted.mat)
+            self._x, self._b = self._shifted.mat.createVecs()
+            self._ksp, self._worn = None, True
+        self._shifted.set_shift(matrix.shift)
+        self._matrix, self._fresh = matrix, False
 
     def _guess(self, rhs: Array, warm: WarmStart | None) -> tuple[Array | float, Array, float]:
         """The Galerkin solution in the span of the warm start, its residual and its norm."""
@@ -108,95 +119,66 @@ class LinearSolver:
         weights = change + np.eye(len(rows))[0]
         return weights @ rows, rest - change @ images, float(np.sqrt(abs(weights @ gram @ weights)))
 
-    def _attempt(self, reaction: Array, tolerance: float, size: float) -> str | None:
+    def _attempt(
+        self, matrix: Matrix, rhs: Array, tolerance: float, size: float, transposed: bool
+    ) -> str | None:
         """Solve for the correction; returns what went wrong, if anything."""
         if not self._worn:
-            return self._run(tolerance, size)
-        if self._preconditioner is None:
+            return self._run(rhs, tolerance, size, transposed)
+        if self._ksp is None:
             self._preconditioner = (
                 preconditioners.Preconditioner()
-                if "pc_type" in self._user
-                else preconditioners.choose(self.system, self._scale)
+                if "pc_type" in self.options.given or self._grids_fail
+                else preconditioners.choose(matrix.system, self._scale)
             )
-        with self._options(self._preconditioner.options()):
-            self._ksp = self._ksp or self._new_ksp(self._preconditioner)
-            self._preconditioner.prepare(reaction)
+        with self.options.in_database(self._preconditioner.options()):
+            self._ksp = self._ksp or self._new_ksp(matrix.system)
+            self._preconditioner.prepare(matrix.shift)
             pc = self._ksp.getPC()
             pc.setReusePreconditioner(False)
             # Without new operators, a KSP that was set up before skips its set-up.
-            self._ksp.setOperators(self._matrix.mat)
+            self._ksp.setOperators(self._shifted.mat)
             self._ksp.setUp()
             pc.setReusePreconditioner(True)
             self._worn, self._fresh = False, True
             if self._preconditioner.shows_indefinite(pc):
                 return "DIVERGED_INDEFINITE_MAT"
-            return self._run(tolerance, size)
+            return self._run(rhs, tolerance, size, transposed)
 
-    def _new_ksp(self, preconditioner: preconditioners.Preconditioner) -> PETSc.KSP:
+    def _new_ksp(self, system: System) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._comm)
-        ksp.setOptionsPrefix(_PREFIX)
-        ksp.setType("cg")
-        on_grids = isinstance(preconditioner, preconditioners.GridMultigrid)
-        ksp.setTolerances(max_it=_GRID_ITERATIONS if on_grids else 10_000)
-        preconditioner.attach(ksp.getPC())
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setType("cg" if system.definite else "gmres")
+        brief = isinstance(self._preconditioner, preconditioners.GridMultigrid | preconditioners.Lu)
+        ksp.setTolerances(max_it=_GRID_ITERATIONS if brief else 10_000)
+        self._preconditioner.attach(ksp.getPC())
         ksp.setFromOptions()
         ksp.setInitialGuessNonzero(False)  # the KSP solves for the correction to our own guess
         return ksp
 
-    def _run(self, tolerance: float, size: float) -> str | None:
-        ksp, preconditioner = self._ksp, self._preconditioner
-        assert ksp is not None and preconditioner is not None
+    def _run(self, rhs: Array, tolerance: float, size: float, transposed: bool) -> str | None:
+        ksp, options = self._ksp, self.options
         # A preconditioned residual has the units of x and, with ours, about the size of its error.
-        trusted = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        own = trusted and "pc_type" not in self._user
-        ksp.setTolerances(rtol=tolerance, atol=tolerance * size if own else 0.0)
-        ksp.solve(self._b, self._x)
+        preconditioned = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+        atol = tolerance * size if preconditioned and "pc_type" not in options.given else 0.0
+        if options.atol is not None:
+            atol = options.atol * (1.0 if preconditioned else self._scale)
+        ksp.setTolerances(rtol=tolerance, atol=atol)
+        (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
         steps, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
         if reason < 0:
             name = "DIVERGED_MAX_IT" if steps >= ksp.max_it else _REASONS.get(reason, reason)
             return f"{name} after {steps} iterations"
-        self._worn = steps > preconditioner.worn_after and not self._fresh
-        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
-            # Such a KSP tests nothing itself, and is exact only for the matrix it was set up with.
-            left = self._b.array_r - self._product @ self._x.array_r
-            error, whole = reduced(self._comm, [left @ left, self._b.array_r @ self._b.array_r])
-            if not error <= max(tolerance, 1e-7) ** 2 * whole:
+        self._worn = steps > self._preconditioner.worn_after and not self._fresh
+        # Such a KSP tests nothing itself, and is exact only for the matrix it was set up with.
+        untested = reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        if untested or options.atol:
+            x, b = self._x.array_r, self._b.array_r
+            left = b - (self._product.transposed(x) if transposed else self._product @ x)
+            error, whole = reduced(self._comm, [left @ left, b @ b if untested else rhs @ rhs])
+            if not error <= max(tolerance, 1e-7 if untested else _COARSEST_SOLVE) ** 2 * whole:
                 return f"the residual is still {np.sqrt(error / whole):.1e} of the load"
         return None
-
-    @contextmanager
-    def _options(self, defaults: Mapping[str, object]) -> Iterator[None]:
-        """Hold our options in PETSc's global database for as long as a set-up reads them."""
-        database, first = PETSc.Options(_PREFIX), self._ksp is None
-        options = {**defaults, **self._user}
-        for key, value in options.items():
-            database[key] = value
-        try:
-            yield
-            if first:
-                self.unused_options = [
-                    key for key in self._user if not database.used(_PREFIX + key)
-                ]
-        except PETSc.Error as error:
-            if not self._user:
-                raise
-            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-            raise InputError(
-                f"solver.petsc_options = {self._user}: PETSc refuses them ({cause}); "
-                "correct or remove them"
-            ) from None
-        finally:
-            for key in options:
-                del database[key]
-
-
-def _checked_tolerance(given: Any) -> float | None:
-    if given is None:
-        return None
-    with suppress(TypeError, ValueError):
-        if 0 < float(given) < 1:
-            return float(given)
-    raise InputError(f"solver.petsc_options: ksp_rtol is {given!r}; give a number between 0 and 1")
 
 
 def solve_galerkin(matrix: Array, loads: Array) -> Array:

@@ -1,5 +1,7 @@
 """PETSc matrices and vectors made from, and applied to, this rank's NumPy rows."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
@@ -38,7 +40,9 @@ class Sparse:
         return self._left.array_r.copy()
 
     def transposed(self, values: Array) -> Array:
-        """Aᵀ times the values."""
+        """Aᵀ times the values, or times each of their rows."""
+        if values.ndim > 1:
+            return np.array([self.transposed(row) for row in values])
         self._left.array_w[:] = values
         self.mat.multTranspose(self._left, self._right)
         return self._right.array_r.copy()
@@ -88,3 +92,48 @@ def _distinct(keys: Array) -> tuple[Array, Array]:
     present = np.zeros(shifted.max() + 1, dtype=bool)
     present[shifted] = True
     return np.flatnonzero(present) + least, (np.cumsum(present) - 1)[shifted]
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal:
+    """A diagonal matrix that acts like a `Sparse` one."""
+
+    comm: Comm
+    entries: Array
+
+    def __matmul__(self, values: Array) -> Array:
+        return self.entries * values
+
+    transposed = __matmul__
+
+    @property
+    def mat(self) -> PETSc.Mat:
+        count = len(self.entries)
+        columns = (self.comm.exscan(count) or 0) + np.arange(count)
+        return Sparse.from_rows(self.comm, columns[:, None], self.entries[:, None], count).mat
+
+
+type LinearMap = Sparse | Diagonal
+
+
+def added(mats: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    """The sum of one or more matrices, as a new one."""
+    total = mats[0].copy()
+    for mat in mats[1:]:
+        total.axpy(1.0, mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return total
+
+
+def total(maps: Iterable[LinearMap | None]) -> LinearMap | None:
+    """The sum of the maps, in which None stands for zero."""
+    present = [each for each in maps if each is not None]
+    if len(present) < 2:
+        return present[0] if present else None
+    return Sparse(added([each.mat for each in present]))
+
+
+def scaled(mat: PETSc.Mat, rows: Array | None = None, columns: Array | None = None) -> PETSc.Mat:
+    """diag(rows) · mat · diag(columns), as a new matrix."""
+    result, comm = mat.copy(), mat.comm.tompi4py()
+    result.diagonalScale(*(None if v is None else vector(comm, v) for v in (rows, columns)))
+    return result

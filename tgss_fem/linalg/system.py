@@ -1,4 +1,4 @@
-"""The fixed part K of the matrices K + diag(m·c), on the mesh and on its coarser grids."""
+"""Matrices K + diag(shift), on the mesh and on its coarser grids."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.linalg.grids import Grid
-from tgss_fem.linalg.sparse import Sparse, product, vector
+from tgss_fem.linalg.null_space import NullSpace
+from tgss_fem.linalg.sparse import Sparse, product, scaled, vector
 from tgss_fem.parallel import Array
 
 
@@ -43,8 +44,7 @@ class System:
             return None
         interpolation = grid.interpolation
         if self.free is not None:
-            interpolation = Sparse(interpolation.mat.copy())
-            interpolation.mat.diagonalScale(L=vector(grid.comm, self.free))
+            interpolation = Sparse(scaled(interpolation.mat, self.free))
         # In parallel, two products take half the time of MatPtAP.
         restriction = interpolation.mat.transpose(PETSc.Mat())
         stiffness = product(restriction, product(self.stiffness, interpolation.mat))
@@ -55,6 +55,10 @@ class System:
         return [self, *(self.coarser.hierarchy() if self.coarser else [])]
 
     @cached_property
+    def typical_diagonal(self) -> float:
+        return self.stiffness.getDiagonal().norm(PETSc.NormType.N1) / self.stiffness.size[0]
+
+    @cached_property
     def row_sums(self) -> Array:
         """K·1 at the free nodes: what leaks out through the boundary."""
         return self.masked(Sparse(self.stiffness) @ self.masked(np.ones(len(self.grid.mass))))
@@ -62,10 +66,14 @@ class System:
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A = K + diag(shift). A new shift costs no assembly, on any grid."""
+    """A = K + diag(shift). A new shift costs no assembly, on any grid.
+
+    With a `null` space the shift includes its ties, so that A itself is regular.
+    """
 
     system: System
     shift: Array
+    null: NullSpace | None = None
 
     def assembled(self) -> PETSc.Mat:
         """A copy of A."""

@@ -8,39 +8,33 @@ import io
 import json
 import zipfile
 from collections.abc import Iterator
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.identity import data_keys, fingerprint, node_keys
-from tgss_fem.fem.inversion import Run
+from tgss_fem.inverse.view import RunView
+from tgss_fem.io.checkpoints import header as headers
+from tgss_fem.io.checkpoints.header import REMEDY
 from tgss_fem.io.files import write_stream
 from tgss_fem.iteration.snapshot import Snapshot
-from tgss_fem.parallel import Array, Comm, from_root, streamed, together
+from tgss_fem.parallel import Array, from_root, streamed, together
 
-FORMAT = 1
 _HEADER = "header.json"
 _PIECE = 100_000
-_REMEDY = "run without --resume to start again"
 
 
 class Checkpoints:
     """Writes a run's checkpoints to one path, and restores the run from there. Collective."""
 
-    def __init__(self, run: Run, path: Path) -> None:
-        self._run, self._path, self._comm = run, path, run.nodes.comm
-        self._keys = {"domain": node_keys(run.nodes), "codomain": data_keys(run)}
-        self._identity = {
-            "settings": asdict(replace(run.given_settings, max_iterations=None)),
-            "problem": fingerprint(run),
-        }
+    def __init__(self, run: RunView, path: Path) -> None:
+        self._run, self._path, self._comm, self._keys = run, path, run.comm, run.keys
+        self._identity = headers.of_run(run)
 
     def write(self) -> None:
-        snapshot = self._run.loop.snapshot()
-        header = {"format": FORMAT, **self._identity, "numbers": snapshot.numbers}
+        snapshot = self._run.snapshot()
+        header = {**self._identity, "numbers": snapshot.numbers}
         lengths = {
             space: max(self._comm.allgather(len(keys))) for space, keys in self._keys.items()
         }
@@ -56,9 +50,10 @@ class Checkpoints:
             layout = []
             with zipfile.ZipFile(file, "w") as archive:
                 for number, (space, piece) in enumerate(stream):
-                    layout.append([space, list(piece)])
+                    files = {name: f"{number}/{name}.npy" for name in piece}
+                    layout.append({"layout": space, "arrays": files})
                     for name, array in piece.items():
-                        with archive.open(f"{number}/{name}.npy", "w", force_zip64=True) as member:
+                        with archive.open(files[name], "w", force_zip64=True) as member:
                             np.lib.format.write_array(member, array, allow_pickle=False)
                 text = json.dumps(header | {"pieces": layout}, default=lambda scalar: scalar.item())
                 archive.writestr(_HEADER, text)
@@ -67,13 +62,28 @@ class Checkpoints:
             write_stream(self._comm.rank == 0, self._path, pieces(), write)
 
     def restore(self) -> None:
-        header = from_root(self._comm, self._header)
+        header = from_root(self._comm, lambda: self._read(_HEADER))
+        try:
+            header = self._checked(header)
+            self._run.restore(self._snapshot(header))
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{self._path}: is damaged ({error!r}); {REMEDY}") from None
+
+    def _checked(self, header: dict[str, Any]) -> dict[str, Any]:
+        try:
+            return headers.checked(header, self._run)
+        except InputError as fault:
+            raise InputError(f"{self._path}: {fault}") from None
+
+    def _snapshot(self, header: dict[str, Any]) -> Snapshot:
         snapshot = Snapshot(header["numbers"])
         orders = {space: np.argsort(keys) for space, keys in self._keys.items()}
         ordered = {space: keys[orders[space]] for space, keys in self._keys.items()}
         filled: dict[str, Array] = {}
-        for number, (space, names) in enumerate(header["pieces"]):
-            piece = self._piece(self._comm, number, names)
+        for entry in header["pieces"]:
+            space, piece = entry["layout"], self._piece(entry["arrays"])
             keys, own = piece.pop("keys"), ordered[space]
             mine = np.isin(keys, own)
             places = orders[space][np.searchsorted(own, keys[mine])]
@@ -87,9 +97,9 @@ class Checkpoints:
             if any((counts != 1).any() for counts in filled.values()):
                 raise InputError(
                     f"{self._path}: its entries do not match the mesh's nodes and the "
-                    f"measurements one to one; {_REMEDY}"
+                    f"measurements one to one; {REMEDY}"
                 )
-        self._run.loop.restore(snapshot)
+        return snapshot
 
     def _read(self, name: str) -> Any:
         try:
@@ -99,34 +109,7 @@ class Checkpoints:
                 return dict(json.loads(content))
             return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
         except Exception as error:  # a damaged archive fails in many ways
-            raise InputError(f"{self._path}: is damaged ({error}); {_REMEDY}") from None
+            raise InputError(f"{self._path}: is damaged ({error}); {REMEDY}") from None
 
-    def _piece(self, comm: Comm, number: int, names: list[str]) -> dict[str, Array]:
-        return from_root(comm, lambda: {n: self._read(f"{number}/{n}.npy") for n in names})
-
-    def _header(self) -> dict[str, Any]:
-        header = self._read(_HEADER)
-        if header.get("format") != FORMAT:
-            raise InputError(
-                f"{self._path}: has format {header.get('format')!r}, and this version reads format "
-                f"{FORMAT}; upgrade tgss-fem, or {_REMEDY}"
-            )
-        if absent := {"problem", "settings", "numbers", "pieces"} - header.keys():
-            raise InputError(f"{self._path}: is damaged (it has no {min(absent)}); {_REMEDY}")
-        ours = self._identity["problem"]
-        for part, numbers in header["problem"].items():
-            # The first number is a norm, and the others are sums that rounding may move.
-            if len(numbers) != len(now := ours.get(part, ())) or any(
-                abs(a - b) > 1e-10 * abs(numbers[0]) for a, b in zip(numbers, now, strict=True)
-            ):
-                raise InputError(
-                    f"{self._path}: belongs to another problem (there is a change in {part}); "
-                    f"undo the change, or {_REMEDY}"
-                )
-        for key, value in header["settings"].items():
-            if value != (now := self._identity["settings"].get(key)):
-                raise InputError(
-                    f"{self._path}: belongs to a run with {key} = {value}, not {now}; "
-                    f"give the same, or {_REMEDY}"
-                )
-        return header
+    def _piece(self, files: dict[str, str]) -> dict[str, Array]:
+        return from_root(self._comm, lambda: {name: self._read(f) for name, f in files.items()})

@@ -18,8 +18,11 @@ _TABLES: dict[tuple[str, ...], tuple[type[schema.Table], str]] = {
     ("mesh",): (schema.MeshTable, "under [mesh]"),
     ("model",): (schema.ModelTable, "under [model]"),
     ("coefficient",): (schema.CoefficientTable, "under [coefficient]"),
+    ("unknown",): (schema.UnknownTable, "under [unknown.NAME]"),
     ("experiment",): (schema.Experiment, "under [[experiment]]"),
     ("experiment", "boundary"): (schema.Boundary, "under [[experiment.boundary]]"),
+    ("boundary",): (schema.Boundary, "under [[boundary]]"),
+    ("experiment", "point"): (schema.Point, "under [[experiment.point]]"),
     ("experiment", "data"): (schema.DataFile, "inside an experiment's data = { … }"),
     ("solver",): (schema.SolverTable, "under [solver]"),
     ("simulate",): (schema.SimulateTable, "under [simulate]"),
@@ -28,11 +31,13 @@ _SYNONYMS = {
     **{"conductivity": "diffusion", "noise": "sigma", "std": "sigma", "f": "source"},
     **{"dirichlet": "value", "neumann": "flux", "robin": "transfer", "min": "lower"},
     **{"max": "upper", "path": "file", "column": "field", "measurements": "data"},
+    **{"std_dev": "sd", "position": "at", "wells": "point", "offset": "bias"},
 }
 _WHEN_ABSENT = {
     "mesh": 'add [mesh] with file = "…", or with box and cells',
     "experiment": "add an [[experiment]] with its data",
     "file": 'add file = "…"',
+    "rate": "add what flows in there, as in rate = -761 for a well that pumps",
 }
 _REMEDIES = {
     "bool_type": "give true or false, without quotes",
@@ -115,7 +120,9 @@ def _message(detail: Mapping[str, Any]) -> str:
 
 
 def _names(location: Location) -> tuple[str, ...]:
-    return tuple(part for part in location if isinstance(part, str))
+    """The keys that lead to a table, without the user's own name for an unknown."""
+    names = tuple(part for part in location if isinstance(part, str))
+    return names[:1] + names[2:] if names[:1] == ("unknown",) else names
 
 
 def _table_at(location: Location) -> type[schema.Table]:

@@ -1,7 +1,6 @@
 """From a problem file to a distributed problem."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -10,16 +9,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tgss_fem.errors import InputError, collecting_faults
+from tgss_fem.errors import InputError, collecting_faults, fault_handler
 from tgss_fem.fem.nodes import extent_of
-from tgss_fem.fem.problem import Boundary, Experiment, Measurements, Problem, Value
+from tgss_fem.fem.observations import Measurements
 from tgss_fem.io.measurements import Samples, read_measurements
 from tgss_fem.io.problem import schema
-from tgss_fem.io.problem.fields import FieldReader
+from tgss_fem.io.problem.entries import EntryReader
 from tgss_fem.io.problem.meshing import TaggedMesh, build_mesh
-from tgss_fem.io.problem.reading import FieldFile, ProblemFile, read_problem_file
+from tgss_fem.io.problem.reading import ProblemFile, read_problem_file
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.parallel import Array, Comm, from_root, on_root
+from tgss_fem.physics.builtin.declarations import KEYS_OF_C
+from tgss_fem.physics.builtin.problem import Experiment, Problem
+from tgss_fem.unknowns.declaration import Unknown
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +35,7 @@ class _FileMeasurements(Measurements):
         return f"{self.file.name}, {self.places.place(index)}" if self.places else ""
 
 
-@contextmanager
+@fault_handler
 def naming(path: Path) -> Iterator[None]:
     """Put the problem file's name before faults that were found after reading it."""
     try:
@@ -55,46 +57,37 @@ def load_problem(
 
 
 def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Problem:
-    comm, notes = tagged.mesh.comm, list(tagged.notes)
-    fields, axes = FieldReader(comm), extent_of(tagged.mesh).axes
+    comm, notes, axes = tagged.mesh.comm, list(tagged.notes), extent_of(tagged.mesh).axes
     with collecting_faults() as checked:
-
-        def value(given: schema.Value) -> Value:
-            with checked():
-                return fields.read(given) if isinstance(given, FieldFile) else given
-            return 0.0
-
-        def optional(given: schema.Value | None) -> Value | None:
-            return None if given is None else value(given)
-
-        experiments = []
+        entries, experiments = EntryReader(tagged, checked), []
         for number, entry in enumerate(file.experiment, start=1):
-            boundary = []
-            for index, part in enumerate(entry.boundary, start=1):
-                with checked():
-                    key = f"experiment[{number}].boundary[{index}].tag"
-                    where = part.where or tagged.facets(str(part.tag), key)
-                    flux, fixed, transfer = map(optional, (part.flux, part.value, part.transfer))
-                    boundary.append(Boundary(where, flux=flux, value=fixed, transfer=transfer))
-            experiment = Experiment(source=value(entry.source), boundary=boundary)
+            experiment = Experiment(
+                boundary=entries.boundaries(entry.boundary, f"experiment[{number}].boundary"),
+                points=entries.points(entry.point, f"experiment[{number}].point"),
+                source=entries.value(entry.source),
+                bias=entries.value(entry.bias),
+            )
             if with_data:
                 with checked():
                     data, sigma = _shared_out(comm, entry, axes, notes)
                     experiment = replace(experiment, data=data, sigma=sigma)
             experiments.append(experiment)
-        coefficient = file.coefficient
+        unknowns = {name: entries.unknown(table, name) for name, table in file.unknown.items()}
+        c = entries.unknown(file.coefficient, "c")
+        own = {key: getattr(c, key) for key in KEYS_OF_C}
+        if file.coefficient.model_fields_set - {*KEYS_OF_C, "value"}:
+            unknowns["c"] = replace(c, **{key: getattr(Unknown(), key) for key in KEYS_OF_C})
         return Problem(
             tagged.mesh,
             experiments,
-            diffusion=value(file.model.diffusion),
-            ambient=file.model.ambient,
-            initial=optional(coefficient.initial) if with_data else None,
-            lower=coefficient.lower,
-            upper=coefficient.upper,
-            smoothing_length=coefficient.smoothing_length,
-            truth=optional(coefficient.truth),
+            diffusion=entries.value(file.model.diffusion),
+            ambient=entries.value(file.model.ambient),
+            unknowns=unknowns,
+            c=entries.value(file.coefficient.value),
+            boundary=entries.boundaries(file.boundary, "boundary"),
             petsc_options=file.solver.petsc_options,
-            notes=(*notes, *fields.notes),
+            notes=(*notes, *entries.notes),
+            **own,
         )
 
 

@@ -22,6 +22,7 @@ from tgss_fem.io.problem.schema import (
     ProblemTables,
     Value,
 )
+from tgss_fem.io.problem.unknown_rules import declared_names, unknown_faults
 from tgss_fem.io.text import read_text
 from tgss_fem.quoting import printable
 
@@ -58,11 +59,13 @@ def read_problem_file(path: str | Path, simulate: bool = False) -> ProblemFile:
     path = Path(path)
     document = _parse(path)
     faults: list[Fault] = []
+    context = Context(path.parent, simulate, declared_names(document))
     try:
-        tables = ProblemTables.model_validate(document, context=Context(path.parent, simulate))
+        tables = ProblemTables.model_validate(document, context=context)
     except ValidationError as error:
         faults.extend(schema_faults(error))
     faults.extend(rule_faults(document, simulate))
+    faults.extend(unknown_faults(document, simulate))
     if faults:
         order = {name: position for position, name in enumerate(document)}
         raise report(path, sorted(faults, key=lambda fault: _file_order(fault, order)))

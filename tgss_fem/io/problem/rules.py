@@ -19,36 +19,43 @@ Raw = dict[str, Any]
 
 
 def rule_faults(document: Raw, simulate: bool) -> Iterator[Fault]:
-    mesh = _table(document, "mesh")
+    mesh = table_in(document, "mesh")
     if isinstance(document.get("mesh"), dict):
         yield from _mesh_faults(mesh)
-        yield from _box_faults(mesh, _table(document, "simulate") if simulate else None)
-    yield from _coefficient_faults(_table(document, "coefficient"), simulate)
-    ambient = _table(document, "model").get("ambient", 0)
-    for at, experiment in _entries(document, "experiment", ()):
+        yield from _box_faults(mesh, table_in(document, "simulate") if simulate else None)
+    ambient, shared = (
+        table_in(document, "model").get("ambient", 0),
+        entries_in(document, "boundary", ()),
+    )
+    for at, boundary in shared:
+        yield from _boundary_faults(boundary, at, mesh)
+    for at, experiment in entries_in(document, "experiment", ()):
         yield from _experiment_faults(experiment, at, simulate)
-        boundaries = _entries(experiment, "boundary", at)
+        boundaries = entries_in(experiment, "boundary", at)
         for boundary_at, boundary in boundaries:
             yield from _boundary_faults(boundary, boundary_at, mesh)
-        if not _may_be_driven(experiment, [boundary for _, boundary in boundaries], ambient):
+        for point_at, point in entries_in(experiment, "point", at):
+            yield from _exactly_one(point, schema.Point, point_at, ("at", "tag"))
+            yield from _tag_faults(point, point_at, mesh, "at")
+        if not _may_be_driven(experiment, [entry for _, entry in shared + boundaries], ambient):
             yield Fault(
                 at,
                 "nothing drives it, so u = ambient whatever c is; give a source, "
                 "a boundary flux or a fixed value other than ambient",
             )
-    yield from _solver_faults(_table(document, "solver"))
+    yield from _solver_faults(table_in(document, "solver"))
 
 
-def _table(parent: Raw, key: str) -> Raw:
+def table_in(parent: Raw, key: str) -> Raw:
     return parent[key] if isinstance(parent.get(key), dict) else {}
 
 
-def _entries(parent: Raw, key: str, at: Location) -> list[tuple[Location, Raw]]:
+def entries_in(parent: Raw, key: str, at: Location) -> list[tuple[Location, Raw]]:
     entries = parent[key] if isinstance(parent.get(key), list) else [parent.get(key)]
     return [((*at, key, i), entry) for i, entry in enumerate(entries) if isinstance(entry, dict)]
 
 
-def _meant(table: Raw, model: type[schema.Table]) -> set[str | None]:
+def meant_keys(table: Raw, model: type[schema.Table]) -> set[str | None]:
     """The keys given, misspelt ones included, so that one slip is one fault."""
     return {key if key in model.model_fields else intended_key(key, model) for key in table}
 
@@ -58,13 +65,13 @@ def _exactly_one(
 ) -> Iterator[Fault]:
     if len(given := [key for key in keys if key in table]) > 1:
         yield Fault(at, f"has {' and '.join(given)}; keep only one of them")
-    elif _meant(table, model).isdisjoint(keys):
+    elif meant_keys(table, model).isdisjoint(keys):
         yield Fault(at, f"needs one of {', '.join(keys)}; add it")
 
 
 def _mesh_faults(mesh: Raw) -> Iterator[Fault]:
     yield from _exactly_one(mesh, schema.MeshTable, ("mesh",), ("file", "box"))
-    if "box" in mesh and "file" not in mesh and "cells" not in _meant(mesh, schema.MeshTable):
+    if "box" in mesh and "file" not in mesh and "cells" not in meant_keys(mesh, schema.MeshTable):
         yield Fault(("mesh", "cells"), "is missing; give the box's cell counts, as in [64, 64]")
     if "file" in mesh and "cells" in mesh and "box" not in mesh:
         yield Fault(("mesh", "cells"), "applies only to a box; use refine for a finer mesh")
@@ -89,27 +96,13 @@ def _box_faults(mesh: Raw, simulation: Raw | None) -> Iterator[Fault]:
         )
 
 
-def _coefficient_faults(coefficient: Raw, simulate: bool) -> Iterator[Fault]:
-    numbers = {key: value for key, value in coefficient.items() if is_number(value)}
-    lower, upper = numbers.get("lower", -math.inf), numbers.get("upper", math.inf)
-    if lower >= upper:
-        yield Fault(("coefficient", "lower"), f"{lower} is not below upper = {upper}; lower it")
-    elif "initial" in numbers and not lower <= numbers["initial"] <= upper:
-        yield Fault(
-            ("coefficient", "initial"),
-            f"{numbers['initial']} is outside the bounds; give a start from {lower} to {upper}",
-        )
-    if simulate and "truth" not in _meant(coefficient, schema.CoefficientTable):
-        yield Fault(("coefficient", "truth"), "is missing; give the c to make synthetic data from")
-
-
 def _experiment_faults(experiment: Raw, at: Location, simulate: bool) -> Iterator[Fault]:
-    if not simulate and "data" not in _meant(experiment, schema.Experiment):
+    if not simulate and "data" not in meant_keys(experiment, schema.Experiment):
         yield Fault((*at, "data"), 'is missing; name the measurements, as in data = "u.csv"')
     if "sensors" in experiment and "pixels" in experiment:
         yield Fault(at, "has sensors and pixels; keep only one of them")
-    data = _table(experiment, "data")
-    is_grid = "extent" in _meant(data, schema.DataFile) or "pixels" in experiment
+    data = table_in(experiment, "data")
+    is_grid = "extent" in meant_keys(data, schema.DataFile) or "pixels" in experiment
     for key, message in misplaced_keys(data, is_grid):
         yield Fault((*at, "data", key), message)
 
@@ -117,10 +110,14 @@ def _experiment_faults(experiment: Raw, at: Location, simulate: bool) -> Iterato
 def _boundary_faults(boundary: Raw, at: Location, mesh: Raw) -> Iterator[Fault]:
     yield from _exactly_one(boundary, schema.Boundary, at, ("where", "tag"))
     yield from _exactly_one(boundary, schema.Boundary, at, ("flux", "value", "transfer"))
-    if "tag" in boundary and "box" in mesh and "file" not in mesh:
+    yield from _tag_faults(boundary, at, mesh, "where")
+
+
+def _tag_faults(entry: Raw, at: Location, mesh: Raw, other_key: str) -> Iterator[Fault]:
+    if "tag" in entry and "box" in mesh and "file" not in mesh:
         yield Fault(
             (*at, "tag"),
-            f"{shown(boundary['tag'])} is not valid, as a box has no tags; use where",
+            f"{shown(entry['tag'])} is not valid, as a box has no tags; use {other_key}",
         )
 
 
@@ -129,11 +126,14 @@ def _may_be_driven(experiment: Raw, boundaries: list[Raw], ambient: Any) -> bool
 
     def differs(table: Raw, key: str, rest: Any, model: type[schema.Table]) -> bool:
         if key not in table:
-            return key in _meant(table, model)
+            return key in meant_keys(table, model)
         return table[key] not in (rest, str(rest)) or isinstance(table[key], bool)
 
     return (
-        differs(experiment, "source", 0, schema.Experiment)
+        isinstance(ambient, str | dict)
+        or differs(experiment, "source", 0, schema.Experiment)
+        or differs(experiment, "point", [], schema.Experiment)
+        or isinstance(experiment.get("bias"), str)
         or (not boundaries and differs(experiment, "boundary", [], schema.Experiment))
         or any(differs(boundary, "flux", 0, schema.Boundary) for boundary in boundaries)
         or any(differs(boundary, "value", ambient, schema.Boundary) for boundary in boundaries)

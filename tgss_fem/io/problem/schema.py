@@ -6,7 +6,7 @@ the key and the value are added when the faults are reported.
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BeforeValidator,
@@ -22,6 +22,7 @@ from tgss_fem.io.keys import (
     InputPath,
     Name,
     Number,
+    Positive,
     Table,
     corners,
     file_path,
@@ -32,11 +33,11 @@ from tgss_fem.io.keys import (
     unquote_hint,
     whole_number,
 )
+from tgss_fem.io.measurements.limits import MAX_VALUES
 from tgss_fem.io.measurements.options import DataFile
 
 MAX_CELLS = 2_000_000_000
 MAX_REFINE = 30
-MAX_SYNTHETIC_POINTS = 100_000_000
 
 
 def cell_counts(value: Any) -> tuple[int, ...]:
@@ -49,9 +50,9 @@ def cell_counts(value: Any) -> tuple[int, ...]:
 def _pixels(value: Any) -> tuple[int, int]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError("give the counts along x and y, as in [320, 240]")
-    nx, ny = (whole_number(count, 1, MAX_SYNTHETIC_POINTS) for count in value)
-    if nx * ny > MAX_SYNTHETIC_POINTS:
-        raise ValueError(f"give at most {MAX_SYNTHETIC_POINTS:,} pixels in all")
+    nx, ny = (whole_number(count, 1, MAX_VALUES) for count in value)
+    if nx * ny > MAX_VALUES:
+        raise ValueError(f"give at most {MAX_VALUES:,} pixels in all")
     return nx, ny
 
 
@@ -59,7 +60,7 @@ def _sensors(value: Any, info: ValidationInfo) -> Path | int:
     if isinstance(value, str | Path):
         return file_path(value, info, lambda context: context.simulate)
     try:
-        return whole_number(value, 1, MAX_SYNTHETIC_POINTS)
+        return whole_number(value, 1, MAX_VALUES)
     except ValueError as fault:
         raise ValueError(f"{fault}, or the file name of a table of points") from None
 
@@ -76,7 +77,7 @@ def _sigma(value: Any) -> float | str:
 def _tag(value: Any) -> str | int:
     if type(value) is int or (isinstance(value, str) and value.strip()):
         return value
-    raise ValueError("give the name or the number of one of the mesh's boundary tags")
+    raise ValueError("give the name or the number of one of the mesh's tags")
 
 
 def _condition(value: Any) -> Formula:
@@ -116,7 +117,10 @@ Value = float | Formula | FieldFile
 
 
 def _value(
-    value: Any, info: ValidationInfo, number: Callable[[Any], float] = finite_number
+    value: Any,
+    info: ValidationInfo,
+    number: Callable[[Any], float] = finite_number,
+    unknowns_allowed: bool = True,
 ) -> Value:
     if isinstance(value, Formula | FieldFile):
         return value
@@ -126,7 +130,10 @@ def _value(
         try:
             constant = float(value)
         except ValueError:
-            return Formula(value)
+            formula = Formula(value, names=getattr(info.context, "unknowns", ()))
+            if formula.unknowns and not unknowns_allowed:
+                raise ValueError("give a value that uses no unknown") from None
+            return formula
         return _value(constant, info, number) if is_number(constant) else number(constant)
     if is_number(value):
         if abs(value) >= 1e100:  # its square would be near the end of floating point
@@ -139,7 +146,41 @@ def _value_with(number: Callable[[Any], float]) -> PlainValidator:
     return PlainValidator(lambda value, info: _value(value, info, number))
 
 
+def _by_zone(value: Any) -> dict[str, float]:
+    if not (isinstance(value, dict) and all(map(is_number, value.values()))):
+        raise ValueError("give a number for each zone, as in { clay = 2e-4 }")
+    return {name: float(number) for name, number in value.items()}
+
+
+def _known_value(value: Any, info: ValidationInfo) -> Value | dict[str, float]:
+    if isinstance(value, dict) and value and all(map(is_number, value.values())):
+        return _by_zone(value)
+    return _value(value, info, unknowns_allowed=False)
+
+
+def _zones(value: Any) -> dict[str, Formula | None]:
+    """Each zone's condition, or None if its name is a tag."""
+    if isinstance(value, dict):
+        return {name: _condition(condition) for name, condition in value.items()}
+    if not isinstance(value, list):
+        raise ValueError(
+            'give cell tags, as in ["clay", "sand"], or { clay = "x < 1", sand = "true" }'
+        )
+    if len(zones := {str(_tag(tag)): None for tag in value}) < len(value):
+        raise ValueError("name each zone once")
+    return dict(zones)
+
+
+def _point(value: Any) -> tuple[float, ...]:
+    coordinates = value if isinstance(value, list | tuple) else [value]
+    if not (1 <= len(coordinates) <= 3 and all(map(is_number, coordinates))):
+        raise ValueError("give 1 to 3 finite coordinates, as in [2000, 1400]")
+    return tuple(map(float, coordinates))
+
+
 AnyValue = Annotated[Value, _value_with(finite_number)]
+KnownValue = Annotated[Value | dict[str, float], PlainValidator(_known_value)]
+Tag = Annotated[str | int, PlainValidator(_tag)]
 
 
 class MeshTable(Table):
@@ -154,30 +195,49 @@ class MeshTable(Table):
 
 class ModelTable(Table):
     diffusion: Annotated[Value, _value_with(positive)] = 1.0
-    ambient: Number = 0.0
+    ambient: AnyValue = 0.0
 
 
-class CoefficientTable(Table):
-    initial: AnyValue | None = None
+class UnknownTable(Table):
+    shape: Literal["constant", "zones", "field"] | None = None
+    initial: KnownValue | None = None
     lower: Number | None = None
     upper: Number | None = None
+    sd: Positive | None = None
+    zones: Annotated[dict[str, Formula | None], PlainValidator(_zones)] | None = None
+    fixed: Annotated[dict[str, float], PlainValidator(_by_zone)] | None = None
     smoothing_length: Annotated[float, PlainValidator(not_negative)] = 0.0
-    truth: AnyValue | None = None
+    truth: KnownValue | None = None
+
+
+class CoefficientTable(UnknownTable):
+    value: AnyValue | None = None
+
+
+class Point(Table):
+    at: Annotated[tuple[float, ...], PlainValidator(_point)] | None = None
+    tag: Tag | None = None
+    rate: AnyValue
 
 
 class Boundary(Table):
     where: Annotated[Formula, PlainValidator(_condition)] | None = None
-    tag: Annotated[str | int, PlainValidator(_tag)] | None = None
+    tag: Tag | None = None
     flux: AnyValue | None = None
     value: AnyValue | None = None
     transfer: Annotated[Value, _value_with(not_negative)] | None = None
 
 
+Boundaries = Annotated[list[Boundary], BeforeValidator(_one_or_more)]
+
+
 class Experiment(Table):
     source: AnyValue = 0.0
+    bias: AnyValue = 0.0
+    point: Annotated[list[Point], BeforeValidator(_one_or_more)] = Field(default_factory=list)
     data: Annotated[DataFile, BeforeValidator(_file_table)] | None = None
     sigma: Annotated[float | str, PlainValidator(_sigma)] | None = None
-    boundary: Annotated[list[Boundary], BeforeValidator(_one_or_more)] = Field(default_factory=list)
+    boundary: Boundaries = Field(default_factory=list)
     sensors: Annotated[Path | int, PlainValidator(_sensors)] | None = None
     pixels: Annotated[tuple[int, int], PlainValidator(_pixels)] | None = None
 
@@ -221,6 +281,8 @@ class ProblemTables(Table):
     mesh: MeshTable
     model: ModelTable = ModelTable()
     coefficient: CoefficientTable = CoefficientTable()
+    unknown: dict[str, UnknownTable] = Field(default_factory=dict)
+    boundary: Boundaries = Field(default_factory=list)
     experiment: Annotated[list[Experiment], BeforeValidator(_one_or_more), Field(min_length=1)]
     solver: SolverTable = SolverTable()
     simulate: SimulateTable = SimulateTable()

@@ -19,9 +19,11 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from tgss_fem import __version__
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.report import Reconstruction
+from tgss_fem.inverse.estimates import Estimate
+from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
 from tgss_fem.io.locks import holding_folder
+from tgss_fem.io.results.arrays import field_arrays
 from tgss_fem.io.results.history import HISTORY, is_same_run, write_history
 from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.loop import Record
@@ -40,7 +42,7 @@ _MOST_TABLE_ROWS = 100_000
 _PROBLEM_KEYS = ("lower", "upper", "smoothing_length", "petsc_options")
 _FIT_KEYS = (
     "measurements", "missing", "dropped", "rms_misfit", "sigma", "sigma_estimated",
-    "misfit_over_noise",
+    "misfit_over_noise", "total_inflow",
 )  # fmt: skip
 
 
@@ -78,16 +80,9 @@ def write_result(
     result: Reconstruction, nodes: Nodes, folder: Path, origin: Mapping[str, Any]
 ) -> None:
     """`origin` adds to the summary what else is needed to repeat the run."""
-    functions = {"c": result.c, "sensitivity": result.sensitivity}
-    for number, (u, fit) in enumerate(zip(result.u, result.fits, strict=True), start=1):
-        suffix = f"_{number}" if number > 1 else ""
-        functions |= {f"u{suffix}": u, f"residual{suffix}": fit.residual}
-    arrays = {name: function.x.array[: nodes.owned] for name, function in functions.items()}
-    if result.truth is not None:
-        arrays["c_true"] = result.truth.x.array[: nodes.owned]
-        arrays["c_error"] = arrays["c"] - arrays["c_true"]
+    arrays, cell_arrays = field_arrays(result, nodes)
     on_root(nodes.comm, lambda: _withdraw_summary(folder))
-    write_vtu(folder / FIELDS, nodes, arrays)
+    write_vtu(folder / FIELDS, nodes, arrays, cell_arrays)
     _write_residuals(result, nodes.comm, folder / RESIDUALS)
     summary = json.dumps(_plain(_summary(result, nodes) | dict(origin)), indent=2)
     on_root(nodes.comm, lambda: write_history(folder, result.history))
@@ -132,6 +127,21 @@ def _write_residuals(result: Reconstruction, comm: Comm, path: Path) -> None:
     on_root(comm, write)
 
 
+def _numbers(estimate: Estimate) -> dict[str, Any]:
+    return {key: getattr(estimate, key) for key in ("value", "sd", "low", "high")}
+
+
+def _of_unknown(estimate: Estimate) -> dict[str, Any]:
+    entry: dict[str, Any] = {"shape": estimate.shape}
+    if estimate.shape == "constant":
+        entry |= _numbers(estimate)
+    if estimate.zones:
+        entry["zones"] = {name: _numbers(zone) for name, zone in estimate.zones.items()}
+    if estimate.relative_error is not None:
+        entry["relative_error"] = estimate.relative_error
+    return entry
+
+
 def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
     settings = asdict(result.settings) | {
         key: getattr(result.problem, key) for key in _PROBLEM_KEYS
@@ -160,6 +170,7 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             "cell_type": nodes.mesh.topology.cell_type.name,
         },
         "fields": FIELDS,
+        "unknowns": {name: _of_unknown(each) for name, each in result.unknowns.items()},
         "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
         "notes": result.notes,
         "settings": {key: value for key, value in settings.items() if value is not None},

@@ -4,8 +4,7 @@ import re
 import time
 from pathlib import Path
 
-from tgss_fem.fem.inversion import Run
-from tgss_fem.fem.reaction import ReactionLinearization
+from tgss_fem.inverse.view import RunView
 from tgss_fem.io.checkpoints.archive import Checkpoints
 from tgss_fem.io.files import make_writable
 from tgss_fem.io.results.history import append_history, write_history
@@ -27,16 +26,16 @@ class Recorder:
 
     def __init__(
         self,
-        run: Run,
+        run: RunView,
         folder: Path,
         save_every: int | None = None,
         checkpoints: Checkpoints | None = None,
         interval: float | None = None,
     ) -> None:
-        self._run, self._folder, self._comm = run, folder, run.nodes.comm
+        self._run, self._folder, self._comm = run, folder, run.comm
         self._save_every, self._checkpoints, self._interval = save_every, checkpoints, interval
         self._due = time.monotonic() + (_LEAST_INTERVAL if interval is None else interval)
-        on_root(self._comm, lambda: write_history(folder, run.loop.history))
+        on_root(self._comm, lambda: write_history(folder, run.history))
 
     def __call__(self, record: Record) -> None:
         on_root(self._comm, lambda: append_history(self._folder, record))
@@ -51,16 +50,13 @@ class Recorder:
     def finish(self) -> None:
         if self._checkpoints:
             self._checkpoints.write()
-        if self._save_every and (k := len(self._run.loop.history) - 1) % self._save_every:
+        if self._save_every and (k := len(self._run.history) - 1) % self._save_every:
             self._save_iterate(k)
 
     def _save_iterate(self, k: int) -> None:
         run, folder = self._run, self._folder / ITERATES
-        point = run.loop.point
-        assert isinstance(point.linearization, ReactionLinearization)
-        arrays = {"c": point.z.array_r, "u": point.linearization.states[0] + run.problem.ambient}
         on_root(self._comm, lambda: make_writable(folder))
-        write_vtu(folder / f"{k:06}.vtu", run.nodes, arrays)
+        write_vtu(folder / f"{k:06}.vtu", run.nodes, run.fields())
 
         def write_index() -> None:
             # The folder, unlike this process, also knows the iterates from before a restart.

@@ -21,9 +21,9 @@ _CELL_TYPES = {
 _TYPE_NAMES = {"<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|u1": "UInt8"}
 
 
-def write_vtu(path: Path, nodes: Nodes, arrays: Mapping[str, Array]) -> None:
-    """Write the mesh with point arrays, given by their owned entries. Collective."""
-    pieces = _pieces(nodes, arrays)
+def write_vtu(path: Path, nodes: Nodes, arrays: Mapping[str, Array], cell_arrays: Mapping[str, Array] | None = None) -> None:
+    """Write the mesh with point and cell arrays, given by their owned entries. Collective."""
+    pieces = _pieces(nodes, arrays, cell_arrays or {})
     header = next(pieces)  # the sizes are agreed on before anything can fail
     with together(nodes.comm):
         write_stream(
@@ -37,7 +37,7 @@ def _write(file: Any, header: bytes, rest: Iterator[Any]) -> None:
     file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
-def _pieces(nodes: Nodes, arrays: Mapping[str, Array]) -> Iterator[Any]:
+def _pieces(nodes: Nodes, arrays: Mapping[str, Array], cell_arrays: Mapping[str, Array]) -> Iterator[Any]:
     comm, cell_type = nodes.comm, nodes.mesh.topology.cell_type.name
     (own_cells, corners), counts = nodes.cells.shape, comm.allgather(len(nodes.cells))
     index = "<i4" if sum(counts) * corners < 2**31 else "<i8"
@@ -45,6 +45,7 @@ def _pieces(nodes: Nodes, arrays: Mapping[str, Array]) -> Iterator[Any]:
     ends = (sum(counts[: comm.rank]) + np.arange(1, own_cells + 1)) * corners
     sections = {
         "PointData": {name: values.astype("<f8") for name, values in arrays.items()},
+        "CellData": {name: values.astype("<f8") for name, values in cell_arrays.items()},
         "Points": {"Points": nodes.coordinates[: nodes.owned].astype("<f8")},
         "Cells": {
             "connectivity": cells.astype(index).ravel(),
@@ -63,6 +64,8 @@ def _pieces(nodes: Nodes, arrays: Mapping[str, Array]) -> Iterator[Any]:
         f'<UnstructuredGrid><Piece NumberOfPoints="{nodes.count}" NumberOfCells="{sum(counts)}">',
     ]
     for section, members in sections.items():
+        if not members:
+            continue
         shown = f' Scalars="{next(iter(members))}"' if section == "PointData" else ""
         lines.append(f"<{section}{shown}>")
         for name, block in members.items():

@@ -116,8 +116,7 @@ def _rebase(raw: Any, parsed: Any, folder: Path) -> Any:
     if isinstance(parsed, list):
         for pair in zip([raw] if isinstance(raw, dict) else raw, parsed, strict=True):
             _rebase(*pair, folder)
-    elif isinstance(raw, dict) and not isinstance(parsed, dict):
-        raw.update(
-            {key: _rebase(value, getattr(parsed, key), folder) for key, value in raw.items()}
-        )
+    elif isinstance(raw, dict):
+        known = dict(parsed)
+        raw.update({key: _rebase(value, known[key], folder) for key, value in raw.items()})
     return raw

@@ -7,8 +7,8 @@ import numpy as np
 
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.location import locate
-from tgss_fem.fem.model import forward
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.places import Places
 from tgss_fem.fem.values import at_points, format_point
 from tgss_fem.io.measurements import Samples, read_measurements, read_points
 from tgss_fem.io.measurements.grids import pixel_centres
@@ -16,6 +16,10 @@ from tgss_fem.io.problem.loading import problem_on
 from tgss_fem.io.problem.meshing import build_mesh
 from tgss_fem.io.problem.reading import Experiment, ProblemFile
 from tgss_fem.parallel import Array, Comm, on_root, together
+from tgss_fem.physics.builtin.declarations import declared, key_of
+from tgss_fem.physics.builtin.forward import solved
+from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.pointwise import pointwise
 
 _NO_POINTS = np.empty((0, 3))
 
@@ -37,7 +41,8 @@ class Simulated:
     extent: list[list[float]] | None
 
 
-def simulate(comm: Comm, file: ProblemFile, seed: int) -> Iterator[Simulated]:
+def simulate(comm: Comm, file: ProblemFile, seed: int, notes: list[str]) -> Iterator[Simulated]:
+    """Doubts about the input are added to `notes`."""
     tagged = build_mesh(comm, file.mesh)
     nodes = Nodes.on(tagged.mesh)
     if file.mesh.box is None:
@@ -46,11 +51,12 @@ def simulate(comm: Comm, file: ProblemFile, seed: int) -> Iterator[Simulated]:
         finer = file.mesh.model_copy(update={"refine": file.mesh.refine + file.simulate.refine})
         tagged = build_mesh(comm, finer)
     problem = problem_on(tagged, file, with_data=False)
-    assert problem.truth is not None
     try:
-        states = forward(problem, problem.truth)
+        model, states = solved(problem, {})
     except SolveError as error:
-        raise InputError(f"no solution at coefficient.truth: {error}") from None
+        keys = " and ".join(f"{key_of(name)}.truth" for name in declared(problem))
+        raise InputError(f"no solution at {keys or 'coefficient.value'}: {error}") from None
+    notes += model.notes
     for number, (entry, state) in enumerate(zip(file.experiment, states, strict=True), start=1):
         key, random = f"experiment[{number}]", np.random.default_rng([seed, number])
         extent = _extent(nodes, entry, key)
@@ -59,11 +65,25 @@ def simulate(comm: Comm, file: ProblemFile, seed: int) -> Iterator[Simulated]:
         with together(comm):
             _check_found(entry, key, points, found)
         values = np.full(len(points), np.nan)
-        values[found] = at_points(nodes, state, "u", inside)
+        values[found] = at_points(nodes, state, "u", inside) + _bias(model, number - 1, inside)
         deviation = sigma if isinstance(entry.sigma, str) else entry.sigma
         if deviation is not None:
             values += deviation * random.standard_normal(len(values))
         yield Simulated(points, values, sigma, nodes.axes, extent)
+
+
+def _bias(model: Model, index: int, points: Array) -> Array | float:
+    """At rank 0's points."""
+    nodes, value = model.nodes, model.problem.experiments[index].bias
+    if isinstance(value, float):
+        return value
+    located = locate(nodes, points, np.arange(len(points))[:, None])
+    places = Places.in_cells(nodes, located.cells, located.weights)
+    own = pointwise(value, places, model.unknowns, f"experiment[{index + 1}].bias").values()
+    result = np.zeros(len(points))
+    for rows, values in nodes.comm.gather((located.rows[:, 0], own)) or ():
+        result[rows.astype(int)] = values
+    return result
 
 
 def _extent(nodes: Nodes, entry: Experiment, key: str) -> list[list[float]] | None:

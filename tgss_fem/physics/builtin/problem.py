@@ -6,10 +6,10 @@ from dataclasses import KW_ONLY, dataclass, field
 import dolfinx
 from numpy.typing import ArrayLike
 
+from tgss_fem.fem.observations import Measurements
+from tgss_fem.fem.values import Value
 from tgss_fem.parallel import Array
-
-type Value = float | Callable[[Array], ArrayLike] | dolfinx.fem.Function
-"""A number, a function of coordinates x with shape (3, n), or a Function on any mesh."""
+from tgss_fem.unknowns.declaration import Unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,41 +17,34 @@ class Boundary:
     """A condition on part of the boundary. Give one of `flux`, `value` and `transfer`.
 
     Attributes:
-        where: A test on coordinates of shape (3, n) that all corners of a facet must pass, or this
-            rank's facet indices, as from `MeshTags.find`.
+        where: A test on coordinates of shape (3, n), or a formula's condition, that all corners of
+            a facet must pass; or this rank's facet indices, as from `MeshTags.find`.
         flux: D ∂u/∂n, the inflow.
-        value: A fixed u.
+        value: A fixed u. It may also lie inside the mesh.
         transfer: h in D ∂u/∂n = −h (u − ambient).
+        dimension: For a value: `where` chooses among all entities of this dimension, such as 0
+            for vertices.
     """
 
-    where: Callable[[Array], ArrayLike] | Array
+    where: Callable[[Array], ArrayLike] | str | Array
     _: KW_ONLY
     flux: Value | None = None
     value: Value | None = None
     transfer: Value | None = None
+    dimension: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
-    """Values of u at points of the domain or its boundary.
+class PointSource:
+    """A well, a fibre or an electrode. Every rank passes the same.
 
     Attributes:
-        points: Shape (n, d).
-        values: Shape (n,). NaN marks a missing measurement.
-        drop_outside: Leave out points that are not in the mesh, instead of refusing them.
-        distributed: Each rank passes its own share, which may be empty and may lie anywhere in the
-            mesh. Otherwise every rank passes all measurements.
+        at: Its coordinates, or a row of them for each of several.
+        rate: What flows into the body at each.
     """
 
-    points: ArrayLike
-    values: ArrayLike
-    _: KW_ONLY
-    drop_outside: bool = False
-    distributed: bool = False
-
-    def _describe(self, index: int) -> str:
-        """What messages call measurement `index`, counted through the ranks' shares."""
-        return f"point {index}"
+    at: ArrayLike
+    rate: Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +55,8 @@ class Experiment:
         data: Measurements at points, or a Function whose value at every node is one.
         sigma: The noise's standard deviation: a number, or one for each of the `Measurements`.
             0 means exact data, and None has it estimated.
-        boundary: The boundary is insulated wherever none of these applies.
+        boundary: The boundary is insulated wherever neither these nor the problem's apply.
+        bias: What each sensor adds to u.
     """
 
     data: "Measurements | dolfinx.fem.Function | None" = None
@@ -70,17 +64,20 @@ class Experiment:
     _: KW_ONLY
     source: Value = 0.0
     boundary: Sequence[Boundary] = ()
+    points: Sequence[PointSource] = ()
+    bias: Value = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Experiments on one mesh that share the unknown c.
+    """Experiments on one mesh that share their unknowns. By default the only one is the field c.
 
     Attributes:
-        initial: The start; by default the constant that fits the data best.
-        lower, upper: Bounds on c.
-        smoothing_length: ℓ in the inner product ∫ ab + ℓ² grad a · grad b for c.
-        truth: The exact c, for the error.
+        unknowns: Further ones, by the names that formulas use for them. The one named "c" says
+            more of c than the following keys can.
+        c: Its value, if it is known.
+        initial, lower, upper, smoothing_length, truth: Those of c, as in `Unknown`.
+        boundary: Entries that hold in every experiment.
         noise_norm: The paper's δ, a bound on the L² norm of the noise. It replaces `sigma`, and
             needs Functions as data.
         petsc_options: Options for the KSP, such as {"pc_type": "gamg"}.
@@ -91,12 +88,15 @@ class Problem:
     experiments: Sequence[Experiment]
     _: KW_ONLY
     diffusion: Value = 1.0
-    ambient: float = 0.0
-    initial: Value | None = None
+    ambient: Value = 0.0
+    unknowns: Mapping[str, Unknown] = field(default_factory=dict)
+    c: Value | None = None
+    boundary: Sequence[Boundary] = ()
+    initial: Value | Mapping[str, float] | None = None
     lower: float | None = None
     upper: float | None = None
     smoothing_length: float = 0.0
-    truth: Value | None = None
+    truth: Value | Mapping[str, float] | None = None
     noise_norm: float | None = None
     petsc_options: Mapping[str, object] = field(default_factory=dict)
     notes: Sequence[str] = ()

@@ -1,26 +1,19 @@
-"""What an inversion found, and how far it can be trusted."""
+"""What an inversion found."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-
-from mpi4py import MPI
-from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
-from tgss_fem.fem.fitting import Fitting
-from tgss_fem.fem.model import Model
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
-from tgss_fem.fem.problem import Problem
-from tgss_fem.fem.reaction import ReactionLinearization
+from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
-from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, reduced
-
-_PROBES = 16
+from tgss_fem.physics.builtin.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +29,7 @@ class Fit:
         sensors: This rank's point measurements as a record array with the fields index (in the
             input), x, y, z, measured, model, residual and sigma; None if the data were a Function
             on the mesh.
+        total_inflow: What the sources, points and given fluxes put in.
     """
 
     measurements: int
@@ -47,6 +41,7 @@ class Fit:
     misfit_over_noise: float | None
     residual: dolfinx.fem.Function = field(repr=False)
     sensors: Array | None = field(repr=False)
+    total_inflow: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,9 +49,12 @@ class Reconstruction:
     """The result of an inversion. docs/results.md describes the quantities.
 
     Attributes:
-        c: The iterate that met the stopping rule, or else the best one.
-        u: The state of each experiment for that c.
-        sensitivity: How strongly the data respond to c at each node, from 0 to 1.
+        unknowns: The estimate of each, from the iterate that met the stopping rule, or else the
+            best one.
+        c: c at the nodes, whatever its shape, and also where it was known.
+        u: The state of each experiment.
+        sensitivity: How strongly the data respond to the first unknown field at each node, from 0
+            to 1; zero if there is no field.
         fits: One for each experiment.
         constant: The constant that fits best, if that was the start.
         constant_fits: That constant already explains the data.
@@ -83,13 +81,16 @@ class Reconstruction:
     history: tuple[Record, ...] = field(repr=False)
     problem: Problem = field(repr=False)
     settings: Settings
+    unknowns: Mapping[str, Estimate] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
         return self.stop_reason is StopReason.DISCREPANCY
 
 
-def fit_of(nodes: Nodes, data: Observations, residual: Array, estimate: float | None) -> Fit:
+def fit_of(
+    nodes: Nodes, data: Observations, residual: Array, estimate: float | None, inflow: float
+) -> Fit:
     sigma = data.sigma if estimate is None else np.full(len(residual), estimate)
     known = sigma if sigma is not None else np.zeros(len(residual))
     relative = np.divide(residual, known, out=np.zeros(len(residual)), where=known > 0)
@@ -114,52 +115,5 @@ def fit_of(nodes: Nodes, data: Observations, residual: Array, estimate: float | 
         misfit_over_noise=ratio if noise else None,
         residual=nodes.function(nodal, "residual"),
         sensors=table,
+        total_inflow=inflow,
     )
-
-
-def sensitivity(fitting: Fitting, c: PETSc.Vec, at_c: ReactionLinearization) -> Array:
-    """‖F′(c)δ_x‖ over its greatest value, for a unit change δ_x of c at x.
-
-    Its square is the mean of (F′(c)*w)(x)² over white noise w, here from a few draws.
-    """
-    operator = fitting.operator
-    if fitting.levels:
-        operator, c, _ = fitting.levels[0].operator_at(c, at_c)
-        at_c = operator.linearize(c)
-    squares = np.zeros(len(c.array_r))
-    for probe in range(_PROBES):
-        signs = [
-            np.sign(standard_normal(sensors.keys, probe, index)) / np.sqrt(sensors.weights)
-            for index, sensors in enumerate(operator.sensors)
-        ]
-        squares += at_c.density(operator.codomain.vector(np.concatenate(signs))) ** 2
-    values = fitting.levels[0].prolong(np.sqrt(squares)) if fitting.levels else np.sqrt(squares)
-    return values / (max(operator.domain.comm.allgather(values.max(initial=0))) or 1)
-
-
-def doubts(model: Model, c: Array, fits: list[Fit]) -> list[str]:
-    """Signs of a wrong σ or a wrong model that the stopping rule does not test."""
-    notes = [
-        f"experiment[{number}]: the misfit is only {fit.misfit_over_noise:.2g} times sigma. "
-        "If sigma is too large, c shows less than the data hold."
-        for number, fit in enumerate(fits, start=1)
-        if fit.misfit_over_noise is not None
-        and fit.misfit_over_noise < 0.5
-        and fit.measurements >= 30
-    ]
-    nodes, mass = model.nodes, model.nodes.mass.array_r
-    negative, whole = reduced(nodes.comm, [mass @ np.maximum(-c, 0), mass @ np.abs(c)])
-    if negative > 0.02 * whole:
-        notes.append(
-            "c is clearly negative in places. If it cannot be, set lower = 0, and check sigma, "
-            "the sources and the boundary conditions."
-        )
-    typical = whole / nodes.measure
-    contrasts = [np.abs(part - typical).max(initial=0) for part in (c[model.under_flux], c)]
-    at_flux, anywhere = reduced(nodes.comm, contrasts, MPI.MAX)
-    if at_flux == anywhere > typical:
-        notes.append(
-            "c stands out most on a boundary with a given flux. A wrong flux has this effect, "
-            "and still fits the data: check its value."
-        )
-    return notes

@@ -1,0 +1,77 @@
+"""A result in words, for the terminal."""
+
+from collections.abc import Iterator
+
+from tgss_fem.cli.running import exit_status
+from tgss_fem.inverse.estimates import Estimate
+from tgss_fem.inverse.result import Fit, Reconstruction
+from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.parallel import bounding_box
+from tgss_fem.quoting import printable
+
+
+def described(result: Reconstruction) -> list[str]:
+    """Collective."""
+    lines = [
+        f"{result.settings.method}: {result.iterations} iterations, "
+        f"{result.pde_solves} PDE solves, {result.seconds:.2f} s",
+        result.stop_reason.message,
+    ]
+    if exit_status([result.stop_reason]):
+        lines.append(f"The result is the best iterate, number {result.best_iteration}.")
+    if result.stop_reason is StopReason.INTERRUPTED:
+        lines.append("Add --resume to go on from here.")
+    elif result.stop_reason is StopReason.MAX_ITERATIONS:
+        lines.append("Add --resume and a larger --max-iterations to go on from here.")
+    lines += [_of_fit(number, fit) for number, fit in enumerate(result.fits, start=1)]
+    for name, estimate in result.unknowns.items():
+        lines += _of_unknown(result, name, estimate)
+    return lines + [f"Note: {note}" for note in result.notes]
+
+
+def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterator[str]:
+    if estimate.shape == "constant":
+        yield _of_number(name, estimate)
+    for zone, each in estimate.zones.items():
+        yield _of_number(f"{name} in {printable(zone)}", each)
+    if estimate.shape != "field":
+        return
+    function = estimate.value
+    (least,), (most,) = bounding_box(function.function_space.mesh.comm, function.x.array[:, None])
+    if name == "c" and result.constant_fits:
+        yield (
+            f"A constant c = {result.constant:.4g} already explains the data: "
+            "they show no variation of c."
+        )
+    else:
+        known = name == "c" and result.constant is not None
+        start = f" It started from {result.constant:.4g}." if known else ""
+        yield f"{name} ranges from {least:.4g} to {most:.4g}.{start}"
+    if estimate.relative_error is not None:
+        of = "" if name == "c" else f" of {name}"
+        yield f"Relative error{of} against the truth: {estimate.relative_error:.3g}"
+
+
+def _of_number(label: str, estimate: Estimate) -> str:
+    if estimate.sd == 0:
+        return f"{label} = {estimate.value:.4g} (fixed)"
+    truth = "" if estimate.truth is None else f"; the truth is {estimate.truth:.4g}"
+    if estimate.sd is None:
+        return f"{label} = {estimate.value:.4g}{truth}"
+    # Enough digits to tell the interval's ends apart.
+    digits = next(
+        (n for n in range(4, 12) if estimate.sd > abs(estimate.value) * 10.0 ** (2 - n)), 12
+    )
+    value, low, high = (f"{x:.{digits}g}" for x in (estimate.value, estimate.low, estimate.high))
+    return f"{label} = {value} ± {estimate.sd:.2g} (95 % interval: {low} to {high}){truth}"
+
+
+def _of_fit(number: int, fit: Fit) -> str:
+    left_out = {"missing": fit.missing, "outside the mesh": fit.dropped}
+    counts = "".join(f", {count:,} {why} left out" for why, count in left_out.items() if count)
+    line = f"Experiment {number}: {fit.measurements:,} measurements{counts}; "
+    line += f"total inflow {fit.total_inflow:.4g}; rms misfit {fit.rms_misfit:.3g}"
+    if fit.misfit_over_noise is None:
+        return line
+    kind = "estimated" if fit.sigma_estimated else "given"
+    return f"{line}, {fit.misfit_over_noise:.3g} times the {kind} sigma of {fit.sigma:.3g}"

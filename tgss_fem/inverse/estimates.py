@@ -1,0 +1,106 @@
+"""The value of each unknown with its 95 % interval."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tgss_fem.inverse.scalars import Scalar
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
+from tgss_fem.unknowns.vector import Unknowns, Values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """What was found for one unknown.
+
+    For a constant or a single zone, `value`, `sd`, `low` and `high` are numbers. For a field and
+    for zones as a whole they are Functions. All but `value` are None where there is no interval.
+
+    Attributes:
+        low, high: The ends of the 95 % interval. For a positive unknown it is symmetric in the
+            logarithm, and `sd` is `value` times the logarithm's standard deviation.
+        zones: The estimate of each zone; that of a fixed one has sd = 0.
+        truth: The exact value, if it was given.
+        relative_error: Against the truth, in L².
+    """
+
+    shape: str
+    value: Any
+    sd: Any = None
+    low: Any = None
+    high: Any = None
+    zones: Mapping[str, "Estimate"] = field(default_factory=dict)
+    truth: Any = field(default=None, repr=False)
+    relative_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The uncertainty of x.
+
+    Attributes:
+        covariance: Of the scalars.
+        fields: The standard deviation at this rank's entries of each field that has one.
+        quantile: How many standard deviations the interval reaches to each side.
+    """
+
+    covariance: Array
+    quantile: float
+    fields: Mapping[str, Array] = field(default_factory=dict)
+
+
+def relative_error(block: Shaped, values: Array) -> float | None:
+    """‖p − truth‖/‖truth‖, or the plain distance if the truth is zero."""
+    if block.truth is None:
+        return None
+    weights = block.weights
+    error, size = reduced(
+        block.comm, [weights @ (values - block.truth) ** 2, weights @ block.truth**2]
+    )
+    return math.sqrt(error / (size or 1.0))
+
+
+def estimates(
+    unknowns: Unknowns[Shaped], values: Values, scalars: list[Scalar], spread: Spread | None
+) -> dict[str, Estimate]:
+    deviations = dict(spread.fields) if spread else {}
+    for i, each in enumerate(scalars if spread else ()):
+        assert spread is not None
+        own = deviations.setdefault(each.block.name, np.zeros(each.block.size))
+        own += each.unit() * math.sqrt(spread.covariance[i, i])
+    quantile = spread.quantile if spread else 0.0
+    return {
+        b.name: _estimate(b, values[b.name], deviations.get(b.name), quantile) for b in unknowns
+    }
+
+
+def _estimate(block: Shaped, values: Array, deviation: Array | None, quantile: float) -> Estimate:
+    arrays = {"value": values}
+    if deviation is not None:
+        reach = quantile * (deviation := deviation * block.sought)
+        with np.errstate(over="ignore"):
+            ends = (
+                values * np.exp(r) if block.logarithmic else values + r for r in (-reach, reach)
+            )
+            low, high = (block.with_known(np.clip(end, block.lower, block.upper)) for end in ends)
+        arrays |= {"sd": deviation * (values if block.logarithmic else 1), "low": low, "high": high}
+    if block.truth is not None:
+        arrays["truth"] = block.truth
+    suffixes = {"value": "", "truth": "_true"}
+    parts = {
+        key: block.presented(a, block.name + suffixes.get(key, f"_{key}"))
+        for key, a in arrays.items()
+    }
+    estimate = Estimate(shape=block.shape, relative_error=relative_error(block, values), **parts)
+    if not isinstance(block, ZonesBlock):
+        return estimate
+    whole: dict[str, Any] = block.comm.bcast(arrays)
+    zones = {
+        name: Estimate(shape="constant", **{key: a[i].item() for key, a in whole.items()})
+        for i, name in enumerate(block.names)
+    }
+    return replace(estimate, zones=zones)

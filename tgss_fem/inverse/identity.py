@@ -1,0 +1,129 @@
+"""Numbers that tell one problem from another, and do not depend on the partition."""
+
+import hashlib
+import math
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.observations import Observations
+from tgss_fem.linalg.hashing import mix, standard_normal
+from tgss_fem.linalg.sparse import Sparse
+from tgss_fem.parallel import Array, Comm, reduced
+from tgss_fem.physics.builtin.declarations import with_values
+from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.pointwise import is_unknown
+from tgss_fem.physics.states import State
+from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
+
+type Digest = list[float] | str
+"""A text, or for an array its norm and its sum with random weights; [] for what is absent."""
+
+
+def node_keys(nodes: Nodes) -> Array:
+    """A key for each owned node. The cells around it tell apart nodes that share a place."""
+    # Few enough bits for their sums to be exact in floating point.
+    short = nodes.function(nodes.keys >> np.uint64(32)).x.array
+    of_cells = sum(short[corners] for corners in nodes.cells.T)
+    around = dolfinx.fem.Function(nodes.space).x
+    for corners in nodes.cells.T:
+        around.array[:] += np.bincount(corners, of_cells, len(short))
+    around.scatter_reverse(dolfinx.la.InsertMode.add)
+    return mix(nodes.keys + around.array[: nodes.owned].astype(np.uint64))
+
+
+def entry_keys(model: Model, data: list[Observations]) -> dict[str, Array]:
+    """A key for each of this rank's entries of x, of the data and of the state."""
+    of_nodes = node_keys(model.nodes)
+    blocks = [
+        (of_nodes if block.shape == "field" else mix(np.arange(block.size))) + np.uint64(index)
+        for index, block in enumerate(model.unknowns)
+    ]
+    experiments = [mix(each.keys) + np.uint64(index) for index, each in enumerate(data)]
+    return {
+        "domain": np.concatenate(blocks),
+        "codomain": np.concatenate(experiments),
+        "state": of_nodes,
+    }
+
+
+def digest(comm: Comm, values: Array | float | None, keys: Array) -> Digest:
+    if values is None:
+        return []
+    if not isinstance(values, np.ndarray):
+        return [float(values)] if math.isfinite(values) else []
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    square, total = reduced(comm, [values @ values, values @ standard_normal(keys, 0)])
+    return [float(np.sqrt(square)), float(total)]
+
+
+def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
+    """A digest of each part of the problem. docs/results.md lists the keys."""
+    nodes, comm = model.nodes, model.nodes.comm
+    parts: dict[str, Digest] = {
+        "nodes": [float(nodes.count)],
+        "mesh": digest(comm, nodes.mass.array_r, nodes.keys),
+        "experiments": [float(len(data))],
+        "model.ambient": [model.level],
+        "unknowns": ", ".join(f"{block.name}: {block.shape}" for block in model.unknowns),
+    }
+    for block in model.unknowns:
+        parts |= {f"{block.key}.{key}": value for key, value in _of_unknown(block).items()}
+
+    def note_formula(value: Any, key: str) -> Any:
+        if is_unknown(value):
+            parts[f"{key}.formula"] = hashlib.sha256(
+                "".join(value.text.split()).encode()
+            ).hexdigest()
+        return value
+
+    with_values(model.problem, note_formula)
+    for index, equation in enumerate(equation_digests(model)):
+        key, each = f"experiment[{index + 1}]", data[index]
+        bias = model.bias(index, each)
+        parts |= {
+            f"{key}.{name}": value for name, value in (equation | data_digests(comm, each)).items()
+        }
+        parts[f"{key}.bias"] = digest(comm, bias.values() if bias else None, each.keys)
+    return parts
+
+
+def _of_unknown(block: Shaped) -> dict[str, Digest]:
+    nodes = block.nodes
+    keys = nodes.keys if block.shape == "field" else np.arange(block.size)
+    values = {name: getattr(block, name) for name in ("initial", "lower", "upper", "sd")}
+    values["fixed"] = block.known
+    values["smoothing_length"] = getattr(block, "smoothing_length", None)
+    parts = {name: digest(block.comm, value, keys) for name, value in values.items()}
+    parts["sought"] = digest(block.comm, 1.0 * block.sought, keys)
+    if isinstance(block, ZonesBlock):
+        parts["zones"] = digest(
+            block.comm, block.at_nodes(np.arange(1.0, block.size + 1)), nodes.keys
+        )
+    return parts
+
+
+def equation_digests(model: Model) -> list[dict[str, Digest]]:
+    """Each experiment's matrix and load, with the unknowns at their `initial` or at 1."""
+    nodes, unknowns, found = model.nodes, model.unknowns, []
+    unknowns.assign(
+        values := unknowns.physical(unknowns.start(dict.fromkeys(unknowns.entries, 1.0)))
+    )
+    probe = standard_normal(nodes.keys, 0)
+    for balance in model.physics.balances:
+        matrix, stiffness = balance.matrix.at(values, np.zeros(nodes.owned))
+        load, fixed = State(model.physics, balance, values, matrix, stiffness).load()
+        parts = {
+            "matrix": Sparse(matrix.system.stiffness) @ probe,
+            "load": matrix.system.masked(load) + fixed,
+        }
+        found.append({name: digest(nodes.comm, part, nodes.keys) for name, part in parts.items()})
+    return found
+
+
+def data_digests(comm: Comm, data: Observations) -> dict[str, Digest]:
+    places = data.points @ np.arange(1.0, data.points.shape[1] + 1)
+    parts = {"points": places, "data": data.values, "sigma": data.sigma}
+    return {name: digest(comm, values, data.keys) for name, values in parts.items()}

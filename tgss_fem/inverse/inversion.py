@@ -1,0 +1,41 @@
+"""Recover the unknowns of a problem, in one call or step by step."""
+
+from collections.abc import Iterator
+
+import dolfinx
+
+from tgss_fem.inverse.report import reconstruction
+from tgss_fem.inverse.result import Reconstruction
+from tgss_fem.inverse.run import Run
+from tgss_fem.iteration.loop import Record
+from tgss_fem.iteration.settings import Settings
+from tgss_fem.physics.builtin.problem import Problem
+
+
+class Inversion:
+    """An inversion step by step: iterating yields a `Record` of each iterate. Collective."""
+
+    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+        self._run = Run(problem, settings or Settings())
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self._run.loop)
+
+    def current(self, name: str = "c") -> dolfinx.fem.Function:
+        """A copy of one unknown of the latest iterate, at the nodes. Collective."""
+        run = self._run
+        _, at = run.point_at(run.loop.point.z)
+        if name == "c":
+            return run.nodes.function(run.c_at_nodes(at), name)
+        return run.nodes.function(run.model.unknowns[name].at_nodes(at.values[name]), name)
+
+    def result(self) -> Reconstruction:
+        """The result so far; a run that has not reached its end counts as interrupted."""
+        return reconstruction(self._run)
+
+
+def invert(problem: Problem, settings: Settings | None = None) -> Reconstruction:
+    """Recover the unknowns from the data, by default with the adaptive method. Collective."""
+    run = Run(problem, settings or Settings())
+    run.loop.run()
+    return reconstruction(run)

@@ -1,0 +1,75 @@
+"""What counts as a large change of each unknown, and the inner product for x that follows.
+
+Nothing here depends on units: a logarithm changes by 1, and any other unknown by its own size or by
+what would change the data by theirs.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from tgss_fem.inverse.operator import DataLinearization
+from tgss_fem.iteration.spaces import Space
+from tgss_fem.linalg.sparse import vector
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.unknowns.shapes import FieldBlock, Shaped
+from tgss_fem.unknowns.spaces import ProductSpace, SobolevSpace
+
+# A scalar that the data barely feel is still given no more than this many scales.
+_MOST_FREEDOM = 10.0
+
+
+def own_space(block: Shaped) -> Space:
+    if isinstance(block, FieldBlock) and block.smoothing_length:
+        return SobolevSpace(block.nodes.laplacian, block.smoothing_length)
+    return Space(vector(block.comm, block.weights))
+
+
+def plain_space(spaces: Mapping[str, Space]) -> Space:
+    parts = list(spaces.values())
+    return parts[0] if len(parts) == 1 else ProductSpace(parts, [1.0] * len(parts))
+
+
+def root_mean_square(block: Shaped, values: Array) -> float:
+    square, measure = reduced(block.comm, [block.weights @ values**2, block.weights.sum()])
+    return math.sqrt(square / measure)
+
+
+def _response(at: DataLinearization, block: Shaped) -> float:
+    """‖F′h‖ for a change h of the block's x by 1 everywhere."""
+    change = at.operator.joined(at.response({block.name: np.ones(block.size)}))
+    return at.operator.codomain.norm(change)
+
+
+def scales(
+    at: DataLinearization, data_norm: float, floors: Mapping[str, float]
+) -> dict[str, float]:
+    """A large change of each unknown's x. `floors` holds a least size for some."""
+    found = {}
+    for block in at.operator.physics.unknowns:
+        found[block.name] = 1.0
+        if not block.logarithmic:
+            size = max(root_mean_square(block, at.values[block.name]), floors.get(block.name, 0))
+            if block.name not in floors and (response := _response(at, block)):
+                size = max(size, data_norm / response)
+            found[block.name] = size or 1.0
+    return found
+
+
+def balanced_space(
+    at: DataLinearization, scales: Mapping[str, float], spaces: Mapping[str, Space], lead: float
+) -> Space:
+    """A field's norm is its root mean square over its scale. A scalar weighs so little that the
+    data feel it `lead` times as much as any field, so an iteration fits it early.
+    """
+    blocks = list(at.operator.physics.unknowns)
+    felt = {b.name: _response(at, b) * scales[b.name] for b in blocks}
+    fields = [felt[block.name] for block in blocks if block.shape == "field"]
+    most, factors = max(fields or felt.values()), []
+    for block in blocks:
+        share = 1.0 if block.shape == "field" or not most else felt[block.name] / most
+        share /= 1.0 if block.shape == "field" else lead
+        measure = float(reduced(block.comm, block.weights.sum()))
+        factors.append((max(share, 1 / _MOST_FREEDOM) / scales[block.name]) ** 2 / measure)
+    return ProductSpace([spaces[block.name] for block in blocks], factors)

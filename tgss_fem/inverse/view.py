@@ -1,0 +1,74 @@
+"""A run as its writers see it: they can read its state, and hand back a stored one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+from tgss_fem.inverse import identity
+from tgss_fem.inverse.first_format import first_fingerprint
+from tgss_fem.inverse.report import reconstruction
+from tgss_fem.inverse.result import Reconstruction
+from tgss_fem.inverse.run import Run
+from tgss_fem.iteration.loop import Record
+from tgss_fem.iteration.noise import BoundedNoise
+from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.snapshot import Snapshot
+from tgss_fem.parallel import Array
+from tgss_fem.physics.builtin.problem import Problem
+
+
+class RunView:
+    """Iterating takes the run's steps. Every method is collective."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self._run = Run(problem, settings)
+        self.nodes, self.comm = self._run.nodes, self._run.nodes.comm
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self._run.loop)
+
+    @property
+    def history(self) -> Sequence[Record]:
+        return self._run.loop.history
+
+    @property
+    def residual_range(self) -> tuple[float, float]:
+        """The residual's norm now, and the one that the run aims at."""
+        misfit, noise = self._run.loop.point.misfit, self._run.fitting.equation.noise
+        return misfit.norm, noise.limit if isinstance(noise, BoundedNoise) else misfit.noise_norm
+
+    def fields(self) -> dict[str, Array]:
+        """The latest iterate at the owned nodes: c, other unknowns that vary, and the first u."""
+        run = self._run
+        _, at = run.point_at(run.loop.point.z)
+        varying = [block for block in run.model.unknowns if block.shape != "constant"]
+        arrays = {block.name: block.at_nodes(at.values[block.name]) for block in varying}
+        return {"c": run.c_at_nodes(at)} | arrays | {"u": at.states[0].u + run.model.level}
+
+    def result(self) -> Reconstruction:
+        return reconstruction(self._run)
+
+    def snapshot(self) -> Snapshot:
+        return self._run.loop.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._run.loop.restore(snapshot)
+
+    @cached_property
+    def keys(self) -> dict[str, Array]:
+        """For each kind of a snapshot's arrays, a key of each entry that no partition changes."""
+        return identity.entry_keys(self._run.model, self._run.data)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that a resumed run must share."""
+        return asdict(replace(self._run.settings, max_iterations=None))
+
+    @cached_property
+    def fingerprint(self) -> dict[str, identity.Digest]:
+        return identity.fingerprint(self._run.model, self._run.data)
+
+    def first_fingerprint(self) -> dict[str, identity.Digest]:
+        """The one that a checkpoint of format 1 would have."""
+        return first_fingerprint(self._run.model, self._run.data)

@@ -1,0 +1,28 @@
+"""Headers of earlier formats in today's. The arrays in the archive stay as they are."""
+
+from typing import Any
+
+_RECORD = ("iteration", "residual_norm", "momentum", "solves", "seconds", "relative_error")
+_RENAMED = {"reason": "stop_reason", "level": "coarse_level", "progress": "stopping"}
+
+
+def from_format_1(header: dict[str, Any]) -> dict[str, Any]:
+    """All but the fingerprint, which cannot be converted and must be checked as it is."""
+    numbers = {_RENAMED.get(key, key): value for key, value in header["numbers"].items()}
+    numbers["history"] = [dict(zip(_RECORD, row, strict=True)) for row in numbers["history"]]
+    if "trust" in numbers:
+        numbers["trust_radius"], numbers["least_residual"] = numbers.pop("trust")
+    if "stripes" in numbers:
+        numbers["stripes"] = [{"level": a, "half_width": b} for a, b in numbers["stripes"]]
+    pieces = []
+    for number, (space, names) in enumerate(header["pieces"]):
+        files = {
+            "stripe_directions" if n == "directions" else n: f"{number}/{n}.npy" for n in names
+        }
+        # x and the state were both laid out like the nodes.
+        if states := files.pop("memory_states", None):
+            pieces.append(
+                {"layout": "state", "arrays": {"keys": files["keys"], "memory_states": states}}
+            )
+        pieces.append({"layout": space, "arrays": files})
+    return {"format": 2, "settings": header["settings"], "numbers": numbers, "pieces": pieces}

@@ -1,0 +1,65 @@
+"""Entries of a problem file as the Python API's, with their files read and their tags found."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from tgss_fem.io.problem import schema
+from tgss_fem.io.problem.fields import FieldReader
+from tgss_fem.io.problem.meshing import TaggedMesh
+from tgss_fem.physics.builtin.declarations import BOUNDARY_KINDS, key_of
+from tgss_fem.physics.builtin.problem import Boundary, PointSource
+from tgss_fem.unknowns.declaration import Unknown
+
+
+class EntryReader:
+    """Faults go to `checked`, so that all are reported together. Collective."""
+
+    def __init__(
+        self, tagged: TaggedMesh, checked: Callable[[], AbstractContextManager[None]]
+    ) -> None:
+        self._tagged, self._checked, self._fields = tagged, checked, FieldReader(tagged.mesh.comm)
+
+    @property
+    def notes(self) -> list[str]:
+        return self._fields.notes
+
+    def value(self, given: Any) -> Any:
+        with self._checked():
+            return self._fields.read(given) if isinstance(given, schema.FieldFile) else given
+        return 0.0
+
+    def boundaries(self, tables: Sequence[schema.Boundary], key: str) -> list[Boundary]:
+        found = []
+        for number, table in enumerate(tables, start=1):
+            where: Any = table.where
+            dimension, tag_key = None, f"{key}[{number}].tag"
+            with self._checked():
+                if table.tag is not None and table.value is not None:
+                    dimension, where = self._tagged.entities(table.tag, tag_key)
+                elif table.tag is not None:
+                    where = self._tagged.facets(table.tag, tag_key)
+            values = {kind: self.value(getattr(table, kind)) for kind in BOUNDARY_KINDS}
+            found.append(Boundary(where, dimension=dimension, **values))
+        return found
+
+    def points(self, tables: Sequence[schema.Point], key: str) -> list[PointSource]:
+        found = []
+        for number, table in enumerate(tables, start=1):
+            with self._checked():
+                at = table.at or self._tagged.points(str(table.tag), f"{key}[{number}].tag")
+                found.append(PointSource(at, self.value(table.rate)))
+        return found
+
+    def unknown(self, table: schema.UnknownTable, name: str) -> Unknown:
+        zones: dict[str, Any] = {}
+        # A field needs no list of zones to be fixed in some tags.
+        for zone, condition in (table.zones or dict.fromkeys(table.fixed or ())).items():
+            with self._checked():
+                key = f"{key_of(name)}.{'zones' if table.zones else 'fixed'}"
+                zones[zone] = condition or self._tagged.cells(zone, key)
+        keys = {key: self.value(getattr(table, key)) for key in schema.UnknownTable.model_fields}
+        if zones and not table.zones:
+            keys["shape"] = "field"
+        keys["zones"] = zones or None
+        return Unknown(**keys)

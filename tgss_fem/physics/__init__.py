@@ -1,0 +1,1 @@
+"""The state equation of any UFL residual, and all that UFL derives from it."""

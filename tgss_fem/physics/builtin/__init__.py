@@ -1,0 +1,1 @@
+"""The built-in equation −div(D grad u) + c (u − ambient) = source."""

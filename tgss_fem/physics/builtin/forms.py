@@ -1,0 +1,28 @@
+"""The terms of the residual R(u; v), whose sum is zero for every test function v.
+
+These forms are the only statement of the equation. UFL derives the rest from them.
+"""
+
+from typing import Any
+
+import ufl
+
+from tgss_fem.physics.terms import VERTEX_RULE
+
+
+def diffusion(u: Any, v: Any, coefficient: Any, dx: ufl.Measure) -> ufl.Form:
+    return coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+
+
+def reaction(u: Any, v: Any, c: Any, ambient: Any) -> ufl.Form:
+    """Lumped: the rule samples the nodes alone, so the term's matrix is diagonal."""
+    return c * (u - ambient) * v * ufl.dx(metadata=VERTEX_RULE)
+
+
+def inflow(v: Any, density: Any, measure: ufl.Measure) -> ufl.Form:
+    """A source in the cells, or a flux through some facets."""
+    return -density * v * measure
+
+
+def transfer(u: Any, v: Any, h: Any, ambient: Any, ds: ufl.Measure) -> ufl.Form:
+    return h * (u - ambient) * v * ds

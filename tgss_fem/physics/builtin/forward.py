@@ -1,0 +1,68 @@
+"""The states for given values of the unknowns."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import dolfinx
+
+from tgss_fem.errors import InputError
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.values import Value, cell_function, in_cells
+from tgss_fem.physics.builtin.declarations import declared, key_of
+from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.quoting import listed, quoted
+from tgss_fem.unknowns.declaration import shape_of
+from tgss_fem.unknowns.shapes import ZonesBlock
+
+
+def forward(
+    problem: Problem,
+    c: Value | Mapping[str, float] | None = None,
+    *,
+    unknowns: Mapping[str, Value | Mapping[str, float]] | None = None,
+) -> list[dolfinx.fem.Function]:
+    """The state u of each experiment. The experiments need no data.
+
+    Args:
+        c, unknowns: The values of c and of the others. One that is left out is at its `truth`, or
+            else at its `initial`.
+    """
+    return solved(problem, dict(unknowns or {}) | ({} if c is None else {"c": c}))[1]
+
+
+def solved(problem: Problem, given: dict[str, Any]) -> tuple[Model, list[dolfinx.fem.Function]]:
+    """The model, whose forms see these values, and its states."""
+    if problem.c is not None and "c" in given:
+        problem = replace(problem, c=given.pop("c"))
+    declarations, keys = declared(problem), {name: name for name in given}
+    if strangers := sorted(given.keys() - declarations.keys()):
+        raise InputError(
+            f"{quoted(strangers[0])} is not one of the unknowns, {listed(declarations)}"
+        )
+    for name, unknown in declarations.items():
+        for key in ("truth", "initial"):
+            if name not in given and (value := getattr(unknown, key)) is not None:
+                given[name], keys[name] = value, f"{key_of(name)}.{key}"
+        if name not in given:
+            raise InputError(f"{key_of(name)} has no value to solve for; give its truth")
+        unknown = replace(unknown, initial=None, truth=None, sd=None)
+        # A value that varies is taken as it is, whatever shape an inversion would give it.
+        constant = shape_of(vars(unknown), "field" if name == "c" else "constant") == "constant"
+        if constant and not isinstance(given[name], Real | Mapping):
+            unknown = replace(unknown, shape="zones", zones={"all": "true"})
+        declarations[name] = unknown
+    nodes = Nodes.on(problem.mesh, *given.values())
+    model = Model(replace(problem, unknowns=declarations, initial=None, truth=None), nodes)
+    values = {b.name: b.filled(b.entries_of(given[b.name], keys[b.name])) for b in model.unknowns}
+    model.unknowns.assign(values)
+    for block in model.unknowns:
+        if isinstance(block, ZonesBlock) and not isinstance(given[block.name], Real | Mapping):
+            exact = in_cells(nodes, given[block.name], keys[block.name])
+            block.coefficient.x.array[:] = cell_function(nodes, exact).x.array
+        elif isinstance(given[block.name], Real) and block.known is not None:
+            values[block.name] = block.with_known(values[block.name])
+            block.assign(values[block.name])
+    return model, [nodes.function(state.u + model.level, "u") for state in model.physics.at(values)]

@@ -1,0 +1,105 @@
+"""The matrix A = ∂R/∂u that some experiments share, for changing unknowns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from tgss_fem.linalg.grids import Grid
+from tgss_fem.linalg.null_space import NullSpace
+from tgss_fem.linalg.solver import LinearSolver
+from tgss_fem.linalg.sparse import Sparse, added
+from tgss_fem.linalg.system import Matrix, System
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.terms import Term
+from tgss_fem.unknowns.vector import Values
+
+
+@dataclass(frozen=True, eq=False)
+class Stiffness:
+    """K with the fixed values' rows and columns cut off, and, if there are any, K whole."""
+
+    system: System
+    whole: Sparse | None = None
+
+
+class SharedMatrix:
+    """A for the terms that depend on u, with its solver. K is assembled only when it has changed.
+
+    Args:
+        grid: The places of u's entries.
+        held: Which of this rank's entries are fixed, or None if no rank's are.
+        scalar: u is one value at each node, so that a symmetric A is taken to be definite.
+        stiffness: K, where the terms give the shift alone.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        grid: Grid,
+        dimension: int,
+        held: Array | None = None,
+        null: NullSpace | None = None,
+        options: Mapping[str, object] | None = None,
+        scalar: bool = True,
+        stiffness: Stiffness | None = None,
+    ) -> None:
+        self.terms, self.held, self.null = terms, held, null
+        self._grid, self._dimension, self._scalar = grid, dimension, scalar
+        self.comm, self.solver = grid.comm, LinearSolver(options)
+        self.linear = all(term.linear for term in terms)
+        self.in_stiffness = sorted({name for term in terms for name in term.in_matrix})
+        self._lasting: dict[Term, PETSc.Mat | None] = {}
+        self._stiffness, self._assembled_at = stiffness, dict[str, Array]()
+        self._ties = null.ties() if null else None
+
+    def at(self, values: Values, u: Array | None = None) -> tuple[Matrix, Stiffness]:
+        """A and K at these values, which the forms must see. A nonlinear equation needs u too."""
+        if self._stiffness is None or not self.linear or self._has_moved(values):
+            self._stiffness, self._assembled_at = self._assembled(u), dict(values)
+        system = self._stiffness.system
+        shifts = [shift for term in self.terms if (shift := term.shift()) is not None]
+        if self._ties is not None:
+            shifts.append(self._ties * system.typical_diagonal)
+        shift = sum(shifts[1:], shifts[0]) if shifts else np.zeros(len(self._grid.mass))
+        return Matrix(system, shift, self.null), self._stiffness
+
+    def lasting_system(self) -> System:
+        """K, where it depends on neither u nor an unknown."""
+        self._stiffness = self._stiffness or self._assembled(None)
+        return self._stiffness.system
+
+    def _has_moved(self, values: Values) -> bool:
+        if not self.in_stiffness:
+            return False
+        same = all(np.array_equal(values[n], self._assembled_at[n]) for n in self.in_stiffness)
+        return not self.comm.allreduce(same, MPI.LAND)
+
+    def _assembled(self, u: Array | None) -> Stiffness:
+        parts = []
+        for term in self.terms:
+            part = self._lasting[term] if term in self._lasting else term.matrix(u)
+            if term.linear and not term.in_matrix and (self.in_stiffness or not self.linear):
+                self._lasting[term] = part
+            parts += [] if part is None else [part]
+        mat = parts[0] if len(parts) == 1 and not any(self._lasting.values()) else added(parts)
+        definite = self._scalar and self.linear and self._is_symmetric(mat)
+        system = System(self._grid, mat, self._dimension, definite=definite)
+        if self.held is None:
+            return Stiffness(system)
+        whole, system.free = Sparse(mat.copy()), 1.0 - self.held
+        rows = mat.owner_range[0] + np.flatnonzero(self.held).astype(PETSc.IntType)
+        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        mat.setDiagonal(mat.getDiagonal())  # zeros too must be stored for the next call
+        mat.zeroRowsColumns(rows, system.typical_diagonal or 1.0)
+        return Stiffness(system, whole)
+
+    def _is_symmetric(self, mat: PETSc.Mat) -> bool:
+        matrix, probe = Sparse(mat), np.sin(np.arange(*mat.owner_range, dtype=float) ** 1.5)
+        image = matrix @ probe
+        skew = image - matrix.transposed(probe)
+        difference, size = reduced(self.comm, [skew @ skew, image @ image])
+        return bool(difference <= 1e-24 * size)

@@ -1,0 +1,178 @@
+"""The state of each experiment for given unknowns, with its linearised and adjoint equations.
+
+With A = ∂R/∂u, B = ∂R/∂p and the fixed values g, a change h of the unknowns changes u by
+
+    G h − A⁻¹(B + A G) h,   G = ∂g/∂p,
+
+where A⁻¹ solves for the free values alone. The adjoint is the transpose of that.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tgss_fem.errors import SolveError
+from tgss_fem.linalg.solver import WarmStart
+from tgss_fem.linalg.sparse import LinearMap, Sparse, product, total
+from tgss_fem.linalg.system import Matrix
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.matrices import SharedMatrix, Stiffness
+from tgss_fem.physics.newton import newton
+from tgss_fem.physics.pointwise import FixedValues
+from tgss_fem.physics.terms import Term
+from tgss_fem.unknowns.vector import Unknowns, Values
+
+# Where nothing can leave, inflows must cancel, but for this share that the mesh may cost.
+_IMBALANCE = 0.01
+
+
+@dataclass
+class Solves:
+    """How many PDE solves were made, on any grid, and the relative errors that they may have."""
+
+    count: int = 0
+    for_report: int = 0
+    state_tolerance: float = 1e-12
+    derivative_tolerance: float = 1e-9
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Count the solves of this block as the report's."""
+        before = self.count
+        try:
+            yield
+        finally:
+            self.for_report, self.count = self.count - before, before
+
+
+@dataclass(eq=False)
+class Balance:
+    """One experiment's equation: the sum of its terms is zero, except where u is fixed.
+
+    Attributes:
+        guess: Where Newton's method starts, if the equation is nonlinear.
+    """
+
+    key: str
+    terms: Sequence[Term]
+    matrix: SharedMatrix
+    fixed: FixedValues | None = None
+    guess: Array | None = None
+    warm: dict[str, WarmStart] = field(default_factory=dict)
+
+    def load(self, size: int) -> Array:
+        """−R at u = 0."""
+        loads = [load for term in self.terms if (load := term.load()) is not None]
+        return sum(loads[1:], loads[0]) if loads else np.zeros(size)
+
+
+@dataclass(eq=False)
+class Physics:
+    """The equations of all experiments, in the same unknowns.
+
+    Attributes:
+        check: Raises SolveError if the values that the unknowns now have make no sense.
+    """
+
+    unknowns: Unknowns[Any]
+    balances: Sequence[Balance]
+    solves: Solves = field(default_factory=Solves)
+    check: Callable[[], None] = lambda: None
+
+    def at(self, values: Values, experiments: Sequence[int] | None = None) -> list["State"]:
+        """The states of these experiments, or of all. Raises SolveError on every rank."""
+        self.unknowns.assign(values)
+        self.check()
+        shared: dict[SharedMatrix, tuple[Matrix, Stiffness]] = {}
+        states = []
+        for index in range(len(self.balances)) if experiments is None else experiments:
+            balance = self.balances[index]
+            if not balance.matrix.linear:
+                states.append(self._nonlinear(balance, values))
+                continue
+            if balance.matrix not in shared:
+                shared[balance.matrix] = balance.matrix.at(values)
+            states.append(self._linear(balance, values, *shared[balance.matrix]))
+        return states
+
+    def _linear(
+        self, balance: Balance, values: Values, matrix: Matrix, stiffness: Stiffness
+    ) -> "State":
+        state = State(self, balance, values, matrix, stiffness)
+        load, fixed = state.load()
+        if matrix.null and matrix.null.imbalance(load) > _IMBALANCE:
+            raise SolveError(
+                f"{balance.key} has a net inflow of {reduced(matrix.null.comm, load.sum()):.4g} "
+                "and no way out, so it has no steady state; make its sources and fluxes add up to "
+                "zero, or give it a fixed value, a transfer or a c > 0"
+            )
+        state.u = state.solve(load, series="state") + fixed
+        return state
+
+    def _nonlinear(self, balance: Balance, values: Values) -> "State":
+        assert balance.guess is not None
+        start = balance.guess
+        if balance.fixed is not None:
+            start = np.where(balance.fixed.held, balance.fixed.values(), start)
+        u, steps = newton(balance.terms, balance.matrix, values, start, self.solves.state_tolerance)
+        self.solves.count += steps
+        state = State(self, balance, values, *balance.matrix.at(values, u))
+        state.u = balance.guess = u
+        return state
+
+
+class State:
+    """One experiment's u, and solves with its matrix there. Collective."""
+
+    u: Array
+
+    def __init__(
+        self,
+        physics: Physics,
+        balance: Balance,
+        values: Values,
+        matrix: Matrix,
+        stiffness: Stiffness,
+    ) -> None:
+        self._physics, self.balance, self._values = physics, balance, values
+        self.matrix, self._stiffness = matrix, stiffness
+        self._derivatives: dict[str, tuple[LinearMap | None, LinearMap | None]] = {}
+
+    def load(self) -> tuple[Array, Array | float]:
+        """The right side for the free values of a linear equation, and the fixed ones."""
+        self._physics.unknowns.assign(self._values)
+        load, fixed, whole = (
+            self.balance.load(len(self.matrix.shift)),
+            self.balance.fixed,
+            self._stiffness.whole,
+        )
+        if fixed is None or whole is None:
+            return load, 0.0
+        values = fixed.values()
+        return load - whole @ values, values
+
+    def solve(self, load: Array, transposed: bool = False, series: str | None = None) -> Array:
+        """A⁻¹ or A⁻ᵀ times the load, started from the earlier solutions of the named series."""
+        solves, balance = self._physics.solves, self.balance
+        tolerance = solves.state_tolerance if series == "state" else solves.derivative_tolerance
+        warm = balance.warm.setdefault(series, WarmStart()) if series else None
+        solves.count += 1
+        return balance.matrix.solver.solve(self.matrix, load, tolerance, warm, transposed)
+
+    def times(self, values: Array, transposed: bool = False) -> Array:
+        return self.balance.matrix.solver.times(self.matrix, values, transposed)
+
+    def derivatives(self, name: str) -> tuple[LinearMap | None, LinearMap | None]:
+        """B + A G and G for one unknown, with None for zero."""
+        if name not in self._derivatives:
+            self._physics.unknowns.assign(self._values)
+            terms, fixed, whole = self.balance.terms, self.balance.fixed, self._stiffness.whole
+            parts = [term.coupling(name, self.u) for term in terms if name in term.unknowns]
+            lift = fixed.derivative(name) if fixed else None
+            if lift is not None and whole is not None:
+                parts.append(Sparse(product(whole.mat, lift.mat)))
+            self._derivatives[name] = total(parts), lift
+        return self._derivatives[name]

@@ -1,0 +1,244 @@
+"""The terms whose sum is the residual R(u, p; v), which is zero for all v.
+
+A term given as a UFL form is differentiated by UFL: ∂R/∂u is the matrix of the linearised equation
+and, transposed, of the adjoint one; ∂R/∂p couples them to each unknown.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+
+from tgss_fem.fem.assembly import (
+    MatrixAssembler,
+    Subdomains,
+    assemble_vector,
+    bind,
+    compile_time,
+    owned_size,
+    position,
+)
+from tgss_fem.fem.nodes import is_p1
+from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
+from tgss_fem.parallel import Array
+from tgss_fem.unknowns.blocks import Block
+from tgss_fem.unknowns.shapes import Shaped
+
+VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+class Term:
+    """A term at the values that its unknowns now have. None stands for zero. All is collective.
+
+    Attributes:
+        unknowns: The names of those that it depends on.
+        in_matrix: Those that `matrix` depends on.
+        linear: It is linear in u, with `matrix` + `shift` as its slope and `load` on the right.
+        has_slope: It depends on u.
+    """
+
+    unknowns: frozenset[str] = frozenset()
+    in_matrix: frozenset[str] = frozenset()
+    linear = True
+    has_slope = False
+
+    def load(self) -> Array | None:
+        """−R at u = 0."""
+        return None
+
+    def residual(self, u: Array) -> Array | None:
+        load = self.load()
+        return None if load is None else -load
+
+    def matrix(self, u: Array | None) -> PETSc.Mat | None:
+        """∂R/∂u, but for a diagonal part that `shift` gives. A linear term needs no u."""
+        return None
+
+    def shift(self) -> Array | None:
+        return None
+
+    def coupling(self, name: str, u: Array) -> LinearMap | None:
+        """∂R/∂p for one of its unknowns."""
+        return None
+
+
+@dataclass(eq=False)
+class FixedLoad(Term):
+    """R = −bᵀv."""
+
+    vector: Array
+
+    def load(self) -> Array:
+        return self.vector
+
+
+@dataclass(eq=False)
+class LumpedTerm(Term):
+    """R_i = p_i (m_i u_i + b_i) for a field p: a new p changes a diagonal, and nothing else."""
+
+    block: Block
+    m: Array
+    b: Array | None
+    has_slope = True
+
+    def __post_init__(self) -> None:
+        self.unknowns = frozenset([self.block.name])
+
+    def load(self) -> Array | None:
+        return None if self.b is None else -self.block.values * self.b
+
+    def residual(self, u: Array) -> Array:
+        return self.coupling(self.block.name, u) @ self.block.values
+
+    def shift(self) -> Array:
+        return self.m * self.block.values
+
+    def coupling(self, name: str, u: Array) -> Diagonal:
+        return Diagonal(self.block.comm, self.m * u if self.b is None else self.m * u + self.b)
+
+
+@dataclass(frozen=True)
+class _Traits:
+    """What UFL's algebra shows of a form. Unknowns are told by their place in the term's list."""
+
+    has_slope: bool
+    linear: bool
+    in_matrix: tuple[int, ...]
+    lumped: bool
+
+
+_traits: dict[Hashable, _Traits] = {}
+
+
+class FormTerm(Term):
+    """A term given by a form in the Function `state`, a test function and the unknowns."""
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        state: dolfinx.fem.Function,
+        unknowns: Iterable[Shaped],
+        subdomains: Subdomains | None = None,
+    ) -> None:
+        self._form, self._state, self._subdomains = form, state, subdomains
+        self._space, terminals = state.function_space, _terminals(form)
+        self._blocks = {b.name: b for b in unknowns if position(b.coefficient, terminals) >= 0}
+        self.unknowns = frozenset(self._blocks)
+        coefficients = [state, *(block.coefficient for block in self._blocks.values())]
+        self._roles = tuple(position(each, terminals) for each in coefficients)
+        if (key := (form.signature(), self._roles)) not in _traits:
+            with compile_time:
+                _traits[key] = self._analysed()
+        self._traits = traits = _traits[key]
+        self.has_slope, self.linear = traits.has_slope, traits.linear
+        self.in_matrix = frozenset(list(self._blocks)[index] for index in traits.in_matrix)
+        self._bound: dict[Hashable, Any] = {}
+        self._load: Array | None = None
+
+    def fastest(self) -> Term:
+        """This term, or the `LumpedTerm` that equals it."""
+        if not self._traits.lumped:
+            return self
+        (block,) = self._blocks.values()
+        u, p = self._state, block.coefficient
+        m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
+        b = self._vector("b", lambda: _without(_along_one(self._form, p), u))
+        assert m is not None
+        return LumpedTerm(block, m, b)
+
+    def load(self) -> Array | None:
+        if self._load is None or self.unknowns:
+            self._load = self._vector("load", lambda: -_without(self._form, self._state))
+        return self._load
+
+    def residual(self, u: Array) -> Array | None:
+        if not self.has_slope:
+            return super().residual(u)
+        self._set_state(u)
+        return self._vector("residual", lambda: self._form)
+
+    def matrix(self, u: Array | None) -> PETSc.Mat | None:
+        if not self.has_slope:
+            return None
+        if u is not None:
+            self._set_state(u)
+        bound = self._bind("matrix", lambda: ufl.derivative(self._form, self._state), self._space)
+        return bound()
+
+    def coupling(self, name: str, u: Array) -> LinearMap | None:
+        block, label = self._blocks[name], ("coupling", list(self._blocks).index(name))
+        p = block.coefficient
+        self._set_state(u)
+        if isinstance(p, dolfinx.fem.Constant):
+            column = self._vector(label, lambda: _along_one(self._form, p))
+            if column is None:
+                return None
+            zeros = np.zeros((len(column), 1), dtype=int)
+            return Sparse.from_rows(block.comm, zeros, column[:, None], block.size)
+        bound = self._bind(label, lambda: ufl.derivative(self._form, p), p.function_space)
+        return bound and Sparse(block.gathered(bound()))
+
+    def _set_state(self, u: Array) -> None:
+        self._state.x.array[: owned_size(self._space)] = u
+        self._state.x.scatter_forward()
+
+    def _bind(self, label: Hashable, derive: Callable[[], ufl.Form], *columns: Any) -> Any:
+        if label not in self._bound:
+            spaces, key = [self._space, *columns], (label, self._roles)
+            bound = bind(self._form, spaces, self._subdomains, derive, key)
+            self._bound[label] = MatrixAssembler(bound) if bound and columns else bound
+        return self._bound[label]
+
+    def _vector(self, label: Hashable, derive: Callable[[], ufl.Form]) -> Array | None:
+        bound = self._bind(label, derive)
+        return bound and assemble_vector(bound)
+
+    def _analysed(self) -> _Traits:
+        slope = expand_derivatives(ufl.derivative(self._form, self._state))
+        terminals = _terminals(slope)
+        coefficients = [block.coefficient for block in self._blocks.values()]
+        linear = position(self._state, terminals) < 0
+        in_matrix = tuple(i for i, p in enumerate(coefficients) if position(p, terminals) >= 0)
+        lumped = linear and len(coefficients) == len(in_matrix) == 1
+        return _Traits(
+            not slope.empty(), linear, in_matrix, lumped and self._is_lumped(*coefficients)
+        )
+
+    def _is_lumped(self, p: Any) -> bool:
+        """Whether it takes values at the nodes alone, and is proportional to the nodal field p."""
+        form = expand_derivatives(self._form)
+        nodal = (
+            isinstance(p, dolfinx.fem.Function)
+            and is_p1(p.function_space)
+            and is_p1(self._space)
+            and not has_type(form, ufl.classes.Derivative)
+            and all(each.metadata() == VERTEX_RULE for each in form.integrals())
+        )
+        return (
+            nodal and position(p, _terminals(_along_one(form, p))) < 0 and _without(form, p).empty()
+        )
+
+
+def _terminals(form: ufl.Form) -> list[Any]:
+    return [*form.coefficients(), *form.constants()]
+
+
+def _along_one(form: ufl.Form, terminal: Any) -> ufl.Form:
+    """The derivative for a change of a Function or a Constant by 1 everywhere."""
+    domain = form.ufl_domain()
+    step = ufl.variable(ufl.Constant(domain))
+    moved = ufl.replace(form, {terminal: terminal + step})
+    return _without(expand_derivatives(ufl.diff(moved, step)), step.ufl_operands[0])
+
+
+def _without(form: ufl.Form, terminal: Any) -> ufl.Form:
+    """The form with zero in place of a Function or a Constant."""
+    plain = ufl.algorithms.map_integrands.map_integrands(ufl.algorithms.strip_variables, form)
+    return expand_derivatives(ufl.replace(plain, {terminal: ufl.zero(terminal.ufl_shape)}))

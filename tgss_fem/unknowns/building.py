@@ -1,0 +1,166 @@
+"""From the declaration of an unknown to its block."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from tgss_fem.errors import InputError, collecting_faults
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.values import format_point, parsed
+from tgss_fem.parallel import Array, reduced, together
+from tgss_fem.quoting import listed, quoted
+from tgss_fem.unknowns.declaration import SHAPES, Unknown, declaration_faults, shape_of
+from tgss_fem.unknowns.shapes import ConstantBlock, FieldBlock, Shaped, ZonesBlock
+
+
+def build(
+    nodes: Nodes, name: str, key: str, unknown: Unknown, default_shape: str, logarithmic: bool
+) -> Shaped:
+    """`logarithmic` says whether it is sought through its logarithm if it is positive."""
+    _check(key, unknown, default_shape)
+    shape, comm = shape_of(vars(unknown), default_shape), nodes.comm
+    lower = -math.inf if unknown.lower is None else float(unknown.lower)
+    common: dict[str, Any] = {
+        "name": name,
+        "key": key,
+        "comm": comm,
+        "nodes": nodes,
+        "logarithmic": logarithmic and lower >= 0,
+        "lower": lower,
+        "upper": math.inf if unknown.upper is None else float(unknown.upper),
+        "sd": unknown.sd,
+    }
+    names, fixed = tuple(map(str, unknown.zones or ())), unknown.fixed or {}
+    known = np.array([fixed.get(zone, np.nan) for zone in names], dtype=float)
+    block: Shaped
+    if shape == "field":
+        block = FieldBlock(**common, size=nodes.owned, smoothing_length=unknown.smoothing_length)
+        if fixed:
+            zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=False)
+            block.known = _known_at_nodes(nodes, np.append(known, np.nan)[zone_of])
+    elif shape == "zones":
+        zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=True)
+        size = len(names) * (comm.rank == 0)
+        block = ZonesBlock(**common, size=size, names=names, zone_of=zone_of)
+        block.known = known[:size] if fixed else None
+    else:
+        block = ConstantBlock(**common, size=int(comm.rank == 0))
+    return block
+
+
+def set_values(block: Shaped, unknown: Unknown) -> None:
+    """Give the block its `initial` and its `truth`."""
+    with collecting_faults() as checked:
+        with checked():
+            if unknown.initial is not None:
+                start = block.entries_of(unknown.initial, f"{block.key}.initial")
+                block.initial = _checked_start(block, start)
+        with checked():
+            if unknown.truth is not None:
+                block.truth = block.filled(block.entries_of(unknown.truth, f"{block.key}.truth"))
+
+
+def _check(key: str, unknown: Unknown, default_shape: str) -> None:
+    if unknown.shape not in (None, *SHAPES):
+        raise InputError(f"{key}.shape is {unknown.shape!r}; give one of {listed(SHAPES)}")
+    if not isinstance(unknown.zones, Mapping | None):
+        raise InputError(
+            f"{key}.zones: give a dict from each zone's name to its cells or condition"
+        )
+    if unknown.fixed and not unknown.zones:
+        raise InputError(f"{key}.fixed names zones, but there are none; give `zones` too")
+    for name in ("lower", "upper"):
+        if not isinstance(bound := getattr(unknown, name), Real | None) or bound != bound:
+            raise InputError(f"{key}.{name} is {bound!r}; give a number")
+    check_number(f"{key}.smoothing_length", unknown.smoothing_length, 0)
+    if unknown.sd is not None and not (isinstance(unknown.sd, Real) and 0 < unknown.sd < math.inf):
+        raise InputError(f"{key}.sd is {unknown.sd!r}; give a finite number > 0")
+    for name in ("fixed", "initial", "truth"):
+        if isinstance(table := getattr(unknown, name), Mapping):
+            for zone, value in table.items():
+                check_number(f"{key}.{name}.{zone}", value)
+    # A start outside the bounds is moved onto them.
+    keys = vars(unknown) | ({"initial": "given"} if isinstance(unknown.initial, Real) else {})
+    if faults := [f"{key}.{k}: {fault}" for k, fault in declaration_faults(keys, default_shape)]:
+        raise InputError("\n".join(faults))
+
+
+def check_number(key: str, value: object, least: float = -math.inf) -> None:
+    if not (isinstance(value, Real) and math.isfinite(value) and float(value) >= least):
+        wanted = "" if least == -math.inf else f" ≥ {least:g}"
+        raise InputError(f"{key} is {value!r}; give a finite number{wanted}")
+
+
+def _checked_start(block: Shaped, values: Array) -> Array:
+    values = np.clip(values, block.lower, block.upper)
+    if block.logarithmic and block.comm.allreduce((values[block.sought] <= 0).any()):
+        raise InputError(
+            f"{block.key}.initial reaches 0, from which a positive unknown cannot move; "
+            "give a start > 0, or none"
+        )
+    # Known entries need a finite x too, though it has no effect.
+    total, count = reduced(block.comm, [values[block.sought].sum(), block.sought.sum()])
+    return np.where(block.sought, values, total / max(count, 1))
+
+
+def _zone_of_cells(nodes: Nodes, zones: Mapping[str, Any], key: str, whole: bool) -> Array:
+    """For each own cell the first zone that has it, or −1. `whole` refuses cells with none."""
+    midpoints, zone_of = nodes.midpoints(), np.full(len(nodes.cells), -1)
+    offered = []
+    for number, (name, where) in enumerate(zones.items()):
+        where = parsed(where, f"{key}.{name}", condition=True)
+        with together(nodes.comm):
+            chosen = _cells_of(where, midpoints, f"{key}.{name}")
+        offered.append(chosen.sum())
+        zone_of[chosen & (zone_of < 0)] = number
+    *counts, unclaimed = reduced(
+        nodes.comm, np.bincount(zone_of % (len(zones) + 1), None, len(zones) + 1)
+    )
+    used = slice(max(nodes.axes) + 1)
+    for name, count, offer in zip(zones, counts, reduced(nodes.comm, offered), strict=True):
+        if not count:
+            cause = (
+                "earlier zones take all of them; put it before those"
+                if offer
+                else "a condition must hold at a cell's midpoint, and the mesh spans "
+                f"{format_point(nodes.low[used])} to {format_point(nodes.high[used])}; "
+                "correct it, refine the mesh or remove the zone"
+            )
+            raise InputError(f"{key}: {quoted(str(name))} has no cells: {cause}")
+    if whole and unclaimed:
+        place = min(p for ps in nodes.comm.allgather(_least(midpoints[zone_of < 0])) for p in ps)
+        raise InputError(
+            f"{key}: {int(unclaimed):,} cells are in no zone, as at "
+            f"{format_point(np.array(place)[used])}; "
+            'add their tag, or end the conditions with one such as rest = "true"'
+        )
+    return zone_of
+
+
+def _least(points: Array) -> list[tuple[float, ...]]:
+    return [tuple(points[np.lexsort(points.T[::-1])[0]])] if len(points) else []
+
+
+def _cells_of(where: Any, midpoints: Array, key: str) -> Array:
+    if callable(where):
+        return np.broadcast_to(where(midpoints.T.copy()), len(midpoints)).astype(bool)
+    indices = np.asarray(where)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise InputError(f"{key} is neither cell indices nor a condition; give one of them")
+    return np.isin(np.arange(len(midpoints)), indices)
+
+
+def _known_at_nodes(nodes: Nodes, in_cells: Array) -> Array:
+    """The mean over the cells of known value around each node, and NaN where there are none."""
+    known, sums = ~np.isnan(in_cells), []
+    for values in (np.nan_to_num(in_cells), known):
+        around = dolfinx.fem.Function(nodes.space).x
+        for corners in nodes.cells.T:
+            around.array[:] += np.bincount(corners, values, len(around.array))
+        around.scatter_reverse(dolfinx.la.InsertMode.add)
+        sums.append(around.array[: nodes.owned].copy())
+    return sums[0] / np.where(sums[1] > 0, sums[1], np.nan)

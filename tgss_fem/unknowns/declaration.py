@@ -1,0 +1,114 @@
+"""What the user says of an unknown."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from tgss_fem.quoting import listed, quoted, suggestion
+
+if TYPE_CHECKING:
+    from tgss_fem.fem.values import Value
+
+SHAPES = ("constant", "zones", "field")
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A quantity to be estimated. Formulas use it by the name that the problem gives it.
+
+    Attributes:
+        shape: "constant", "zones" or "field". By default it has zones if `zones` is given, and is
+            else a field for c and a constant for any other.
+        initial: The start; by default the constant that fits the data best.
+        lower, upper: Bounds. With lower ≥ 0 the unknown is positive.
+        sd: What is known beforehand: the standard deviation about `initial`.
+        zones: For each zone, this rank's cells, as from `MeshTags.find`, or a condition on the
+            cells' midpoints. A cell belongs to the first zone that has it.
+        fixed: The value in each zone where it is known.
+        truth: The exact value, for the error. With zones, it and `initial` may be a dict by zone.
+        smoothing_length: For a field, ℓ in the inner product ∫ ab + ℓ² grad a · grad b.
+    """
+
+    _: KW_ONLY
+    shape: str | None = None
+    initial: "Value | Mapping[str, float] | None" = None
+    lower: float | None = None
+    upper: float | None = None
+    sd: float | None = None
+    zones: Mapping[str, str | Callable[[Any], ArrayLike] | ArrayLike] | None = None
+    fixed: Mapping[str, float] | None = None
+    truth: "Value | Mapping[str, float] | None" = None
+    smoothing_length: float = 0.0
+
+
+def shape_of(keys: Mapping[str, Any], default: str) -> str:
+    return keys.get("shape") or (default if keys.get("zones") is None else "zones")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308  # type: ignore[operator]
+
+
+def declaration_faults(keys: Mapping[str, Any], default_shape: str) -> Iterator[tuple[str, str]]:
+    """Keys of an unknown that do not go together, as (key, message). A problem file's raw table is
+    checked with this too, so values of the wrong type are passed over.
+    """
+    shape, zones = shape_of(keys, default_shape), keys.get("zones")
+    numbers = {key: value for key, value in keys.items() if _is_number(value)}
+    lower, upper = numbers.get("lower", -math.inf), numbers.get("upper", math.inf)
+    if lower >= upper:
+        yield "lower", f"{lower} is not below upper = {upper}; lower it"
+        return
+    if "initial" in numbers and not lower <= numbers["initial"] <= upper:
+        yield (
+            "initial",
+            f"{numbers['initial']} is outside the bounds; give a start from {lower} to {upper}",
+        )
+    if keys.get("sd") is not None and keys.get("initial") is None:
+        yield "sd", "is the spread about `initial`, which is missing; give that too"
+    if shape == "zones" and not zones:
+        yield "zones", 'is missing or empty; list cell tags, as in ["clay", "sand"], or conditions'
+    if shape == "constant":
+        for key in ("zones", "fixed"):
+            if keys.get(key):
+                yield key, 'does not apply to a constant; remove it, or set shape = "zones"'
+    if shape in ("constant", "zones") and keys.get("smoothing_length"):
+        yield "smoothing_length", 'applies only to a field; remove it, or set shape = "field"'
+    if shape != "constant":
+        names = [str(name) for name in zones] if isinstance(zones, list | Mapping) else None
+        yield from _zone_table_faults(keys, shape, names, lower, upper)
+
+
+def _zone_table_faults(
+    keys: Mapping[str, Any], shape: str, names: list[str] | None, lower: float, upper: float
+) -> Iterator[tuple[str, str]]:
+    fixed = keys["fixed"] if isinstance(keys.get("fixed"), Mapping) else {}
+    for key in ("fixed", "initial", "truth"):
+        table = keys.get(key)
+        if not isinstance(table, Mapping) or not table or not all(map(_is_number, table.values())):
+            continue
+        if key != "fixed" and shape != "zones":
+            yield key, 'gives a value for each zone, which needs shape = "zones"'
+            continue
+        for name, value in table.items():
+            if names is not None and name not in names:
+                hint = f"{suggestion(name, names)}; the zones are {listed(names)}"
+                yield key, f"{quoted(name)} is not a zone{hint}"
+            elif key == "initial" and not lower <= value <= upper:
+                yield key, f"{value} is outside the bounds; give a start from {lower} to {upper}"
+        absent = [name for name in names or () if name not in table and name not in fixed]
+        if key != "fixed" and absent and set(table) <= set(names or ()):
+            yield key, f"has no value for {listed(absent)}; give one for every zone"
+    if shape == "zones" and names and set(fixed) == set(names):
+        yield "fixed", "holds every zone, so nothing is unknown; leave at least one out"
+
+
+def unused_fault(name: str) -> str:
+    return (
+        "stands in no formula, so the data say nothing about it; use it, as in "
+        f'source = "{name} * …", or remove it'
+    )
