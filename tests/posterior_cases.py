@@ -123,7 +123,7 @@ class Box:
 class Linearization:
     def __init__(self, box, log_c, power):
         self._box, self._reaction, self._power = box, box.mass * np.exp(log_c), power
-        self._states = box.states(log_c, power)[1]
+        self._solve, self._states = box.states(log_c, power)
         self._values = [(box.observer @ u)[box.rows] for u in self._states]
         self.value = vector(box.comm, np.concatenate(self._values))
 
@@ -133,7 +133,7 @@ class Linearization:
         return [
             Response(
                 matrix,
-                None,
+                lambda load, _: self._solve(box.whole(load))[box.own],
                 [box.mat(sparse.diags(self._reaction * u), box.own)],
                 [None],
                 box.sensors,

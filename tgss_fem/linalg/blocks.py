@@ -1,6 +1,7 @@
 """Many vectors at once. A block has a row for each vector, with this rank's entries of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from petsc4py import PETSc
 
@@ -10,44 +11,45 @@ from scipy import linalg
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, Comm
 
+# For so few rows, setting up a product of matrices does not pay.
+_FEW = 16
 
-def through_dense(
-    mat: PETSc.Mat, rows: Array, width: int, operation: Callable[[PETSc.Mat, PETSc.Mat], object]
-) -> Array:
-    """What operation(source, target) makes of a block, as a block of this width. Copies neither."""
-    result = np.zeros((len(rows), width))
-    if len(rows):
-        source, target = (
-            PETSc.Mat().createDense(
-                ((block.shape[1], PETSc.DECIDE), (PETSc.DECIDE, len(rows))),
-                array=block.ravel(),
-                comm=mat.comm,
-            )
-            for block in (np.require(rows, float, ["C", "W"]), result)
-        )
-        operation(source, target)
-        source.destroy()
-        target.destroy()
-    return result
+
+@contextmanager
+def as_dense(comm: PETSc.Comm, rows: Array) -> Iterator[PETSc.Mat]:
+    """The matrix whose columns are a block's rows, on the block's own memory if it can be."""
+    sizes = (rows.shape[1], PETSc.DECIDE), (PETSc.DECIDE, len(rows))
+    mat = PETSc.Mat().createDense(
+        sizes, array=np.require(rows, float, ["C", "W"]).ravel(), comm=comm
+    )
+    yield mat
+    mat.destroy()
 
 
 def times(mat: PETSc.Mat | None, rows: Array) -> Array:
     """The matrix times each row; None stands for the identity."""
-    return rows if mat is None else _each(mat.mult, mat.createVecs(), rows)
+    return rows if mat is None else _product(mat, rows, False)
 
 
 def transposed_times(mat: PETSc.Mat | None, rows: Array) -> Array:
-    return rows if mat is None else _each(mat.multTranspose, mat.createVecs()[::-1], rows)
+    return rows if mat is None else _product(mat, rows, True)
 
 
-def _each(
-    multiply: Callable[[PETSc.Vec, PETSc.Vec], None], work: Sequence[PETSc.Vec], rows: Array
-) -> Array:
-    source, target = work
-    result = np.empty((len(rows), target.local_size))
-    for row, image in zip(np.require(rows, float, ["C", "W"]), result, strict=True):
+def _product(mat: PETSc.Mat, rows: Array, transposed: bool) -> Array:
+    result = np.empty((len(rows), mat.local_size[transposed]))
+    if mat.comm.size > 1 and len(rows) > _FEW:
+        # One exchange between the ranks serves all rows.
+        with as_dense(mat.comm, rows) as dense:
+            image = mat.transposeMatMult(dense) if transposed else mat.matMult(dense)
+            if result.size:
+                result[:] = image.getDenseArray(readonly=True).T
+            image.destroy()
+        return result
+    source, target = mat.createVecs()[:: -1 if transposed else 1]
+    multiply = mat.multTranspose if transposed else mat.mult
+    for row, values in zip(np.require(rows, float, ["C", "W"]), result, strict=True):
         source.placeArray(row)
-        target.placeArray(image)
+        target.placeArray(values)
         multiply(source, target)
         source.resetArray()
         target.resetArray()

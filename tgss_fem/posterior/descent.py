@@ -21,7 +21,9 @@ _NEAR, _REACHED, _REACHED_BY_SCALARS = 1.0, 0.01, 1e-5
 # A step is good if it gains the first share of what the linear model promised, and is taken if it
 # gains the second.
 _GOOD, _ENOUGH = 0.7, 0.1
-_SHORTENINGS, _CORRECTIONS = 6, 3
+# A coarse J may be off by this share.
+_WRONG = 0.25
+_SHORTENINGS, _SHORTENINGS_NEAR, _CORRECTIONS = 6, 2, 3
 
 
 class _Trial(NamedTuple):
@@ -72,15 +74,15 @@ class Descent:
         return self._model.coordinates.size(self._model.level, change)
 
     def _assessed(self, position: Position, point: Point) -> _Trial:
-        level, chosen = self._model.level, self.fit.hyperparameters
         residual = self._data.pooled(self.fit.problem.jacobian, point)
-        objective = reduced(level.comm, residual**2 @ self.fit.weights)
-        objective += position.scalars @ position.scalars
-        for prior, variance, part in zip(
-            chosen.priors, chosen.variances, level.slices, strict=True
-        ):
-            objective += prior.energy(position.fields[None, part])[0, 0] / variance
-        return _Trial(position, point, residual, float(objective))
+        misfit = reduced(self._model.level.comm, residual**2 @ self.fit.weights)
+        energy = self._energy(position.fields) + position.scalars @ position.scalars
+        return _Trial(position, point, residual, float(misfit + energy))
+
+    def _energy(self, fields: Array) -> float:
+        chosen = self.fit.hyperparameters
+        each = zip(chosen.priors, chosen.variances, self._model.level.slices, strict=True)
+        return sum(prior.energy(fields[None, part])[0, 0] / v for prior, v, part in each)
 
     def _tried(self, change: Position, curved: bool) -> _Trial | None:
         model, equation = self._model, self._data.equation
@@ -103,7 +105,7 @@ class Descent:
         start = self._start
         size = self._size(self._target.plus(start.position, -1))
         share = first = min(1.0, radius / size) if size else 1.0
-        for _ in range(1 if self.reached else _SHORTENINGS):
+        for _ in range(_SHORTENINGS_NEAR if self.near else _SHORTENINGS):
             promised = self.distance * share * (2 - share)
             trial, bent = self._best_trial(share, curved, start.objective - _GOOD * promised)
             gain = start.objective - _objective(trial)
@@ -115,6 +117,26 @@ class Descent:
                 return Move(trial.position, trial.point, radius, bent, gain <= self._tolerance / 10)
             share /= 3
         return None
+
+    def derivative_is_wrong(self) -> bool:
+        """Whether a coarse J is far off in the directions that the data resolve.
+
+        A field is fitted to white noise. Its response by J and by F′ itself are fitted again.
+        """
+        fit, level = self.fit, self._model.level
+        if level.is_finest:
+            return False
+        jacobian, endless = fit.problem.jacobian, np.full(len(fit.scalars), np.inf)
+        noise = jacobian.white_noise(range(1))[0] / np.sqrt(fit.weights)
+        probe = fit.mode(noise, -endless, endless)[0]
+        pairs = zip(level.prolonged(probe), self._model.free(self._data), strict=True)
+        changes = [change if free is None else change * free for change, free in pairs]
+        own = jacobian.apply(probe[None])[0]
+        error, whole = (
+            self._energy(fit.mode(data, -endless, endless)[0])
+            for data in (jacobian.exactly(changes) - own, own)
+        )
+        return bool(error > _WRONG**2 * whole)
 
     def misled(self, move: Move | None) -> bool:
         """Whether the linear model promised much and gave nothing, so that it must be wrong."""

@@ -144,14 +144,18 @@ def candidate(problem: Linearised, chosen: Hyperparameters, hyperprior: Hyperpri
     return Candidate(Fit(problem, Hyperparameters(chosen.priors, variances, noises)), hyperprior)
 
 
-def best_variances(best: Candidate, rival: float = -math.inf) -> Candidate:
+def best_variances(best: Candidate, rival: float = -math.inf, finish: bool = False) -> Candidate:
     """Update the variances until they rest, or clearly cannot reach the score of a rival.
 
-    With a dear engine, the last update is left to the next step.
+    With a dear engine, the last update is left to the next step, unless this is to `finish`.
     """
     problem, share = best.fit.problem, 1.0
     for _ in range(_UPDATES):
-        done = best.converged if problem.engine.cheap else best.largest < math.log(_TRUSTED_CHANGE)
+        done = (
+            best.converged
+            if finish or problem.engine.cheap
+            else best.largest < math.log(_TRUSTED_CHANGE)
+        )
         if done or best.peak + 2 * abs(best.gain) + 1 < rival or share < 0.1:
             break
         trial = None

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.linalg.blocks import times, transposed_times
+from tgss_fem.linalg.blocks import times, transposed_times, white_noise
 from tgss_fem.linalg.factor import Factor
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.linalg.stacking import pruned
@@ -18,6 +18,7 @@ from tgss_fem.posterior.levels import CoarseResponse, Level
 
 # A product with the Green's functions of this many sensors costs about as much as a solve.
 _MOST_GREENS = 1000
+_NOISE_STREAM = 3
 
 
 class StateSolver:
@@ -46,7 +47,8 @@ class StateSolver:
 
     def __call__(self, loads: Array, transposed: bool) -> Array:
         self.solves += len(loads)
-        if self._response.matrix.system.definite:
+        matrix = self._response.matrix
+        if matrix.system.definite and matrix.null is None:
             return self.factor.solve(loads)
         solve = self._response.fine.solve
         return np.reshape([solve(load, transposed) for load in loads], loads.shape)
@@ -138,6 +140,31 @@ class Jacobian:
     def by_experiment(self, values: Array) -> Array:
         """The sums over each experiment's data, along the last axis, on all ranks."""
         return reduced(self.comm, [values[..., part].sum(axis=-1) for part in self.parts])
+
+    def white_noise(self, draws: range) -> Array:
+        """Rows of noise on the data that have any weight."""
+        pools = enumerate(response.pool for response in self.responses)
+        return np.hstack(
+            [
+                white_noise(pool.keys, draws, _NOISE_STREAM, i) * (pool.roots > 0)
+                for i, pool in pools
+            ]
+        )
+
+    def exactly(self, changes: Sequence[Array]) -> Array:
+        """The response to a change of each field on the mesh, by the mesh's own solver."""
+        parts = []
+        for response, solver in zip(self.responses, self.solvers, strict=True):
+            fine, part = response.fine, np.zeros((1, len(response.pool.weights)))
+            pairs = zip(fine.couplings, changes, strict=True)
+            if loads := [times(mat, h[None])[0] for mat, h in pairs if mat is not None]:
+                state = fine.solve(np.sum(loads, axis=0), False)
+                part -= state if fine.observer is None else fine.observer @ state
+                solver.solves += 1
+            for mat, h in zip(fine.direct, changes, strict=True):
+                part += 0 if mat is None else times(mat, h[None])
+            parts.append(part)
+        return self.whitened(parts)[0]
 
     def apply(self, rows: Array) -> Array:
         result = np.zeros((len(rows), self.width))

@@ -212,7 +212,8 @@ class Level:
         self, index: int, matrix: Matrix, responses: Sequence[Response]
     ) -> tuple[Matrix, PETSc.Mat | None, PETSc.Mat | None]:
         """A on this level, with P and Pᵀ, which stay as they are when A changes."""
-        systems = path(matrix.system, self.nodes) if self.supports else [matrix.system]
+        coarsens = not self.is_finest and matrix.null is None
+        systems = path(matrix.system, self.nodes) if coarsens else [matrix.system]
         first = next(i for i in range(index + 1) if responses[i].matrix is matrix)
         if first not in self._transfers:
             prolongation = _prolongation(systems)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.linalg.blocks import times, transposed_times, white_noise
+from tgss_fem.linalg.blocks import times, transposed_times
 from tgss_fem.linalg.factor import Factor
 from tgss_fem.linalg.sparse import product, vector
 from tgss_fem.linalg.stacking import Stack, own_rows
@@ -26,7 +26,6 @@ _PROBES = 4
 _DRAWS, _DRAWS_AT_ONCE = 96, 32
 # The condition number of a precision matrix up to which its smooth modes survive rounding.
 _WORST_CONDITION = 1e12
-_NOISE_STREAM = 3
 
 
 class Saddle:
@@ -60,9 +59,8 @@ class Saddle:
 
     @staticmethod
     def suits(jacobian: Jacobian) -> bool:
-        """A singular A would make the system singular."""
-        systems = (response.matrix.system for response in jacobian.responses)
-        return not any(system.stiffness.getNullSpace() for system in systems)
+        """With a null space, a solve is more than the inverse of a sparse matrix."""
+        return all(response.matrix.null is None for response in jacobian.responses)
 
     def predict(self, rows: Array) -> Array:
         return self.jacobian.apply(rows)
@@ -72,16 +70,6 @@ class Saddle:
 
     def regression(self, hyperparameters: Hyperparameters) -> "_Regression":
         return _Regression(self, hyperparameters)
-
-    def noise(self, draws: range) -> Array:
-        """White noise on the data that have any weight."""
-        pools = [response.pool for response in self.jacobian.responses]
-        return np.hstack(
-            [
-                white_noise(pool.keys, draws, _NOISE_STREAM, index) * (pool.roots > 0)
-                for index, pool in enumerate(pools)
-            ]
-        )
 
 
 class _Regression:
@@ -152,7 +140,7 @@ class _Regression:
     def _counts(self) -> tuple[Array, Array]:
         """Hutchinson's traces of I − H⁻¹C⁻¹ and of JH⁻¹JᵀD⁻¹, each in its symmetric form."""
         probes = range(_PROBES)
-        loads, noise = self._loads(probes), self._engine.noise(probes)
+        loads, noise = self._loads(probes), self._jacobian.white_noise(probes)
         fields, fitted = self._solve(
             np.vstack([loads, 0 * loads]), np.vstack([0 * noise, noise * self._sigmas])
         )
@@ -192,7 +180,7 @@ class _Regression:
         for first in range(0, _DRAWS, _DRAWS_AT_ONCE):
             draws = range(first, first + _DRAWS_AT_ONCE)
             fields, fitted = self._solve(
-                self._loads(draws), self._engine.noise(draws) * self._sigmas
+                self._loads(draws), self._jacobian.white_noise(draws) * self._sigmas
             )
             of_fields += np.sum(fields**2, axis=0) / _DRAWS
             of_data += np.sum(fitted**2, axis=0) / _DRAWS

@@ -26,6 +26,7 @@ from tgss_fem.posterior.fit import Fit, Linearised
 from tgss_fem.posterior.matern import MaternFamily
 from tgss_fem.posterior.model import FamilyMaker, Model
 from tgss_fem.posterior.noise import Sigma
+from tgss_fem.posterior.resolution import Resolution
 from tgss_fem.posterior.summary import Summary, summarise
 from tgss_fem.posterior.tangent import Field, Scalars
 from tgss_fem.posterior.weighted import Weighted
@@ -35,8 +36,6 @@ from tgss_fem.posterior.weighted import Weighted
 _CONTINUATION = 0.02
 # A dear engine looks for the priors' shapes again once the parameters are this many times more.
 _STALE = 4.0
-# A step may change the resolution this often before it moves.
-_ROUNDS = 20
 
 
 @dataclass
@@ -124,20 +123,18 @@ class PosteriorStep(Step):
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         progress, data = self._progress, Weighted(equation, point, self._factors, self._shift)
         progress.settled, self._model = False, self._model.at(data)
-        for _ in range(_ROUNDS):
+        while True:
             model = self._model
-            best, descent = self._tuned(model, data)
-            done = (
-                descent.near
-                and best.allowed
-                and (progress.idle or (descent.reached and best.converged))
-            )
+            best, descent, resolution = self._tuned(model, data)
+            done = descent.reached or (descent.near and progress.idle)
+            move = None
             # A grid that is far too coarse for the data would lead astray.
-            skipped = done or model.resolution.is_outgrown(best.fit)
-            move = None if skipped else descent.move(progress.radius, progress.curved)
-            resolution = model.resolution.needed(best.fit, not skipped and descent.misled(move))
+            if not done and not model.resolution.is_outgrown(best.fit):
+                move = descent.move(progress.radius, progress.curved)
+                if descent.misled(move):
+                    resolution = model.resolution.needed(best.fit, misled=True)
             finer = resolution != model.resolution
-            if move is None and best.allowed and not finer:
+            if move is None and not finer:
                 self._model = model = replace(model, chosen=best.fit.hyperparameters)
                 if all(mask is None for mask in model.free(data)):
                     self._latest = data, model, best.fit
@@ -154,29 +151,46 @@ class PosteriorStep(Step):
                 progress.radius, progress.curved = move.radius, move.curved
                 return move.point.z
             del best, descent  # their factors, before the next are made
-        return None
 
-    def _tuned(self, model: Model, data: Weighted) -> tuple[Candidate, Descent]:
-        """The hyperparameters for a step from this point, and the way to their mode."""
+    def _tuned(self, model: Model, data: Weighted) -> tuple[Candidate, Descent, Resolution]:
+        """The hyperparameters for a step from this point, the way to their mode, and the
+        resolution that they ask for.
+        """
         progress, start, resolution = self._progress, model.chosen, model.resolution
         problem = self._linearised(model, data, model.free(data))
         hyperprior = self._hyperprior(data, _CONTINUATION)
         if not progress.steps:
             start = replace(start, noises=data.mean_squares + hyperprior.least)
         best = best_variances(candidate(problem, start, hyperprior))
-        descent = Descent(model, data, best.fit)
-        if progress.believed is not None:
-            return best, descent
-        needed = resolution.needed(best.fit)
-        # A smoother prior may spare the finer resolution that this one asks for.
-        due = resolution.is_leap(needed) or (descent.near and needed == resolution)
-        stale = problem.engine.cheap or best.fit.parameters > _STALE * progress.shaped_at
-        if due and stale and not resolution.is_saturated(best.fit):
-            best, progress.shaped_at = best_shapes(best), best.fit.parameters
-        if descent.near and resolution.needed(best.fit) == resolution:
-            believed, best = noise.check(best, self._sigmas == Sigma.STATED)
-            progress.believed, progress.idle = believed.tolist(), False
-        return best, descent if best.fit is descent.fit else Descent(model, data, best.fit)
+        descent, wrong = Descent(model, data, best.fit), False
+        if progress.believed is None:
+            wrong = descent.near and descent.derivative_is_wrong()
+            best = self._shaped(best, resolution, descent.near, wrong)
+            if descent.near and resolution.needed(best.fit, wrong) == resolution:
+                believed, best = noise.check(best, self._sigmas == Sigma.STATED)
+                progress.believed, progress.idle = believed.tolist(), False
+        if best.fit is not descent.fit:
+            descent = Descent(model, data, best.fit)
+        if descent.reached and not best.converged:
+            best = best_variances(best, finish=True)
+            descent = Descent(model, data, best.fit)
+        return best, descent, resolution.needed(best.fit, wrong)
+
+    def _shaped(
+        self, best: Candidate, resolution: Resolution, near: bool, wrong: bool
+    ) -> Candidate:
+        """Choose the priors' shapes near the mode, and before a leap in the resolution, which a
+        smoother prior may spare.
+        """
+        progress, needed = self._progress, resolution.needed(best.fit, wrong)
+        due = resolution.is_leap(needed) or (near and needed == resolution)
+        stale = best.fit.problem.engine.cheap or best.fit.parameters > _STALE * progress.shaped_at
+        if not (due and stale) or resolution.is_saturated(best.fit):
+            return best
+        found, progress.shaped_at = best_shapes(best), best.fit.parameters
+        # Curving a step leaves it rough, which another prior may not forgive.
+        progress.curved &= found is best
+        return found
 
     def _linearised(self, model: Model, data: Weighted, free: list[Array | None]) -> Linearised:
         self._progress.solves, self._problem, self._latest = self.solves, None, None
@@ -229,6 +243,7 @@ class PosteriorStep(Step):
         tested = self._progress.believed is not None or not self._progress.steps
         moved = np.abs(fit.hyperparameters.noises - 1) > 1e-9
         rejected = (self._sigmas == Sigma.STATED) & tested & moved
+        rejected &= ~np.array(self._progress.believed or False)
         found = summarise(model, fit, self._hyperprior(data, 0, free=True), rejected)
         return replace(found, solves=self.solves)
 
