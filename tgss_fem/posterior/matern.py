@@ -29,7 +29,7 @@ _DRAWS, _ROUGH_DRAWS = 1, 2
 
 
 class MaternFamily:
-    """Matérn priors whose lengths are a factor 2 apart, or the user's. They share their solvers."""
+    """Matérn priors on a ladder of lengths, or of the user's. They share their solvers."""
 
     def __init__(self, support: Support) -> None:
         self.support, mesh = support, support.field.laplacian.grid
@@ -179,8 +179,13 @@ class Matern:
         if family.support.field.length:
             return [Matern(family, length, order) for order in others]
         # At the same length, a smoother field reaches further.
-        shapes = [(length * self.order / order, order) for order in others]
-        shapes += [(length / 2, self.order), (2 * length, self.order)]
-        shapes += [(length * self.order**2 / order**2, order) for order in others]
+        reaches = [(length * self.order / order, order) for order in others]
+        shapes = list(reaches)
+        for middle, order in [(length, self.order), *reaches]:
+            # A steeper spectrum needs closer lengths.
+            shapes += [(middle * 4 ** (way / order), order) for way in (1, -1)]
+        # Counted in rungs, two ways to one length meet exactly.
+        rungs = [(round(2 * math.log2(length / family.size)), order) for length, order in shapes]
+        shapes = [(family.size * 2 ** (rung / 2), order) for rung, order in rungs]
         shortest = 0.5 / math.sqrt(family.top_eigenvalue)
         return [Matern(family, *shape) for shape in shapes if shortest <= shape[0] <= family.size]
