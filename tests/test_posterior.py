@@ -38,6 +38,7 @@ class Dense:
         gain = np.linalg.solve(self.total, self.jacobian @ self.prior).T
         self.mode = box.start() + gain @ self.data
         self.sd = np.sqrt(np.diag(self.prior - gain @ self.jacobian @ self.prior))
+        self.sd[:count] *= stats.t.ppf(0.975, max(field.parameters / 2, 4)) / 1.96
         self.leverages = np.diag(self.jacobian @ gain)
         self.evidence = stats.multivariate_normal(cov=self.total).logpdf(self.data)
 

@@ -162,7 +162,7 @@ class Descent:
             bend = self._mode(data)[0].plus(self._target, -1)
             change = planned.plus(bend)
             trial = self._tried(change, curved) if self._size(bend) <= self._size(planned) else None
-            if _objective(trial) >= best.objective:
+            if _objective(trial) >= best.objective - self._tolerance:
                 break
             best = trial
         return best, curved

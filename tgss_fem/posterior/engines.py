@@ -44,6 +44,10 @@ class Regression(Protocol):
     def data_counts(self) -> Array:
         """How many each experiment determines: the sum of its leverages."""
 
+    @property
+    def rounding(self) -> float:
+        """How many of those counted are only there to hide rounding."""
+
     def regress(self, data: Array) -> tuple[Array, Array]:
         """For each row d, the coefficients of the mean h, and d − Jh."""
 

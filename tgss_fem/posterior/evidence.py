@@ -118,8 +118,10 @@ class Candidate:
 
     @property
     def converged(self) -> bool:
-        least = _LEAST_CHANGE if self.fit.problem.engine.cheap else _LEAST_DEAR_CHANGE
-        return self.allowed and self.largest <= math.log(least)
+        cheap = self.fit.problem.engine.cheap
+        least = _LEAST_CHANGE if cheap else _LEAST_DEAR_CHANGE
+        small = self.largest <= math.log(least)
+        return self.allowed and (small or (self.gain < _WORTHWHILE and not cheap))
 
     def updated(self, share: float = 1.0) -> Hyperparameters:
         chosen = self.fit.hyperparameters
@@ -191,6 +193,6 @@ def best_shapes(best: Candidate) -> Candidate:
             with suppress(SolveError):
                 start = Hyperparameters(priors, variances, chosen.noises)
                 trial = best_variances(candidate(problem, start, best.hyperprior), rival)
-                if trial.peak > rival:
+                if trial.peak > rival and trial.fit.regression.rounding < 1:
                     best = trial
     return best

@@ -75,6 +75,8 @@ class Saddle:
 class _Regression:
     """The coefficients of a mean are its values. H = C⁻¹ + JᵀD⁻¹J is the posterior's precision."""
 
+    rounding = 0.0
+
     def __init__(self, engine: Saddle, hyperparameters: Hyperparameters) -> None:
         self._engine, self._chosen, self._jacobian = engine, hyperparameters, engine.jacobian
         stack, level, noises = engine.stack, engine.jacobian.level, hyperparameters.noises

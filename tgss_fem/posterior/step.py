@@ -36,6 +36,9 @@ from tgss_fem.posterior.weighted import Weighted
 _CONTINUATION = 0.02
 # A dear engine looks for the priors' shapes again once the parameters are this many times more.
 _STALE = 4.0
+# The evidence moves with the point, and the point with the hyperparameters. Lest they chase each
+# other for ever, those are frozen so many steps after σ was tested.
+_LATE_STEPS = 4
 
 
 @dataclass
@@ -49,6 +52,8 @@ class _Progress:
         idle: The last step gained next to nothing.
         shaped_at: The number of parameters when the priors' shapes were last chosen.
         curved: The last step was curved.
+        late_steps: Those since σ was tested.
+        noises: The noise factors of the last step before that.
     """
 
     steps: int = 0
@@ -58,6 +63,8 @@ class _Progress:
     idle: bool = False
     shaped_at: float = 0.0
     curved: bool = False
+    late_steps: int = 0
+    noises: list[float] | None = None
     settled: bool = False
 
 
@@ -118,7 +125,9 @@ class PosteriorStep(Step):
         """
         self._factors, self._shift, self._latest = factors, shift, None
         self._sigmas = self._sigmas if sigmas is None else np.array(sigmas)
-        self._progress = replace(self._progress, believed=None, idle=False, settled=False)
+        self._progress = replace(
+            self._progress, believed=None, noises=None, idle=False, settled=False
+        )
 
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         progress, data = self._progress, Weighted(equation, point, self._factors, self._shift)
@@ -141,8 +150,12 @@ class PosteriorStep(Step):
                 progress.settled = descent.near
                 return None
             position = model.position if move is None else move.position
-            # The next step has a floor of its own.
-            chosen = Candidate(best.fit, self._hyperprior(data, 0)).updated()
+            # The next step has a floor of its own. At the end, the mode must be let to rest.
+            ahead = Candidate(best.fit, self._hyperprior(data, 0))
+            rests = ahead.converged and progress.believed is not None and ahead.gain < 1
+            chosen = ahead.fit.hyperparameters if rests else ahead.updated()
+            if progress.late_steps >= _LATE_STEPS:
+                chosen = best.fit.hyperparameters
             self._model = replace(model, chosen=chosen, position=position).resolved(resolution)
             progress.idle = move is not None and move.idle and not finer
             progress.believed = None if finer else progress.believed
@@ -156,14 +169,16 @@ class PosteriorStep(Step):
         """The hyperparameters for a step from this point, the way to their mode, and the
         resolution that they ask for.
         """
-        progress, start, resolution = self._progress, model.chosen, model.resolution
+        progress, resolution = self._progress, model.resolution
         problem = self._linearised(model, data, model.free(data))
-        hyperprior = self._hyperprior(data, _CONTINUATION)
-        if not progress.steps:
-            start = replace(start, noises=data.mean_squares + hyperprior.least)
-        best = best_variances(candidate(problem, start, hyperprior))
-        descent, wrong = Descent(model, data, best.fit), False
-        if progress.believed is None:
+        late, hyperprior = progress.believed is not None, self._hyperprior(data, _CONTINUATION)
+        progress.late_steps = progress.late_steps + 1 if late else 0
+        if progress.late_steps > _LATE_STEPS:
+            frozen = Candidate(Fit(problem, model.chosen), hyperprior)
+            return frozen, Descent(model, data, frozen.fit), resolution
+        best, descent = self._continued(model, data, problem, hyperprior)
+        wrong = False
+        if not late:
             wrong = descent.near and descent.derivative_is_wrong()
             best = self._shaped(best, resolution, descent.near, wrong)
             if descent.near and resolution.needed(best.fit, wrong) == resolution:
@@ -175,6 +190,28 @@ class PosteriorStep(Step):
             best = best_variances(best, finish=True)
             descent = Descent(model, data, best.fit)
         return best, descent, resolution.needed(best.fit, wrong)
+
+    def _continued(
+        self, model: Model, data: Weighted, problem: Linearised, hyperprior: Hyperprior
+    ) -> tuple[Candidate, Descent]:
+        """The best variances for the present shapes.
+
+        Far from the mode, the linear model's evidence may be wild, so the noise may not rise there
+        beyond the residual.
+        """
+        progress, start = self._progress, model.chosen
+        if not progress.steps:
+            start = replace(start, noises=data.mean_squares + hyperprior.least)
+        if progress.believed is not None:
+            best = best_variances(candidate(problem, start, hyperprior), finish=True)
+            return best, Descent(model, data, best.fit)
+        most = np.maximum(data.mean_squares + hyperprior.least, progress.noises or np.inf)
+        capped = replace(hyperprior, most=np.minimum(hyperprior.most, most))
+        best = best_variances(candidate(problem, start, capped))
+        if (descent := Descent(model, data, best.fit)).near:
+            best = best_variances(Candidate(best.fit, hyperprior))
+        progress.noises = best.fit.hyperparameters.noises.tolist()
+        return best, descent
 
     def _shaped(
         self, best: Candidate, resolution: Resolution, near: bool, wrong: bool

@@ -20,7 +20,7 @@ from tgss_fem.posterior.priors import Prior
 # Draws for the variance of what the stripes do not see; its root is then good to 6 %.
 _DRAWS = 128
 # GCGᵀ is known to this share of its diagonal.
-_ROUNDING = 1e-14
+_ROUNDING = 1e-13
 
 
 class Stripes:
@@ -108,8 +108,9 @@ class _Regression:
         else:
             _, self._noise, of_precision = _inverse(precision)
         total = sum(self._signals, self._noise.copy())
-        np.fill_diagonal(total, np.diag(total) * (1 + _ROUNDING * len(total)))
-        self._root, self._inverse, of_total = _inverse(total)
+        padding = np.diag(total) * _ROUNDING
+        self._root, self._inverse, of_total = _inverse(total + np.diag(padding))
+        self.rounding = float(padding @ np.diag(self._inverse))
         self.log_determinant = of_total + of_precision
         if precision.ndim == 1:
             spread = (1 - np.diag(self._inverse) / precision) / precision

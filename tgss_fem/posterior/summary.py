@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from tgss_fem.parallel import Array
 from tgss_fem.posterior.coordinates import Coordinates
@@ -12,6 +13,10 @@ from tgss_fem.posterior.fit import Fit
 from tgss_fem.posterior.model import Model
 from tgss_fem.posterior.noise import uncertainty
 from tgss_fem.posterior.priors import Prior
+from tgss_fem.posterior.tangent import Field
+
+# Where the data say nothing of the prior, the hyperprior counts for so many degrees of freedom.
+_LEAST_FREEDOM = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +24,8 @@ class FieldSummary:
     """One field, in the coordinates of x.
 
     Attributes:
-        sd: The posterior standard deviation of each of this rank's values.
+        sd: The posterior standard deviation of each of this rank's values, widened so that
+            ±1.96 sd is the 95 % interval although the prior was estimated.
         prior: A `Matern` has a `length` and a `smoothness`.
         prior_sd: The prior's standard deviation about the field's constant offset.
         parameters: How many the data determine, beyond that offset.
@@ -103,7 +109,7 @@ def _of_fields(fit: Fit, coordinates: Coordinates) -> tuple[FieldSummary, ...]:
     return tuple(
         FieldSummary(
             support.field.name,
-            np.sqrt(np.maximum(variance, 0)),
+            np.sqrt(np.maximum(variance, 0)) * _widening(support.field, fit.expected[number]),
             chosen.priors[number],
             math.sqrt(chosen.variances[number]),
             float(fit.expected[number]),
@@ -113,6 +119,15 @@ def _of_fields(fit: Fit, coordinates: Coordinates) -> tuple[FieldSummary, ...]:
             zip(level.supports, level.prolonged(variances), strict=True)
         )
     )
+
+
+def _widening(field: Field, parameters: float) -> float:
+    """The prior was estimated from few numbers, so Student's t replaces the normal distribution.
+
+    Half of the parameters count for the variance, and half go to the choice of the shape.
+    """
+    freedom = np.inf if field.sd else max(parameters / 2, _LEAST_FREEDOM)
+    return float(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
 
 def _of_noises(fit: Fit, hyperprior: Hyperprior, rejected: Array) -> tuple[NoiseSummary, ...]:
