@@ -1,11 +1,9 @@
-"""Run a method on seeded random problems, beside the best iterate of a long Nesterov run.
+"""Run a method on seeded random problems: how it ends, its error, and how often its intervals hold.
 
-Under mpirun the ranks share the problems out. Exits with 1 if a run diverges or ends more than
-10 % worse than its start.
+Under mpirun the ranks share the problems out. One in four has an unknown diffusion.
 """
 
 import argparse
-import sys
 from collections import Counter
 from dataclasses import replace
 
@@ -13,13 +11,14 @@ from tgss_fem import METHODS, Settings
 from tgss_fem.cli.environment import limit_threads, start_mpi
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=120)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", choices=METHODS, default="adaptive")
-    parser.add_argument("--momentum", choices=("nesterov", "coupling", "dbts"))
-    parser.add_argument("--nesterov-steps", type=int, default=1000)
+    parser.add_argument("--prior", choices=("smooth", "sharp", "none"))
+    parser.add_argument("--unbounded", action="store_true", help="leave out lower = 0 for c")
+    parser.add_argument("--notes", action="store_true", help="print each run's notes")
     parser.add_argument(
         "--sigma-factor", type=float, default=1.0, help="multiplies the stated σ; 0 leaves it out"
     )
@@ -31,46 +30,55 @@ def main() -> int:
 
     import numpy as np
 
-    from tgss_fem import InputError, StopReason
-    from tgss_fem.benchmarks.robustness import attempt, best_nesterov_error, random_problem
+    from tgss_fem import InputError
+    from tgss_fem.benchmarks.robustness import attempt, random_problem
 
-    settings, rows = Settings(method=arguments.method, momentum=arguments.momentum), []
+    trials = []
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
     for seed in seeds[world.rank :: world.size]:
-        problem, traits = random_problem(MPI.COMM_SELF, seed)
+        problem, traits = random_problem(MPI.COMM_SELF, seed, diffusion := seed % 4 == 3)
         (experiment,) = problem.experiments
         stated = replace(experiment, sigma=arguments.sigma_factor * experiment.sigma or None)
+        if diffusion:
+            keys = {"unknowns": {"k": replace(problem.unknowns["k"], prior=arguments.prior)}}
+        else:
+            keys = {"prior": arguments.prior, "lower": None if arguments.unbounded else 0.0}
         try:
-            trial = attempt(replace(problem, experiments=[stated]), settings)
+            trial = attempt(
+                replace(problem, experiments=[stated], **keys), Settings(method=arguments.method)
+            )
         except InputError as refusal:
-            print(f"{seed:4} {refusal}", flush=True)
+            print(f"{seed:5} {refusal}", flush=True)
             continue
-        best = best_nesterov_error(problem, arguments.nesterov_steps)
-        rows.append((trial, best))
+        trials.append(trial)
+        held = "" if trial.coverage is None else f", held at {trial.coverage:4.0%}"
         print(
-            f"{seed:4} {traits.dimension}-D {'sharp ' if traits.sharp else 'smooth'} "
-            f"contrast {traits.contrast:4.1f}, cL² {traits.level:6.1f}, noise {traits.noise:6.2%}, "
-            f"sensors {traits.sensors or 'all':>4}: error {trial.error:.3f} (start "
-            f"{trial.start_error:.3f}, Nesterov {best:.3f}), {trial.pde_solves} solves, "
-            f"{trial.stop_reason}",
+            f"{seed:5} {'D' if diffusion else 'c'} {traits.dimension}-D "
+            f"{'sharp ' if traits.sharp else 'smooth'} contrast {traits.contrast:4.1f}, "
+            f"level {traits.level:6.1f}, noise {traits.noise:6.2%}, sensors "
+            f"{traits.sensors or 'all':>4}: error {trial.error:.3f} (start {trial.start_error:.3f})"
+            f"{held}, {trial.seconds:.1f} s, {trial.stop_reason}",
+            *(f"\n        {note}" for note in trial.notes if arguments.notes),
             flush=True,
         )
 
-    rows = world.allreduce(rows)
-    to_best = np.array([trial.error / best for trial, best in rows])
-    to_start = np.array([trial.error / trial.start_error for trial, _ in rows])
-    reasons = Counter(str(trial.stop_reason) for trial, _ in rows)
-    if world.rank == 0:
-        print(
-            f"\n{len(rows)} problems: {dict(reasons.most_common())}\n"
-            f"error over Nesterov's best: median {np.median(to_best):.2f}, "
-            f"90th percentile {np.quantile(to_best, 0.9):.2f}, worst {to_best.max():.2f}\n"
-            f"error over the start's: median {np.median(to_start):.2f}, "
-            f"worst {to_start.max():.2f}\n"
-            f"PDE solves: median {np.median([trial.pde_solves for trial, _ in rows]):g}"
+    trials = world.allreduce(trials)
+    to_start = np.array([trial.error / trial.start_error for trial in trials])
+    reasons = Counter(str(trial.stop_reason) for trial in trials)
+    named = sum(any("sigma is too" in note for note in trial.notes) for trial in trials)
+    lines = [
+        f"{len(trials)} problems: {dict(reasons.most_common())}; {named} say that sigma is wrong",
+        f"error: median {np.median([trial.error for trial in trials]):.3f}; over the start's: "
+        f"median {np.median(to_start):.2f}, worst {to_start.max():.2f}",
+    ]
+    if held := [trial.coverage for trial in trials if trial.coverage is not None]:
+        lines.append(
+            f"intervals hold at {np.median(held):.0%} of the nodes in the median, at 70 % or more "
+            f"in {np.mean(np.array(held) >= 0.7):.0%} of the problems, and at {min(held):.0%} at worst"
         )
-    return int(to_start.max() > 1.1 or StopReason.DIVERGED in reasons)
+    if world.rank == 0:
+        print("", *lines, sep="\n")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -1,4 +1,4 @@
-"""Seeded random problems, and the best that a long Nesterov run does on them."""
+"""Seeded random problems, and how well a method and its intervals do on them."""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,13 @@ from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Measurements
 from tgss_fem.fem.values import at_points
-from tgss_fem.inverse.run import Run
-from tgss_fem.iteration.driver import solve
+from tgss_fem.inverse.inversion import invert
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array, Comm
 from tgss_fem.physics.builtin.forward import forward
-from tgss_fem.physics.builtin.problem import Experiment, Problem
+from tgss_fem.physics.builtin.problem import Boundary, Experiment, Problem
+from tgss_fem.unknowns.declaration import Unknown
 
 _CELLS = {1: 128, 2: 32, 3: 12}
 
@@ -39,16 +39,26 @@ class Traits:
 
 @dataclass(frozen=True)
 class Trial:
-    """How a method did on one problem; the errors are relative ones of c in L²."""
+    """How a method did on one problem; the errors are relative ones in L².
+
+    Attributes:
+        coverage: The share of the nodes at which the interval holds the truth, if there is one.
+    """
 
     stop_reason: StopReason
     pde_solves: int
     error: float
     start_error: float
+    coverage: float | None
+    seconds: float
+    notes: tuple[str, ...]
 
 
-def random_problem(comm: Comm, seed: int) -> tuple[Problem, Traits]:
-    """One to three inclusions above or below the background; synthetic data from a finer mesh."""
+def random_problem(comm: Comm, seed: int, diffusion: bool = False) -> tuple[Problem, Traits]:
+    """One to three inclusions above or below the background; synthetic data from a finer mesh.
+
+    They are in c, or else in the diffusion of a body with c = 0 whose boundary is held at 0.
+    """
     random, dimension = np.random.default_rng(seed), 1 + seed % 3
 
     def log_uniform(low: float, high: float) -> float:
@@ -78,34 +88,27 @@ def random_problem(comm: Comm, seed: int) -> tuple[Problem, Traits]:
     points = np.zeros((traits.sensors or (cells + 1) ** dimension, 3))
     grid = np.indices([cells + 1] * dimension).reshape(dimension, -1).T / cells
     points[:, :dimension] = random.random((len(points), dimension)) if traits.sensors else grid
-    (state,) = forward(Problem(finer, [experiment]), truth)
+    problem = Problem(mesh, [experiment], lower=0.0, truth=truth)
+    if diffusion:
+        unknowns, held = {"k": Unknown(shape="field", truth=truth)}, [Boundary("true", value=0.0)]
+        problem = Problem(
+            mesh, [experiment], diffusion="k", c=0.0, unknowns=unknowns, boundary=held
+        )
+    (state,) = forward(replace(problem, mesh=finer))
     exact = at_points(Nodes(state.function_space), state, "u", points)
     sigma = traits.noise * float(np.sqrt(np.mean(exact**2)))
     data = Measurements(points, exact + sigma * random.standard_normal(len(exact)))
-    return Problem(mesh, [replace(experiment, data=data, sigma=sigma)], truth=truth), traits
+    return replace(problem, experiments=[replace(experiment, data=data, sigma=sigma)]), traits
 
 
 def attempt(problem: Problem, settings: Settings) -> Trial:
-    result = Run(problem, settings).loop.run()
-    first, best = (result.history[k].relative_error or 0.0 for k in (0, result.best_iteration))
-    return Trial(result.stop_reason, result.history[-1].solves, best, first)
-
-
-def best_nesterov_error(problem: Problem, steps: int) -> float:
-    """The least error of any iterate of TPG-Nesterov, which only the truth can pick out.
-
-    A run that diverges is repeated with shorter steps.
-    """
-    run = Run(problem, Settings())
-    equation, start, errors = run.fitting.equation, run.loop.point, []
-    exact = run.model.unknowns["c"].truth
-    assert exact is not None
-    truth, size = equation.domain.vector(exact), equation.derivative_norm(start) ** -2
-    for shortened in (1, 4, 16, 64):
-        settings = Settings(method="tpg-nesterov", max_iterations=steps, step_size=size / shortened)
-        result = solve(equation.operator, equation.data, start.z, 0.0, settings, truth=truth)
-        errors += [record.relative_error or 0.0 for record in result.history]
-        norms = [record.residual_norm for record in result.history]
-        if result.stop_reason is not StopReason.DIVERGED and norms[-1] <= 1.5 * min(norms):
-            break
-    return min(errors)
+    """On one rank."""
+    result = invert(problem, settings)
+    (found,), coverage = result.unknowns.values(), None
+    if found.low is not None:
+        low, truth, high = (each.x.array for each in (found.low, found.truth, found.high))
+        coverage = float(np.mean((low <= truth) & (truth <= high)))
+    first, last = result.history[0].relative_error or 0.0, result.relative_error or 0.0
+    return Trial(
+        result.stop_reason, result.pde_solves, last, first, coverage, result.seconds, result.notes
+    )

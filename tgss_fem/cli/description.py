@@ -1,5 +1,6 @@
 """A result in words, for the terminal."""
 
+import math
 from collections.abc import Iterator
 
 from tgss_fem.cli.running import exit_status
@@ -47,6 +48,13 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
         known = name == "c" and result.constant is not None
         start = f" It started from {result.constant:.4g}." if known else ""
         yield f"{name} ranges from {least:.4g} to {most:.4g}.{start}"
+    if (prior := estimate.prior or {}).get("kind") == "smooth":
+        of = f"log {name}" if prior["logarithmic"] else name
+        yield (
+            f"The data chose a prior for {of} with standard deviation {prior['sd']:.2g}, length "
+            f"{prior['length']:.2g} and smoothness {prior['smoothness']:g}, and determine about "
+            f"{prior['parameters']:.0f} numbers of it."
+        )
     if estimate.relative_error is not None:
         of = "" if name == "c" else f" of {name}"
         yield f"Relative error{of} against the truth: {estimate.relative_error:.3g}"
@@ -67,11 +75,26 @@ def _of_number(label: str, estimate: Estimate) -> str:
 
 
 def _of_fit(number: int, fit: Fit) -> str:
-    left_out = {"missing": fit.missing, "outside the mesh": fit.dropped}
+    left_out = {
+        "missing": fit.missing,
+        "outside the mesh": fit.dropped,
+        "as outliers": fit.outliers,
+    }
     counts = "".join(f", {count:,} {why} left out" for why, count in left_out.items() if count)
     line = f"Experiment {number}: {fit.measurements:,} measurements{counts}; "
     line += f"total inflow {fit.total_inflow:.4g}; rms misfit {fit.rms_misfit:.3g}"
     if fit.misfit_over_noise is None:
         return line
     kind = "estimated" if fit.sigma_estimated else "given"
-    return f"{line}, {fit.misfit_over_noise:.3g} times the {kind} sigma of {fit.sigma:.3g}"
+    assert fit.sigma is not None
+    if math.isclose(fit.misfit_over_noise * fit.sigma, fit.rms_misfit):
+        line += f", {fit.misfit_over_noise:.3g} times the {kind} sigma of {fit.sigma:.3g}"
+    else:
+        line += f"; each misfit over its own {kind} sigma has an rms of {fit.misfit_over_noise:.3g}"
+    if fit.sigma_stated is None or fit.sigma_from_data is None:
+        return line
+    return (
+        f"{line} (given: {fit.sigma_stated:.3g})"
+        if fit.sigma_estimated
+        else f"{line} (the data show {fit.sigma_from_data:.3g})"
+    )

@@ -8,7 +8,7 @@ from tgss_fem.cli.description import described
 from tgss_fem.cli.progress import say
 from tgss_fem.cli.running import clear_folder, draw, drive, exit_status
 from tgss_fem.inverse.view import RunView
-from tgss_fem.io.checkpoints.archive import Checkpoints
+from tgss_fem.io.checkpoints.archive import Checkpoints, has_no_prior
 from tgss_fem.io.files import make_writable
 from tgss_fem.io.problem.loading import load_problem, naming
 from tgss_fem.io.results.folder import CHECKPOINT, FIELDS, RESULT_FILES, is_unfinished_part
@@ -30,8 +30,9 @@ def run(comm: Comm, arguments: Namespace) -> int:
     }
     on_root(comm, lambda: make_writable(folder))
 
+    without_prior = arguments.resume and from_root(comm, lambda: has_no_prior(folder / CHECKPOINT))
     with naming(path):
-        inversion = RunView(problem, settings)
+        inversion = RunView(problem, settings, without_prior)
         checkpoints = Checkpoints(inversion, folder / CHECKPOINT)
     # An earlier result is moved only now that the problem is known to be sound.
     if arguments.resume and from_root(comm, (folder / CHECKPOINT).exists):

@@ -64,6 +64,16 @@ class Observations:
     dropped: int = 0
     notes: tuple[str, ...] = ()
     located: Located | None = None
+    source: Measurements | None = None
+
+    def described(self, nodes: Nodes, chosen: Array, most: int) -> list[str]:
+        """What messages call the first few of some measurements. Collective."""
+        own = sorted(zip(self.keys[chosen].tolist(), self.points[chosen].tolist(), strict=True))
+        first = sorted(each for part in nodes.comm.allgather(own[:most]) for each in part)[:most]
+        name = self.source._describe if self.source else lambda _: "the node"
+        return from_root(
+            nodes.comm, lambda: [f"{name(key)} at {format_point(point)}" for key, point in first]
+        )
 
     def places(self, nodes: Nodes) -> Places:
         if self.located is None:
@@ -203,6 +213,7 @@ def _at_points(
         dropped,
         notes,
         replace(located, found=located.found[:0], rows=rows[:0]),
+        data,
     )
 
 

@@ -17,6 +17,7 @@ class Places:
     Attributes:
         corners, weights: The local nodes around each point, and their share in its value.
         cells: The cell that each point is inside of; None if some may lie between cells.
+        holders: The cell whose corners they are, for points that were located.
     """
 
     nodes: Nodes
@@ -24,6 +25,7 @@ class Places:
     corners: Array
     weights: Array
     cells: Array | None = None
+    holders: Array | None = None
 
     @classmethod
     def at_nodes(cls, nodes: Nodes, which: Array) -> "Places":
@@ -38,7 +40,7 @@ class Places:
     def in_cells(cls, nodes: Nodes, cells: Array, weights: Array) -> "Places":
         corners = nodes.cells[cells]
         points = np.einsum("pk,pkd->pd", weights, nodes.coordinates[corners])
-        return cls(nodes, points, corners, weights)
+        return cls(nodes, points, corners, weights, holders=cells)
 
     @cached_property
     def interpolation(self) -> Sparse:

@@ -35,7 +35,7 @@ def coarse_levels(operator: DataOperator) -> list["CoarseLevel"]:
     """
     physics, (block, *others) = operator.physics, operator.physics.unknowns
     balances = [physics.balances[channel.experiment] for channel in operator.channels]
-    if others or block.logarithmic or block.known is not None:
+    if others or block.known is not None:
         return []
     for balance, channel in zip(balances, operator.channels, strict=True):
         acting = [p for p in (*balance.terms, balance.fixed, channel.bias) if p and p.unknowns]
@@ -140,11 +140,12 @@ class CoarseLevel:
         means.diagonalScale(L=vector(grid.comm, 1 / weights))
         return Sparse(means), Sensors(None, grid.points_at(own, grid.spacing), weights, own)
 
-    def operator_at(
-        self, c: PETSc.Vec, at_c: DataLinearization
-    ) -> tuple[DataOperator, PETSc.Vec, list[Array]]:
+    def operator_at(self, at_c: DataLinearization) -> tuple[DataOperator, PETSc.Vec, list[Array]]:
         """The coarse operator, the coarse c, and its states there: the fine ones' means."""
-        start, states = self._restrict(c.array_r), [self._restrict(s.u) for s in at_c.states]
+        start, states = (
+            self._restrict(at_c.values[self._block.name]),
+            [self._restrict(s.u) for s in at_c.states],
+        )
         unknowns, balances = Unknowns([self._block]), []
         unknowns.assign({self._block.name: start})
         for fine, u in zip(self._balances, states, strict=True):
@@ -158,7 +159,7 @@ class CoarseLevel:
 
     def __call__(self, equation: Equation, point: Point) -> CoarseCopy:
         assert isinstance(point.linearization, DataLinearization)
-        operator, start, states = self.operator_at(point.z, point.linearization)
+        operator, start, states = self.operator_at(point.linearization)
         parts = zip(self._sensors, states, self._fine.split(point.residual.array_r), strict=True)
         data = operator.joined([s.observe(u) - average(r) for (s, average), u, r in parts])
         noise = equation.noise

@@ -26,6 +26,7 @@ class Estimate:
         zones: The estimate of each zone; that of a fixed one has sd = 0.
         truth: The exact value, if it was given.
         relative_error: Against the truth, in L².
+        prior: For a field, its `kind` and what the data chose of it; see docs/results.md.
     """
 
     shape: str
@@ -36,6 +37,7 @@ class Estimate:
     zones: Mapping[str, "Estimate"] = field(default_factory=dict)
     truth: Any = field(default=None, repr=False)
     relative_error: float | None = None
+    prior: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Diges
     """It has a key of its own for what format 1 could not describe, so none then matches."""
     nodes, problem = model.nodes, model.problem
     if not _is_of_format_1(model):
-        return {"the unknowns, point sources, biases or ambient": "new"}
+        return {"a prior, other unknowns, point sources or biases": "new"}
 
     def nodal(values: Any) -> Digest:
         return digest(nodes.comm, values, nodes.keys)
@@ -49,7 +49,11 @@ def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Diges
 
 def _is_of_format_1(model: Model) -> bool:
     (block, *others), problem = model.unknowns, model.problem
-    plain = (block.name, block.shape, block.sd) == ("c", "field", None) and block.known is None
+    plain = (
+        (block.name, block.shape, block.sd) == ("c", "field", None)
+        and block.known is None
+        and getattr(block, "prior", "") == "none"
+    )
     values = [problem.diffusion, *(each.source for each in problem.experiments)]
     return (
         plain

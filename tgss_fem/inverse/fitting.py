@@ -1,21 +1,20 @@
-"""The equation F(x) = data of a problem, with the weights and the noise model of its data."""
+"""The equation F(x) = data of a problem, with its start and the methods that can solve it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
-from tgss_fem.inverse import metric
+from tgss_fem.inverse import metric, statistics
 from tgss_fem.inverse.coarse import LEAST_MESH, coarse_levels
 from tgss_fem.inverse.operator import Channel, DataLinearization, DataOperator
 from tgss_fem.inverse.scalars import listed_scalars, scalar_prior
 from tgss_fem.inverse.start import best_start
 from tgss_fem.iteration.equation import Equation
-from tgss_fem.iteration.least_squares import LeastSquaresStep
 from tgss_fem.iteration.methods import Method, compose, to_optimum
 from tgss_fem.iteration.multilevel import CoarseToFine
 from tgss_fem.iteration.noise import RESIDUAL_FLOOR, Noise, WhiteNoise, discrepancy
@@ -23,6 +22,8 @@ from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.builtin.model import Model
+from tgss_fem.posterior.noise import Sigma
+from tgss_fem.posterior.review import ReviewedStep
 
 # An iteration that regularises by stopping has no prior, so it keeps within this many sd.
 _SD_AS_BOUND = 3.0
@@ -30,44 +31,14 @@ _SD_AS_BOUND = 3.0
 _SCALARS_LEAD = 10.0
 
 
-def check_noise(
-    nodes: Nodes, noise_norm: float | None, data: Sequence[Observations], needed: int
-) -> bool:
-    """Refuse noise levels that are missing or do not go together; returns whether all are 0.
-
-    It takes `needed` measurements to estimate a σ.
-    """
-    if noise_norm is not None:
-        if any(each.matrix is not None or each.sigma is not None for each in data):
-            raise InputError(
-                "noise_norm needs Functions on the problem's mesh as data, and no sigma; "
-                "for other data give sigma alone"
-            )
-        return noise_norm == 0
-    exact = [each.sigma is not None and not nodes.comm.allreduce(each.sigma.any()) for each in data]
-    faults = [
-        f"experiment[{number}].sigma is not given, and {each.count} measurements are too few to "
-        f"estimate it (that takes {needed}); set it to the noise's standard deviation"
-        for number, each in enumerate(data, start=1)
-        if each.sigma is None and each.count < needed
-    ]
-    if any(exact) and not all(exact):
-        faults.append(
-            f"experiment[{exact.index(True) + 1}].sigma is 0 while other data are noisy; "
-            "give it a small number > 0, which sets its weight"
-        )
-    if faults:
-        raise InputError("\n".join(faults))
-    return all(exact)
-
-
 class Fitting:
-    """Some of a model's experiments as an equation, with its start.
+    """Some of a model's experiments as an equation.
 
     Args:
         data: The measurements by the index of their experiment.
         estimates: σ for experiments that state none, where an earlier run found it.
         exact: No experiment has noise.
+        stops_early: The method regularises by stopping.
 
     Attributes:
         sigmas: For each experiment, the σ by which its data are weighted.
@@ -81,11 +52,15 @@ class Fitting:
         estimates: dict[int, float],
         exact: bool,
         settings: Settings,
+        stops_early: bool,
     ) -> None:
         self._model, self._data, self._settings, self._exact = model, data, settings, exact
-        nodes, unknowns = model.nodes, model.unknowns
+        nodes, unknowns, self.stops_early = model.nodes, model.unknowns, stops_early
         self.has_fields = any(block.shape == "field" for block in unknowns)
-        values = [each.values - model.level for each in data.values()]
+        self.readings = [
+            statistics.Readings.of(model, i, each, stops_early) for i, each in data.items()
+        ]
+        values = [each.values - model.level for each in self.readings]
         squares = reduced(nodes.comm, [part @ part for part in values])
         sizes = np.sqrt(squares / [each.count for each in data.values()])
         self.sigmas = [
@@ -96,7 +71,7 @@ class Fitting:
             Channel(index, each.sensors(nodes, self._weights(each, sigma)), model.bias(index, each))
             for (index, each), sigma in zip(data.items(), self.sigmas, strict=True)
         ]
-        self._spaces = {block.name: metric.own_space(block) for block in unknowns}
+        self._spaces = {block.name: metric.own_space(block, stops_early) for block in unknowns}
         self.operator = DataOperator(metric.plain_space(self._spaces), model.physics, channels)
         measured = self.operator.joined(values)
         noise = self._noise(measured, bool(estimates))
@@ -107,10 +82,8 @@ class Fitting:
         if "c" in self._floors and unknowns["c"].initial is None:
             self._check_response()
         self.start = best_start(self.equation, self.operator, self.levels, guesses, self._floors)
-        self.scalars = listed_scalars(unknowns)
-        self._scales = metric.scales(
-            self.at_start, self.operator.codomain.norm(measured), self._floors
-        )
+        self.scalars, size = listed_scalars(unknowns), self.operator.codomain.norm(measured)
+        self._scales = metric.scales(self.at_start, size, self._floors)
         self.prior = scalar_prior(
             nodes.comm, unknowns, self.scalars, self.start.z.array_r, self._scales
         )
@@ -125,7 +98,7 @@ class Fitting:
             return self._model.nodes.mass.array_r
         return np.broadcast_to(sigma, len(data.values)) ** -2.0
 
-    def _noise(self, measured: Array, estimated: bool) -> Noise:
+    def _noise(self, measured: PETSc.Vec, estimated: bool) -> Noise:
         codomain, delta = self.operator.codomain, self._model.problem.noise_norm
         size = codomain.norm(measured)
         noise: Noise
@@ -134,20 +107,16 @@ class Fitting:
             noise = discrepancy(codomain, measured, delta, self._settings.tau)
             resolution = 0.003 * delta
         else:
-            stated = [
-                None if d.sigma is None else float(not self._exact) for d in self._data.values()
-            ]
+            data = self._data.values()
+            stated = [None if each.sigma is None else float(not self._exact) for each in data]
             positions = [channel.sensors.positions for channel in self.operator.channels]
             noise = WhiteNoise(codomain, positions, stated, RESIDUAL_FLOOR * size)
             resolution = 0.03 if all(stated) or estimated else 0.0
         # Solver error stays well below what the stopping rule resolves, and far below it where
-        # that is cheap or an optimum is sought.
-        solves, tight = (
-            self._model.physics.solves,
-            self._model.nodes.count < LEAST_MESH or not self.has_fields,
-        )
-        relative = resolution / (size or 1) * (1e-4 if tight else 1)
-        solves.state_tolerance = min(max(relative, 1e-11), 1e-6)
+        # that is cheap or there are few unknowns.
+        tight = self._model.nodes.count < LEAST_MESH or not self.has_fields
+        solves, relative = self._model.physics.solves, resolution / (size or 1)
+        solves.state_tolerance = min(max(relative * (1e-4 if tight else 1), 1e-11), 1e-6)
         solves.derivative_tolerance = 1e-8 if tight else 1e-5
         return noise
 
@@ -159,26 +128,33 @@ class Fitting:
                 "large c fits them; check model.ambient, the sources and sigma"
             )
 
-    def least_squares(self) -> LeastSquaresStep:
-        given = self._model.problem.noise_norm is None and not self._exact
-        estimated = [not given or each.sigma is None for each in self._data.values()]
-        return LeastSquaresStep(self.prior, self.operator.split, estimated)
+    def to_the_mode(self) -> ReviewedStep:
+        """The step of the statistical model, whose prior is centred on the start."""
+        model, data = self._model, list(self._data.values())
+        given = model.problem.noise_norm is None and not self._exact
+        sigmas = [Sigma.STATED if given and d.sigma is not None else Sigma.UNKNOWN for d in data]
+        search = statistics.posterior_step(
+            model, self.start.z.array_r, self.prior, self._scales, sigmas
+        )
+        return statistics.reviewed(search, model, self.operator, data, self.readings, sigmas)
 
     def method(self) -> Method:
         """It may give the equation another inner product and tighter bounds."""
-        if self._settings.method == "adaptive" and not self.has_fields:
-            return to_optimum(self._settings, self.least_squares(), self.start)
+        if not self.stops_early:
+            return to_optimum(self._settings, self.to_the_mode(), self.start)
         (first, *others), size = self._model.unknowns, 1.0
-        if others or first.logarithmic or first.name not in self._floors:
-            lead = _SCALARS_LEAD if self._settings.method == "adaptive" else 1.0
+        adaptive = self._settings.method == "adaptive"
+        as_in_the_paper = not others and not first.logarithmic and first.name in self._floors
+        if as_in_the_paper:
+            least = self._floors[first.name] * math.sqrt(self._model.nodes.measure)
+            size = max(self.equation.domain.norm(self.start.z), least)
+        else:
+            lead = _SCALARS_LEAD if adaptive else 1.0
             self._change_space(
                 metric.balanced_space(self.at_start, self._scales, self._spaces, lead)
             )
-        else:  # the paper's own setting
-            least = self._floors[first.name] * math.sqrt(self._model.nodes.measure)
-            size = max(self.equation.domain.norm(self.start.z), least)
         method = compose(self._settings, self.equation, self.start, size)
-        if self.levels and self._settings.method == "adaptive":
+        if self.levels and adaptive and as_in_the_paper:
             method.step = CoarseToFine(self.levels, method.step, self._settings, size)
         return method
 

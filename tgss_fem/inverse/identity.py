@@ -86,6 +86,7 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
         parts |= {
             f"{key}.{name}": value for name, value in (equation | data_digests(comm, each)).items()
         }
+        parts[f"{key}.outliers"] = model.problem.experiments[index].outliers
         parts[f"{key}.bias"] = digest(comm, bias.values() if bias else None, each.keys)
     return parts
 
@@ -97,6 +98,7 @@ def _of_unknown(block: Shaped) -> dict[str, Digest]:
     values["fixed"] = block.known
     values["smoothing_length"] = getattr(block, "smoothing_length", None)
     parts = {name: digest(block.comm, value, keys) for name, value in values.items()}
+    parts["prior"] = getattr(block, "prior", None) or ""
     parts["sought"] = digest(block.comm, 1.0 * block.sought, keys)
     if isinstance(block, ZonesBlock):
         parts["zones"] = digest(

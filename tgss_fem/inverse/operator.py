@@ -9,12 +9,14 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.fem.sensors import Sensors
+from tgss_fem.inverse.scalars import listed_scalars
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.solver import solve_galerkin
-from tgss_fem.linalg.sparse import LinearMap, vector
+from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total, vector
 from tgss_fem.parallel import Array, reduced_together
 from tgss_fem.physics.pointwise import Pointwise
 from tgss_fem.physics.states import Physics, State
+from tgss_fem.posterior.tangent import Response
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,14 @@ class DataOperator:
         weights = [channel.sensors.weights for channel in self.channels]
         self.codomain = Space(vector(self.domain.comm, np.concatenate(weights)))
         ends = np.cumsum([len(part) for part in weights]).tolist()
-        self._parts = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
+        self.parts = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
 
     def linearize(self, x: PETSc.Vec, /) -> "DataLinearization":
         return DataLinearization(self, x)
 
     def split(self, values: Array) -> list[Array]:
         """Data, or rows of data, by experiment."""
-        return [values[..., part] for part in self._parts]
+        return [values[..., part] for part in self.parts]
 
     def joined(self, parts: Sequence[Array]) -> PETSc.Vec:
         return self.codomain.vector(np.concatenate(parts))
@@ -61,6 +63,14 @@ class Derivatives:
     coupling: LinearMap | None
     lift: LinearMap | None
     bias: LinearMap | None
+
+
+def _direct(sensors: Sensors, derivatives: Derivatives) -> LinearMap | None:
+    """The part of a derivative that needs no solve."""
+    lift = derivatives.lift
+    if lift is not None and sensors.matrix is not None:
+        lift = Sparse(product(sensors.matrix.mat, lift.mat))
+    return total([lift, derivatives.bias])
 
 
 class DataLinearization:
@@ -114,6 +124,37 @@ class DataLinearization:
                 u -= state.solve(sum(loads[1:], loads[0]), series=series)
             parts.append(sum((d.bias @ h for d, h in moved if d.bias), sensors.observe(u)))
         return parts
+
+    def responses(self, scalars: Sequence[dict[str, Array]] | None = None) -> list[Response]:
+        """F′ as matrices. With `scalars`, these changes are the only unknowns."""
+        fields = (
+            [] if scalars is not None else [b.name for b in self._unknowns if b.shape == "field"]
+        )
+        if scalars is None:
+            scalars = [{each.block.name: each.unit()} for each in listed_scalars(self._unknowns)]
+        columns, found = [self.response(change) for change in scalars], []
+        for index, (sensors, state, derivatives) in enumerate(self._each()):
+            own = [each for each in derivatives if each.name in fields]
+            rows = np.reshape(
+                [parts[index] for parts in columns], (len(columns), len(sensors.keys))
+            )
+            free = state.matrix.system.free
+            found.append(
+                Response(
+                    state.matrix,
+                    state.solve_uncounted,
+                    [self._by_x(each.name, each.coupling, free) for each in own],
+                    [self._by_x(each.name, _direct(sensors, each), None) for each in own],
+                    sensors.matrix,
+                    rows,
+                    sensors.positions,
+                    sensors.keys,
+                )
+            )
+        return found
+
+    def _by_x(self, name: str, by_p: LinearMap | None, rows: Array | None) -> PETSc.Mat | None:
+        return None if by_p is None else scaled(by_p.mat, rows, self.slopes[name])
 
     def adjoint(self, w: PETSc.Vec, /) -> PETSc.Vec:
         return self._riesz(w, self._adjoint_states(w, "adjoint"))

@@ -4,15 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import dolfinx
-import numpy as np
 
-from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.observations import Observations
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
-from tgss_fem.parallel import Array, reduced
+from tgss_fem.parallel import Array
 from tgss_fem.physics.builtin.problem import Problem
 
 
@@ -23,12 +20,17 @@ class Fit:
     Attributes:
         measurements, missing, dropped: How many were used, had no value and lay outside the mesh.
         rms_misfit: The root mean square of model − measurement.
-        sigma: The root mean square of the noise's standard deviation, if known or estimated.
+        sigma: The root mean square of the noise's standard deviation, as it was used.
         misfit_over_noise: The root mean square of (model − measurement)/σ; about 1 for a good fit.
         residual: model − measurement, averaged around each node; 0 where nothing was measured.
         sensors: This rank's point measurements as a record array with the fields index (in the
-            input), x, y, z, measured, model, residual and sigma; None if the data were a Function
-            on the mesh.
+            input), x, y, z, measured, model, residual, sigma and outlier; None if the data were
+            a Function on the mesh.
+        outliers: How many of the measurements were left out of the fit and of these figures.
+        sigma_stated, sigma_from_data: The σ that was given, and the one that the data show.
+        correlation_factor: How many neighbouring measurements are worth one independent one.
+        rounding: The step to which the data are rounded, or 0.
+        mesh_error: The root mean square of the correction for the mesh's own error.
         total_inflow: What the sources, points and given fluxes put in.
     """
 
@@ -42,6 +44,12 @@ class Fit:
     residual: dolfinx.fem.Function = field(repr=False)
     sensors: Array | None = field(repr=False)
     total_inflow: float | None = None
+    outliers: int = 0
+    sigma_stated: float | None = None
+    sigma_from_data: float | None = None
+    correlation_factor: float = 1.0
+    rounding: float = 0.0
+    mesh_error: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,34 +94,3 @@ class Reconstruction:
     @property
     def converged(self) -> bool:
         return self.stop_reason is StopReason.DISCREPANCY
-
-
-def fit_of(
-    nodes: Nodes, data: Observations, residual: Array, estimate: float | None, inflow: float
-) -> Fit:
-    sigma = data.sigma if estimate is None else np.full(len(residual), estimate)
-    known = sigma if sigma is not None else np.zeros(len(residual))
-    relative = np.divide(residual, known, out=np.zeros(len(residual)), where=known > 0)
-    squares = reduced(nodes.comm, [part @ part for part in (residual, known, relative)])
-    misfit, noise, ratio = map(float, np.sqrt(squares / data.count))
-    nodal, table = residual, None
-    if data.matrix is not None:
-        cover = data.matrix.transposed(np.ones(len(residual)))
-        nodal = data.matrix.transposed(residual) / np.where(cover > 0, cover, 1)
-        points = np.tile(nodes.low, (len(residual), 1))
-        points[:, nodes.axes] = data.points
-        measured = data.values
-        columns = data.keys.astype(int), *points.T, measured, measured + residual, residual, known
-        table = np.rec.fromarrays(columns, names="index,x,y,z,measured,model,residual,sigma")
-    return Fit(
-        measurements=data.count,
-        missing=data.missing,
-        dropped=data.dropped,
-        rms_misfit=misfit,
-        sigma=None if sigma is None else noise,
-        sigma_estimated=estimate is not None,
-        misfit_over_noise=ratio if noise else None,
-        residual=nodes.function(nodal, "residual"),
-        sensors=table,
-        total_inflow=inflow,
-    )

@@ -1,8 +1,7 @@
 """An inversion from its problem to its last iterate."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from petsc4py import PETSc
@@ -12,48 +11,58 @@ from tgss_fem.fem.assembly import compile_time
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations, observations
 from tgss_fem.inverse.estimates import relative_error
-from tgss_fem.inverse.fitting import Fitting, check_noise
+from tgss_fem.inverse.fitting import Fitting
 from tgss_fem.inverse.operator import DataLinearization
+from tgss_fem.inverse.priors import stops_early
 from tgss_fem.inverse.scalars import listed_scalars
+from tgss_fem.inverse.sigmas import check_counts, check_noise
 from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Loop, Stopwatch
 from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.steps import Step
 from tgss_fem.parallel import Array
 from tgss_fem.physics.builtin.model import Model
 from tgss_fem.physics.builtin.problem import Problem
-from tgss_fem.unknowns.shapes import Shaped
+from tgss_fem.physics.states import Solves
+from tgss_fem.posterior.review import ReviewedStep
+from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 from tgss_fem.unknowns.vector import Unknowns
 
-_PILOT_STEPS = 50
+_PILOT = Settings(max_iterations=50)
 
 
 class Run:
     """Checks the problem, finds the start and makes the loop. Collective.
 
+    Args:
+        without_prior: Fields that ask for no prior get none, as in a checkpoint of such a run.
+
     Attributes:
         estimates: σ for the experiments that state none, where it was needed before the run.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, without_prior: bool = False) -> None:
         self.problem, self.settings, stopwatch = problem, settings, Stopwatch()
         compiled_before = compile_time.seconds
         with stopwatch:
             self._check_and_assemble()
+            self._choose_priors(without_prior)
             try:
                 self.estimates = self._pilot_estimates()
-                self.fitting = self._fitting(dict(enumerate(self.data)), self.estimates, settings)
+                self.fitting = self._fitting(
+                    range(len(self.data)), self.estimates, settings, self.stops_early
+                )
                 self.method = self.fitting.method()
             except SolveError as error:
                 given = [f"{b.key}.initial" for b in self.model.unknowns if b.initial is not None]
-                raise InputError(
-                    f"no solution at {' and '.join(given) or 'the start'}: {error}"
-                ) from None
+                start = " and ".join(given) or "the start"
+                raise InputError(f"no solution at {start}: {error}") from None
         stopwatch.seconds -= compile_time.seconds - compiled_before
         self.loop = Loop(
             self.fitting.equation,
             self.method,
             self.fitting.start,
-            count_solves=partial(getattr, self.model.physics.solves, "count"),
+            count_solves=partial(_solves_of, self.model.physics.solves, self.method.step),
             error=_error_of(self.model.unknowns),
             stopwatch=stopwatch,
         )
@@ -67,49 +76,69 @@ class Run:
                 self.model = Model(problem, nodes)
             for number, each in enumerate(problem.experiments, start=1):
                 with checked():
-                    self.data.append(
-                        observations(nodes, each.data, each.sigma, f"experiment[{number}]")
-                    )
-        unknowns = self.model.unknowns
-        if not len(unknowns):
+                    key = f"experiment[{number}]"
+                    if each.outliers not in ("drop", "keep"):
+                        raise InputError(
+                            f'{key}.outliers is {each.outliers!r}; give "drop" or "keep"'
+                        )
+                    self.data.append(observations(nodes, each.data, each.sigma, key))
+        if not len(self.model.unknowns):
             raise InputError(
                 "coefficient.value makes c known, and nothing else is unknown; remove it, or "
                 "declare an [unknown.NAME] and use it in a formula"
             )
-        has_fields = any(block.shape == "field" for block in unknowns)
-        needed = 16 * 2**nodes.dimension if has_fields else len(listed_scalars(unknowns)) + 1
-        self.exact = check_noise(nodes, problem.noise_norm, self.data, needed)
+        self.exact = check_noise(nodes, problem.noise_norm, self.data)
         self.without_sigma = [
             index
             for index, each in enumerate(self.data)
             if each.sigma is None and problem.noise_norm is None
         ]
-        self._has_fields = has_fields
+
+    def _choose_priors(self, without_prior: bool) -> None:
+        unknowns, delta = self.model.unknowns, 0.0 if self.exact else self.problem.noise_norm
+        self.fields = [block for block in unknowns if isinstance(block, FieldBlock)]
+        asked = {block.key: block.prior for block in self.fields}
+        self.stops_early = stops_early(self.settings, delta, asked, without_prior)
+        for block in self.fields:
+            block.take_prior("none" if self.stops_early else block.prior or "smooth")
+        scalars = len(listed_scalars(unknowns))
+        check_counts(
+            self.nodes,
+            {i: self.data[i] for i in self.without_sigma},
+            scalars,
+            len(self.fields),
+            self.stops_early,
+        )
 
     def _fitting(
-        self, data: dict[int, Observations], estimates: dict[int, float], settings: Settings
+        self,
+        experiments: Sequence[int],
+        estimates: dict[int, float],
+        settings: Settings,
+        early: bool,
     ) -> Fitting:
-        return Fitting(self.model, data, estimates, self.exact, settings)
+        data = {index: self.data[index] for index in experiments}
+        return Fitting(self.model, data, estimates, self.exact, settings, early)
 
     def _pilot_estimates(self) -> dict[int, float]:
-        """σ from short adaptive runs, where it is needed before the run: to weigh experiments
-        against each other, or for the paper's stopping rule.
+        """σ from short adaptive runs, where a run that regularises by stopping needs it: to weigh
+        experiments against each other, or for the paper's rule.
         """
-        needless = self.settings.method == "adaptive" and not (self._has_fields and self.data[1:])
-        if needless or not self.without_sigma:
+        alone = self.settings.method == "adaptive" and len(self.data) == 1
+        if alone or not self.stops_early or not self.without_sigma:
             return {}
-        settings, estimates = replace(Settings(), max_iterations=_PILOT_STEPS), {}
-        groups = [[i] for i in self.without_sigma] if self._has_fields else [range(len(self.data))]
-        for group in groups:
-            fitting = self._fitting({index: self.data[index] for index in group}, {}, settings)
+        estimates = {}
+        for group in [[i] for i in self.without_sigma] if self.fields else [range(len(self.data))]:
+            fitting = self._fitting(group, {}, _PILOT, bool(self.fields))
             method = fitting.method()
-            point = fitting.equation.evaluate(Loop(fitting.equation, method, fitting.start).run().x)
-            variances = point.misfit.variances
-            if not self._has_fields:
-                variances = tuple(fitting.least_squares().fit(fitting.equation, point).variances)
-            for index, sigma, variance in zip(group, fitting.sigmas, variances, strict=True):
+            best = Loop(fitting.equation, method, fitting.start).run().x
+            if isinstance(method.step, ReviewedStep):
+                factors = list(method.step.search.noise_factors)
+            else:
+                factors = list(map(math.sqrt, fitting.equation.evaluate(best).misfit.variances))
+            for index, sigma, factor in zip(group, fitting.sigmas, factors, strict=True):
                 if index in self.without_sigma:
-                    estimates[index] = float(sigma) * max(math.sqrt(variance), 1e-9)
+                    estimates[index] = float(sigma) * max(factor, 1e-9)
         return estimates
 
     def point_at(self, x: PETSc.Vec) -> tuple[Point, DataLinearization]:
@@ -121,6 +150,10 @@ class Run:
         unknowns = self.model.unknowns
         unknowns.assign(at.values)
         return unknowns["c"].at_nodes(at.values["c"]) if "c" in unknowns else self.model.known_c()
+
+
+def _solves_of(solves: Solves, step: Step) -> int:
+    return solves.count + (step.search.solves if isinstance(step, ReviewedStep) else 0)
 
 
 def _error_of(unknowns: Unknowns[Shaped]) -> Callable[[PETSc.Vec], float] | None:

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tgss_fem.inverse.operator import DataLinearization
-from tgss_fem.iteration.least_squares import Scalars
 from tgss_fem.parallel import Array, Comm
+from tgss_fem.posterior.tangent import Scalars
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
 from tgss_fem.unknowns.vector import Unknowns
 
 # Where the user gives no sd, the prior has this many scales: it only keeps intervals finite.
-_WIDE_LOGARITHM, _WIDE = 10.0, 1e3
+_WIDE_LOGARITHM, _WIDE = 30.0, 1e3
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,6 @@ def listed_scalars(unknowns: Unknowns[Shaped]) -> list[Scalar]:
         if block.shape != "field"
         for index in block.comm.bcast(np.flatnonzero(block.sought))
     ]
-
-
-def columns(at: DataLinearization, scalars: list[Scalar]) -> Array:
-    """The derivative of this rank's data by each scalar's x, as rows."""
-    rows = [np.concatenate(at.response({each.block.name: each.unit()})) for each in scalars]
-    return np.reshape(rows, (len(rows), len(at.operator.codomain.weights)))
 
 
 def scalar_prior(

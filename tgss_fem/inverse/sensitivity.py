@@ -4,7 +4,6 @@ import numpy as np
 
 from tgss_fem.inverse.fitting import Fitting
 from tgss_fem.inverse.operator import DataLinearization
-from tgss_fem.iteration.equation import Point
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array
 from tgss_fem.unknowns.shapes import Shaped
@@ -12,14 +11,14 @@ from tgss_fem.unknowns.shapes import Shaped
 _PROBES = 16
 
 
-def sensitivity(fitting: Fitting, block: Shaped, point: Point, at: DataLinearization) -> Array:
+def sensitivity(fitting: Fitting, block: Shaped, at: DataLinearization) -> Array:
     """‖F′δ_x‖ over its greatest value, for a unit change δ_x of the field at x.
 
     Its square is the mean of (F′*w)(x)² over white noise w, here from a few draws.
     """
     operator, weights = fitting.operator, block.weights
     if fitting.levels:
-        operator, c, _ = fitting.levels[0].operator_at(point.z, at)
+        operator, c, _ = fitting.levels[0].operator_at(at)
         at, weights = operator.linearize(c), operator.domain.weights
     squares, entries = np.zeros(len(weights)), operator.physics.unknowns.entries[block.name]
     for probe in range(_PROBES):

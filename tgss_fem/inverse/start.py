@@ -12,18 +12,22 @@ from tgss_fem.inverse.coarse import CoarseLevel
 from tgss_fem.inverse.metric import scales
 from tgss_fem.inverse.operator import DataLinearization, DataOperator
 from tgss_fem.iteration.equation import Equation, Point
-from tgss_fem.iteration.least_squares import LeastSquaresStep, Scalars
 from tgss_fem.iteration.loop import Loop
 from tgss_fem.iteration.methods import to_optimum
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.parallel import Array
+from tgss_fem.posterior.noise import Sigma
+from tgss_fem.posterior.step import PosteriorStep
+from tgss_fem.posterior.tangent import Response, Scalars
 from tgss_fem.unknowns.shapes import Shaped
 
 # A c this far below what the boundary lets out is as good as zero.
 _LEAST_OF_FLOOR = 1e-4
 _JOINT_STEPS = 30
+# The prior of the constants only keeps those that the data cannot tell apart near their guess.
+_WIDE = 30.0
 
 
 def best_start(
@@ -73,11 +77,13 @@ def _absorption(
     bounds = max(_LEAST_OF_FLOOR * floors[block.name], block.lower), block.upper
     value = min(max(guesses[block.name], block.lower), block.upper)
     if levels:
-        coarse = levels[0](equation, equation.evaluate(equation.domain.vector(value))).equation
+        coarse = levels[0](
+            equation, equation.evaluate(equation.domain.vector(x_of(value)))
+        ).equation
         value, point = _in_reciprocal(coarse, value, bounds, float, float)
         # The grid's error matters only if this constant may be the whole answer.
         if not point.misfit.plausible:
-            return equation.evaluate(equation.domain.vector(value))
+            return equation.evaluate(equation.domain.vector(x_of(value)))
     return _in_reciprocal(equation, value, bounds, x_of, relative_change)[1]
 
 
@@ -152,6 +158,9 @@ class _LevelsAt:
     def derivative(self, h: PETSc.Vec, /) -> PETSc.Vec:
         return self.whole.derivative(self.levels.spread(h, 0 * self.levels.base))
 
+    def responses(self) -> list[Response]:
+        return self.whole.responses([{b.name: np.ones(b.size)} for b in self.levels.blocks])
+
     def adjoint(self, w: PETSc.Vec, /) -> PETSc.Vec:
         levels, covector = self.levels, self.whole.covector(w)
         entries = levels.whole.physics.unknowns.entries
@@ -179,9 +188,10 @@ def _jointly(
         for end in ("lower", "upper")
     )
     restricted = Equation(levels, equation.data, equation.noise, lower, upper)
-    # The misfit of constants is mostly the model's, so it sets the weight of this wide prior.
-    scalars = Scalars(own, np.array(first), 10 * scale, scale)
-    step = LeastSquaresStep(scalars, lambda rows: [rows], [True])
+    scalars = Scalars(own, np.array(first), _WIDE * scale, scale)
+    step = PosteriorStep(
+        comm, [], scalars, scalars.mean[own], [Sigma.FIXED] * len(operator.channels)
+    )
     start = restricted.evaluate(levels.domain.vector(scalars.mean[own]))
     found = Loop(
         restricted, to_optimum(Settings(max_iterations=_JOINT_STEPS), step, start), start

@@ -21,8 +21,8 @@ from tgss_fem.physics.builtin.problem import Problem
 class RunView:
     """Iterating takes the run's steps. Every method is collective."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self._run = Run(problem, settings)
+    def __init__(self, problem: Problem, settings: Settings, without_prior: bool = False) -> None:
+        self._run = Run(problem, settings, without_prior)
         self.nodes, self.comm = self._run.nodes, self._run.nodes.comm
 
     def __iter__(self) -> Iterator[Record]:

@@ -11,11 +11,15 @@ from tgss_fem.errors import InputError
 from tgss_fem.iteration.equation import Equation
 from tgss_fem.iteration.loop import Loop, Record, Result, Stopwatch
 from tgss_fem.iteration.methods import compose
-from tgss_fem.iteration.noise import discrepancy
+from tgss_fem.iteration.noise import BoundedNoise, at_noise_level, discrepancy
 from tgss_fem.iteration.operators import Operator
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import Space, relative_error
 from tgss_fem.parallel import guard_parallel_run, together
+
+# The paper's τ of 2.8 leaves a signal of 2.6 times the noise unfitted. The adaptive step does
+# not need that room, and this leaves a signal of a fifth of the noise.
+_CLOSE_TAU = 1.02
 
 
 def _check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
@@ -26,11 +30,41 @@ def _check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
             raise InputError(f"{name} holds NaN or infinity; give finite numbers")
 
 
+def _noise(
+    space: Space,
+    data: PETSc.Vec,
+    delta: float | None,
+    sigma: float | PETSc.Vec | None,
+    settings: Settings,
+) -> tuple[BoundedNoise, Settings]:
+    if (delta is None) == (sigma is None):
+        raise InputError(
+            "give exactly one of noise_norm and sigma; noise_norm = 0 means exact data"
+        )
+    to_the_noise = settings.method == "adaptive" and settings.tau is None
+    if sigma is not None:
+        if isinstance(sigma, PETSc.Vec):
+            _check_vector("sigma", sigma, space)
+        values = sigma.array_r if isinstance(sigma, PETSc.Vec) else np.asarray(sigma)
+        with together(space.comm):
+            if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
+                raise InputError("sigma is not valid; give a number ≥ 0, or a vector of them")
+        noise = at_noise_level(space, data, values)
+        if to_the_noise and noise.delta:
+            return noise, settings
+        delta = noise.delta
+    if to_the_noise and settings.momentum not in ("coupling", "dbts"):
+        settings = replace(settings, tau=_CLOSE_TAU)
+    assert delta is not None
+    return discrepancy(space, data, delta, settings.tau), settings
+
+
 class Iteration:
     """Solve F(x) = data from `start`, step by step: iterating yields a `Record` of each iterate.
 
     Args:
         noise_norm: δ, a bound on the norm of the noise in `operator.codomain`; 0 for exact data.
+        sigma: In its place, the standard deviation of independent errors: one, or one for each.
         lower, upper: Bounds on every entry of x.
         truth: The exact x, for the records' relative error.
     """
@@ -40,9 +74,10 @@ class Iteration:
         operator: Operator,
         data: PETSc.Vec,
         start: PETSc.Vec,
-        noise_norm: float,
+        noise_norm: float | None = None,
         settings: Settings | None = None,
         *,
+        sigma: float | PETSc.Vec | None = None,
         lower: float | None = None,
         upper: float | None = None,
         truth: PETSc.Vec | None = None,
@@ -52,7 +87,7 @@ class Iteration:
         _check_vector("data", data, operator.codomain)
         _check_vector("start", start, domain)
         with stopwatch:
-            noise = discrepancy(operator.codomain, data, noise_norm, settings.tau)
+            noise, settings = _noise(operator.codomain, data, noise_norm, sigma, settings)
             equation = Equation(operator, data, noise, lower, upper)
             point = equation.evaluate(start.copy())
             method = compose(settings, equation, point, domain.norm(point.z))
@@ -76,15 +111,24 @@ def solve(
     operator: Operator,
     data: PETSc.Vec,
     start: PETSc.Vec,
-    noise_norm: float,
+    noise_norm: float | None = None,
     settings: Settings | None = None,
     *,
+    sigma: float | PETSc.Vec | None = None,
     lower: float | None = None,
     upper: float | None = None,
     truth: PETSc.Vec | None = None,
 ) -> Result:
     """Run an `Iteration` with these arguments to its end."""
     iteration = Iteration(
-        operator, data, start, noise_norm, settings, lower=lower, upper=upper, truth=truth
+        operator,
+        data,
+        start,
+        noise_norm,
+        settings,
+        sigma=sigma,
+        lower=lower,
+        upper=upper,
+        truth=truth,
     )
     return iteration._loop.run()

@@ -8,7 +8,7 @@ from tgss_fem.iteration.adaptive import AdaptiveStep
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.momentum import Backtracking, Coupling, Momentum, Nesterov
 from tgss_fem.iteration.noise import BoundedNoise
-from tgss_fem.iteration.settings import PAPER_ETA, PAPER_TAU, Settings
+from tgss_fem.iteration.settings import PAPER_ETA, PAPER_TAU, Settings, default_eta
 from tgss_fem.iteration.steps import GradientStep, Step
 from tgss_fem.iteration.stopping import AtNoiseLevel, AtOptimum, Stopping
 from tgss_fem.iteration.stripes import StripeStep
@@ -47,8 +47,9 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
 
     momentum_name, step_name = _PARTS[settings.method]
     adaptive, delta = step_name == "adaptive", start.misfit.noise_norm
-    if isinstance(equation.noise, BoundedNoise):
+    if isinstance(equation.noise, BoundedNoise) and not equation.noise.chance:
         use("tau", PAPER_TAU)
+    allowed_eta = default_eta(settings.tau or PAPER_TAU)
 
     @cache
     def derivative_norm() -> float:
@@ -58,7 +59,7 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
     if adaptive:
         step = AdaptiveStep(use("eta", PAPER_ETA), use("directions", 30), size)
     elif step_name == "stripes":
-        step = StripeStep(use("eta", PAPER_ETA), use("directions", 2))
+        step = StripeStep(use("eta", allowed_eta), use("directions", 2))
     elif use("step", "constant") == "constant":
         step = GradientStep(
             "constant", use("step_size", settings.step_size or derivative_norm() ** -2)
@@ -70,7 +71,7 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
     if use("momentum", momentum_name) == "nesterov":
         momentum = Nesterov(use("alpha", 3.0))
     elif used["momentum"] != "none":
-        eta, tau = use("eta", PAPER_ETA), use("tau", PAPER_TAU)
+        eta, tau = use("eta", allowed_eta), use("tau", PAPER_TAU)
         c_f = use("c_f", settings.c_f or derivative_norm())
         momentum = coupling = Coupling(use("alpha", 3.0), eta, tau, use("mu", 1.01), c_f, delta)
         if used["momentum"] == "dbts":
@@ -82,7 +83,7 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
     stopping = AtNoiseLevel(equation.domain, start.z, size, limit, not adaptive, exact)
     # η and τ are checked as a pair, so one that was given keeps the other.
     if "tau" in used:
-        use("eta", PAPER_ETA)
+        use("eta", used.get("eta", allowed_eta))
     elif settings.eta is not None:
         used["tau"] = settings.tau
     return Method(momentum, step, stopping, Settings(**used))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -16,25 +15,17 @@ from tgss_fem.iteration.settings import PAPER_TAU
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.parallel import Array, Comm, bounding_box, reduced, reduced_together
 
-# Thresholds of the multiscale test, in standard deviations. Steps aim below the stop so that they
-# reach it, and finer scales get more room because fitting noise there costs more error in x.
-_AIM, _STOP, _PLAUSIBLE = 0.0, 1.0, 3.0
+# The multiscale test's thresholds, in standard deviations. Steps aim at the median of noise, so
+# that they reach the stop, which noise alone exceeds on the coarsest scale once in six times.
+_AIM, _STOP = 0.0, 1.0
+# Noise alone exceeds this about once in 300 times, on all scales together.
+_BEYOND_CHANCE = 3.0
+# Finer scales get more room, because fitting noise there costs more error in x.
 _ROOM_PER_DOUBLING = 0.15
-# With fewer data than this, a signal often passes for noise.
-_MANY = 100
 # A residual below this share of the data is rounding and solver error.
 RESIDUAL_FLOOR = 1e-9
 _MAX_BINS = 70_000
 _MAX_DEPTH = 18
-
-
-class Understated(IntEnum):
-    """Whether σ is too small, judging by one residual."""
-
-    NO = 0
-    MAYBE = 1
-    LIKELY = 2
-    CLEARLY = 3
 
 
 @dataclass(frozen=True)
@@ -46,9 +37,8 @@ class Misfit:
         noise_norm: δ, the given or estimated ‖e‖.
         signal: A lower estimate of ‖r + e‖, the part of r that a better x can remove.
         met: The stopping rule holds.
-        plausible: A looser rule holds: the data give no firm reason to leave this x.
-        faint: What keeps the rule from holding is small beside the noise.
-        understated: How much r looks like noise that is larger than stated.
+        plausible: r is within what chance allows, so the data give no firm reason to leave this x.
+        patternless: No scale of r has more energy than the finest, whatever σ is.
         variances: For each group of data, the noise variance seen in r over the assumed one.
     """
 
@@ -57,8 +47,7 @@ class Misfit:
     signal: float
     met: bool
     plausible: bool
-    faint: bool = False
-    understated: Understated = Understated.NO
+    patternless: bool = False
     variances: tuple[float, ...] = ()
 
     def is_noise(self, count: int) -> bool:
@@ -77,17 +66,21 @@ class Noise(Protocol):
 
 @dataclass(frozen=True)
 class BoundedNoise:
-    """Noise of known norm δ, with the discrepancy principle ‖r‖ ≤ limit (usually τδ)."""
+    """Noise of known norm δ, with the discrepancy principle ‖r‖ ≤ limit (usually τδ).
+
+    Where δ is only the expected norm, noise alone may reach `chance`.
+    """
 
     space: Space
     delta: float
     limit: float
+    chance: float = 0.0
 
     def assess(self, residual: Array) -> Misfit:
         square = float(reduced(self.space.comm, self.space.to_dual(residual) @ residual))
         met = square <= self.limit**2
         signal = math.sqrt(max(square - self.delta**2, 0))
-        return Misfit(math.sqrt(square), self.delta, signal, met, met)
+        return Misfit(math.sqrt(square), self.delta, signal, met, met or square <= self.chance**2)
 
     def averaged(self, space: Space, positions: Sequence[Array], misfit: Misfit) -> Noise:
         # Means of independent errors keep a share of δ² in proportion to their number.
@@ -95,6 +88,17 @@ class BoundedNoise:
         kept = self.delta**2 * means / values
         room = 0.9**2 * (self.limit**2 - self.delta**2)
         return BoundedNoise(space, math.sqrt(kept), math.sqrt(kept + room))
+
+
+def at_noise_level(space: Space, data: PETSc.Vec, sigma: Array | float) -> BoundedNoise:
+    """For independent errors with no positions: ‖r‖² is within one standard deviation of ‖e‖²."""
+    shares = space.weights * np.square(sigma)
+    mean, spread = reduced(space.comm, [shares.sum(), 2 * shares @ shares])
+    limit = math.sqrt(mean + _STOP * math.sqrt(spread))
+    chance = math.sqrt(mean + _BEYOND_CHANCE * math.sqrt(spread))
+    return BoundedNoise(
+        space, math.sqrt(mean), max(limit, RESIDUAL_FLOOR * space.norm(data)), chance
+    )
 
 
 def discrepancy(space: Space, data: PETSc.Vec, delta: float, tau: float | None) -> BoundedNoise:
@@ -141,38 +145,29 @@ class WhiteNoise:
         square = sum(float(group[-1]) for group in sums)
         if not math.isfinite(square):
             return Misfit(square, math.nan, square, False, False)
-        noise = signal = beyond = 0.0
-        met = plausible = True
-        seen, verdicts = [], []
-        for bins, group, told in zip(self._groups, sums, self._variances, strict=True):
+        noise = signal = 0.0
+        met = plausible = patternless = True
+        seen = []
+        for bins, group, stated in zip(self._groups, sums, self._variances, strict=True):
             energies = bins.energies(group)
             seen.append(bins.variance(energies))
-            noise += bins.count * (seen[-1] if told is None else told)
-            excess = max(bins.excess(energies, told, _AIM), 0)
-            beyond += excess
-            if patterned := bins.excess(energies, None, _STOP) > 0:
+            noise += bins.count * (seen[-1] if stated is None else stated)
+            excess = max(bins.excess(energies, stated, _AIM), 0)
+            if bins.excess(energies, None, _STOP) > 0:
                 # Aiming at a σ that is too small would fit noise while a pattern still remains.
-                excess = min(excess, bins.excess(energies, None, _AIM))
+                patternless, excess = False, min(excess, bins.excess(energies, None, _AIM))
             signal += excess
-            plausible &= bins.excess(energies, told, _PLAUSIBLE) <= 0
-            if bins.excess(energies, told, _STOP) > 0:
-                met = False
-                verdicts.append(Understated.NO if patterned else bins.understated(group, told or 0))
+            met &= bins.excess(energies, stated, _STOP) <= 0
+            plausible &= bins.excess(energies, stated, _BEYOND_CHANCE) <= 0
         exact = square <= self._floor**2
+        norm, noise_norm, signal = map(math.sqrt, (square, noise, signal))
         return Misfit(
-            math.sqrt(square),
-            math.sqrt(noise),
-            math.sqrt(signal),
-            met or exact,
-            plausible or exact,
-            faint=plausible or beyond < 0.1**2 * noise,
-            understated=min(verdicts, default=Understated.NO),
-            variances=tuple(seen),
+            norm, noise_norm, signal, met or exact, plausible or exact, patternless, tuple(seen)
         )
 
     def averaged(self, space: Space, positions: Sequence[Array], misfit: Misfit) -> Noise:
         pairs = zip(self._variances, misfit.variances, strict=True)
-        return WhiteNoise(space, positions, [max(told or 0, seen) for told, seen in pairs])
+        return WhiteNoise(space, positions, [max(stated or 0, seen) for stated, seen in pairs])
 
 
 class _NestedBins:
@@ -208,29 +203,19 @@ class _NestedBins:
         return scales
 
     def sums(self, residual: Array) -> Array:
-        """This rank's part of Σ w r in each finest bin, followed by Σ (w r²)² and Σ w r²."""
+        """This rank's part of Σ w r in each finest bin, followed by Σ w r²."""
         weighted = self._weights * residual
-        squares = weighted * residual
         totals = np.bincount(self._bin, weighted, self._sizes[-2])
-        return np.append(totals, [squares @ squares, squares.sum()])
+        return np.append(totals, weighted @ residual)
 
     def energies(self, sums: Array) -> Array:
         """T_b at each scale, coarsest first, followed by ‖r‖²."""
-        scales = zip(self._all_scales(sums[:-2]), self._bin_weights, strict=True)
+        scales = zip(self._all_scales(sums[:-1]), self._bin_weights, strict=True)
         return np.array([*(np.sum(total**2 / weight) for total, weight in scales), sums[-1]])
 
     def variance(self, energies: Array) -> float:
         """The variance within the finest bins."""
         return max(float(energies[-1] - energies[-2]), 0) / max(self.count - self._sizes[-2], 1)
-
-    def understated(self, sums: Array, variance: float) -> Understated:
-        """The verdict on a residual that has no pattern, yet is too large for this variance."""
-        fourth, second = sums[-2:] / self.count
-        if self.count < _MANY:
-            return Understated.MAYBE
-        # What is left of a signal gathers at edges and peaks, so its kurtosis is above 3.
-        even = fourth < (3 + max(2 * math.sqrt(24 / self.count), 0.3)) * second**2
-        return Understated.CLEARLY if even and second > 2 * variance else Understated.LIKELY
 
     def excess(self, energies: Array, variance: float | None, deviations: float) -> float:
         """The most by which a scale's energy exceeds what noise explains."""

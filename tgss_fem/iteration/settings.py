@@ -96,6 +96,12 @@ _RULES: dict[str, _Rule] = {
 }
 
 
+def default_eta(tau: float) -> float:
+    """The paper's η, or where τ does not allow that, half of the most that it does."""
+    most = (tau - 1) / (tau + 1)
+    return PAPER_ETA if most > PAPER_ETA else most / 2
+
+
 def setting_faults(values: Mapping[str, object]) -> list[tuple[str, str]]:
     """Each setting that is out of range, as (key, message). Absent and None values are fine."""
     given: dict[str, Any] = {key: values[key] for key in _RULES if values.get(key) is not None}
@@ -105,8 +111,11 @@ def setting_faults(values: Mapping[str, object]) -> list[tuple[str, str]]:
         if isinstance(value, bool) or not _RULES[key][0](value)
     }
     if not faults.keys() & {"eta", "tau"}:
-        eta, tau = given.get("eta", PAPER_ETA), given.get("tau", PAPER_TAU)
-        if tau <= (least := (1 + eta) / (1 - eta)):
+        tau = given.get("tau", PAPER_TAU)
+        eta = given.get("eta", default_eta(tau))
+        # The adaptive step's stripes do not rest on that inequality.
+        coupled = given.get("method") != "adaptive" or given.get("momentum") in ("coupling", "dbts")
+        if coupled and tau <= (least := (1 + eta) / (1 - eta)):
             faults["tau"] = (
                 f"{tau:g} must exceed (1 + eta)/(1 − eta) = {least:.4g}; raise tau or lower eta"
             )

@@ -9,7 +9,7 @@ from typing import Protocol
 from petsc4py import PETSc
 
 from tgss_fem.iteration.equation import Point
-from tgss_fem.iteration.noise import Misfit, Understated
+from tgss_fem.iteration.noise import Misfit
 from tgss_fem.iteration.snapshot import Part, Snapshot
 from tgss_fem.iteration.spaces import Space
 
@@ -35,18 +35,13 @@ _MESSAGES = {
     StopReason.DISCREPANCY: "The stopping rule is met: the misfit is near the noise level.",
     StopReason.STEPS_DONE: "The asked number of steps ran on exact data.",
     StopReason.MAX_ITERATIONS: (
-        "The iteration limit came before the data were fitted to within the noise. "
-        "Raise max_iterations, or check that sigma is not too small."
+        "The iteration limit came before the run was finished. Raise max_iterations."
     ),
     StopReason.NOISE_FLOOR: (
-        "The residual looks like noise, but larger than stated, and further steps only fit that "
-        "noise: sigma is too small. Raise it, or leave it out to have it estimated."
+        "The residual looks like noise, but larger than stated: sigma is too small, or else the "
+        "model lacks something that leaves no pattern."
     ),
-    StopReason.STALLED: (
-        "The misfit stopped falling above the noise level: the model cannot fit the data that "
-        "closely. Check the sources and boundary conditions (a flux is positive inwards), the "
-        "units and the bounds. If the misfit is near sigma, refine the mesh or raise sigma."
-    ),
+    StopReason.STALLED: "The misfit stopped falling above the noise level.",
     StopReason.DIVERGED: (
         "The iteration diverged. Use the adaptive method, or check the start and that sigma is "
         "not too small."
@@ -54,29 +49,30 @@ _MESSAGES = {
     StopReason.INTERRUPTED: "The run was interrupted.",
 }
 
+# A run has diverged when its residual is this many times the first.
 _DIVERGENCE = 1e3
-# Past a residual that casts doubt on σ, this growth of ‖z − x₀‖ means that noise is being fitted;
-# by the degree of doubt.
-_NOISE_FITTING = (math.inf, 3.0, 2.2, 1.5)
-# The steps that a residual which looks just like noise gets to prove to be signal.
-_PROBATION = 4
+# It has stalled when its score has not fallen by this share for so many steps. The paper's methods
+# are slow and uneven, and get half of all their steps if that is more.
+_GAIN, _PATIENCE, _PAPERS_PATIENCE = 1e-3, 20, 300
 
 
 @dataclass
 class _Progress:
+    """Attributes:
+    size: That of a typical x.
+    best_k, best_score, best_residual, best_plausible, best_patternless: Of the best iterate.
+    doubted: Some residual had no pattern while it was over twice the stated noise.
+    last_gain_k, last_gain_score: Of the last iterate that lowered the score notably.
+    """
+
     first_residual: float = math.nan
     size: float = 0.0
     best_k: int = 0
-    best_residual: float = math.inf
     best_score: float = math.inf
-    best_distance: float = 0.0
-    best_is_faint: bool = False
-    doubt: int = Understated.NO
-    doubt_k: int = 0
+    best_residual: float = math.inf
+    best_plausible: bool = False
+    best_patternless: bool = False
     doubted: bool = False
-    least_signal: float = math.inf
-    residual_then: float = math.inf
-    faint: bool = False
     last_gain_k: int = 0
     last_gain_score: float = math.inf
 
@@ -172,23 +168,15 @@ class AtNoiseLevel(Stopping):
         progress.size = progress.size or distance
         score = misfit.norm * (1 + distance / progress.size if distance else 1)
 
-        # If the best iterate is the start itself, the first step sets the scale.
-        progress.best_distance = progress.best_distance or distance
-        better = self._is_better(misfit, distance, score)
-        if not better and distance > _NOISE_FITTING[progress.doubt] * progress.best_distance:
-            return self.stuck()
-        met = misfit.met or (k == 0 and misfit.plausible) or self._is_chance(misfit)
-        if met or better:
+        met = misfit.met or (k == 0 and misfit.plausible)
+        if met or self._is_better(misfit, score):
             self.best, progress.best_k, progress.best_score = point.z, k, score
-            progress.best_residual, progress.best_distance = misfit.norm, distance
-            progress.best_is_faint = misfit.faint
-            progress.doubt, progress.doubt_k = misfit.understated, k
-        elif progress.doubt and misfit.understated > progress.doubt:
-            progress.doubt, progress.doubt_k = misfit.understated, k
-        progress.doubted |= bool(misfit.understated and misfit.norm > 2 * misfit.noise_norm > 0)
+            progress.best_residual, progress.best_plausible = misfit.norm, misfit.plausible
+            progress.best_patternless = misfit.patternless
+        progress.doubted |= misfit.patternless and misfit.norm > 2 * misfit.noise_norm > 0
         if met:
             return StopReason.DISCREPANCY
-        if score < 0.999 * progress.last_gain_score:
+        if score < (1 - _GAIN) * progress.last_gain_score:
             progress.last_gain_k, progress.last_gain_score = k, score
         if misfit.norm > _DIVERGENCE * progress.first_residual:
             return StopReason.DIVERGED
@@ -200,48 +188,31 @@ class AtNoiseLevel(Stopping):
         if not self._exact:
             return StopReason.MAX_ITERATIONS
         # In the first steps, stripes may raise the residual while they lower the error.
-        if self._patient and k > 20 and point.misfit.norm > self._progress.first_residual:
+        if self._patient and k > _PATIENCE and point.misfit.norm > self._progress.first_residual:
             return StopReason.DIVERGED
         if self._patient:
             self.best, self._progress.best_k = point.z, k
         return StopReason.STEPS_DONE
 
     def stuck(self) -> StopReason:
-        if self._progress.best_is_faint:
+        if self._progress.best_plausible:
             return StopReason.DISCREPANCY
-        return StopReason.NOISE_FLOOR if self._progress.doubt else StopReason.STALLED
+        return StopReason.NOISE_FLOOR if self._progress.best_patternless else StopReason.STALLED
 
-    def _is_chance(self, misfit: Misfit) -> bool:
-        """Whether a faint pattern outlasted a far greater fall of the residual.
-
-        Then no x can remove it, as when the noise of two experiments pulls in opposite ways.
-        """
+    def _is_better(self, misfit: Misfit, score: float) -> bool:
+        """The first residual to pass a test beats all that failed it; else the score decides."""
         progress = self._progress
-        if misfit.signal < 0.8 * progress.least_signal:
-            progress.least_signal, progress.residual_then = misfit.signal, misfit.norm
-            progress.faint = misfit.faint
-        fall = progress.residual_then**2 - misfit.norm**2
-        return progress.faint and misfit.signal > 0 and fall > 4 * progress.least_signal**2
-
-    def _is_better(self, misfit: Misfit, distance: float, score: float) -> bool:
-        progress = self._progress
-        if progress.doubt:
-            # What is cheap to remove from a patternless residual was not noise after all.
-            cost = (distance / progress.best_distance) ** 2 if distance else 1.0
-            return misfit.norm * max(cost, 1.0) < progress.best_residual / 2
-        return score < progress.best_score or (
-            bool(misfit.understated) and misfit.norm <= progress.best_residual
-        )
+        passed = misfit.plausible, misfit.patternless and misfit.norm <= progress.best_residual
+        before = progress.best_plausible, progress.best_patternless
+        return passed > before or (score < progress.best_score and passed[0] >= before[0])
 
     def _has_stalled(self, k: int) -> bool:
         progress = self._progress
         if self._exact and (
-            self._patient or progress.best_residual < 1e-3 * progress.first_residual
+            self._patient or progress.best_residual < _GAIN * progress.first_residual
         ):
             return False
-        if progress.doubt == Understated.CLEARLY:
-            return k - progress.doubt_k >= _PROBATION
-        patience = max(300, k // 2) if self._patient else 20
+        patience = max(_PAPERS_PATIENCE, k // 2) if self._patient else _PATIENCE
         return k - progress.last_gain_k > patience
 
     def save(self, snapshot: Snapshot) -> None:

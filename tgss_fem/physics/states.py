@@ -162,6 +162,16 @@ class State:
         solves.count += 1
         return balance.matrix.solver.solve(self.matrix, load, tolerance, warm, transposed)
 
+    def solve_uncounted(self, load: Array, transposed: bool) -> Array:
+        """For a caller that keeps its own count."""
+        self._physics.solves.count -= 1
+        return self.solve(load, transposed)
+
+    def lifted(self, change: Array) -> Array:
+        """The change of u for this change of the fixed values."""
+        assert self._stiffness.whole is not None
+        return change - self.solve(self._stiffness.whole @ change)
+
     def times(self, values: Array, transposed: bool = False) -> Array:
         return self.balance.matrix.solver.times(self.matrix, values, transposed)
 

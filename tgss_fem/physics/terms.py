@@ -4,7 +4,7 @@ A term given as a UFL form is differentiated by UFL: ∂R/∂u is the matrix of 
 and, transposed, of the adjoint one; ∂R/∂p couples them to each unknown.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,6 +86,7 @@ class LumpedTerm(Term):
     block: Block
     m: Array
     b: Array | None
+    form_term: "FormTerm | None" = None
     has_slope = True
 
     def __post_init__(self) -> None:
@@ -151,7 +152,17 @@ class FormTerm(Term):
         m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
         b = self._vector("b", lambda: _without(_along_one(self._form, p), u))
         assert m is not None
-        return LumpedTerm(block, m, b)
+        return LumpedTerm(block, m, b, self)
+
+    def on(self, state: dolfinx.fem.Function, replaced: Mapping[Any, Any]) -> "FormTerm":
+        """The same term for a state in another space, with no lumping."""
+        (v,) = self._form.arguments()
+        others = {self._state: state, v: ufl.TestFunction(state.function_space), **replaced}
+        integrals = [
+            each.reconstruct(metadata={}) if each.metadata() == VERTEX_RULE else each
+            for each in ufl.replace(self._form, others).integrals()
+        ]
+        return FormTerm(ufl.Form(integrals), state, self._blocks.values(), self._subdomains)
 
     def load(self) -> Array | None:
         if self._load is None or self.unknowns:

@@ -15,6 +15,7 @@ from tgss_fem.parallel import Array, Comm
 from tgss_fem.posterior import noise
 from tgss_fem.posterior.coordinates import Coordinates
 from tgss_fem.posterior.descent import FIRST_RADIUS, Descent
+from tgss_fem.posterior.effects import Effect, effect_of
 from tgss_fem.posterior.evidence import (
     Candidate,
     Hyperprior,
@@ -77,6 +78,9 @@ class PosteriorStep(Step):
         start: The mean of the fields' prior, as this rank's entries of x.
         sigmas: What each experiment's weights are worth.
         families: The priors that each field may have; Matérn's by default.
+
+    Attributes:
+        least_noises: For each experiment, a floor on the factor on its variance.
     """
 
     def __init__(
@@ -95,6 +99,7 @@ class PosteriorStep(Step):
         self._sigmas, self._progress = np.array(sigmas), _Progress()
         self._factors: Array | float = 1.0
         self._shift: Array | float = 0.0
+        self.least_noises: Array | float = 0.0
         self._problem: Linearised | None = None
         self._latest: tuple[Weighted, Model, Fit] | None = None
 
@@ -239,6 +244,8 @@ class PosteriorStep(Step):
     def _hyperprior(self, data: Weighted, floor: float, free: bool = False) -> Hyperprior:
         fields = self._model.coordinates.fields
         hyperprior = data.hyperprior(fields, self._sigmas != Sigma.UNKNOWN, floor)
+        if not free:
+            hyperprior = replace(hyperprior, least=np.maximum(hyperprior.least, self.least_noises))
         believed = np.array(self._progress.believed or False) | (self._sigmas == Sigma.FIXED)
         return hyperprior if free else noise.believing(hyperprior, believed)
 
@@ -273,6 +280,10 @@ class PosteriorStep(Step):
         jacobian, pooled = fit.problem.jacobian, fit.leverages()
         pairs = zip(jacobian.responses, jacobian.parts, strict=True)
         return np.concatenate([each.pool.shared_out(pooled[part]) for each, part in pairs])
+
+    def effect(self, equation: Equation, point: Point, term: Array) -> Effect:
+        """What the data say of a multiple of this term in them."""
+        return effect_of(*self._fit_at(equation, point), term)
 
     def summary(self, equation: Equation, point: Point) -> Summary:
         """The posterior at any point. Before any step, the hyperparameters are chosen there."""

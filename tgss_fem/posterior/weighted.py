@@ -35,14 +35,17 @@ class Weighted:
         self.weights = np.split(weights, self._splits)
         terms = (
             weights > 0,
-            weights * self._residual(point) ** 2,
+            weights * self.residual(point) ** 2,
             weights * equation.data.array_r**2,
         )
         sums = [[part.sum() for part in np.split(term, self._splits)] for term in terms]
         self.counts, self.squares, sizes = reduced(equation.codomain.comm, sums)
         self._sizes = np.where(sizes > 0, sizes / np.maximum(self.counts, 1), 1)
 
-    def _residual(self, point: Point) -> Array:
+    def split(self, values: Array) -> list[Array]:
+        return np.split(values, self._splits)
+
+    def residual(self, point: Point) -> Array:
         return point.residual.array_r - self._shift
 
     @property
@@ -51,7 +54,7 @@ class Weighted:
 
     def pooled(self, jacobian: Jacobian, point: Point) -> Array:
         """The pooled residual at this point or any other."""
-        return jacobian.whitened(np.split(self._residual(point)[None], self._splits, axis=1))[0]
+        return jacobian.whitened(np.split(self.residual(point)[None], self._splits, axis=1))[0]
 
     def hyperprior(self, fields: Sequence[Field], stated: Array, floor: float) -> Hyperprior:
         """With every noise factor free, but at least `floor` times the mean squared residual."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Block:
         values: The p that the forms now see.
     """
 
+    shape: ClassVar[str] = "field"
     name: str
     key: str
     comm: Comm

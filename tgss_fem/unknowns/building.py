@@ -13,7 +13,7 @@ from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import format_point, parsed
 from tgss_fem.parallel import Array, reduced, together
 from tgss_fem.quoting import listed, quoted
-from tgss_fem.unknowns.declaration import SHAPES, Unknown, declaration_faults, shape_of
+from tgss_fem.unknowns.declaration import PRIORS, SHAPES, Unknown, declaration_faults, shape_of
 from tgss_fem.unknowns.shapes import ConstantBlock, FieldBlock, Shaped, ZonesBlock
 
 
@@ -38,7 +38,12 @@ def build(
     known = np.array([fixed.get(zone, np.nan) for zone in names], dtype=float)
     block: Shaped
     if shape == "field":
-        block = FieldBlock(**common, size=nodes.owned, smoothing_length=unknown.smoothing_length)
+        block = FieldBlock(
+            **common,
+            size=nodes.owned,
+            smoothing_length=unknown.smoothing_length,
+            prior=unknown.prior,
+        )
         if fixed:
             zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=False)
             block.known = _known_at_nodes(nodes, np.append(known, np.nan)[zone_of])
@@ -67,6 +72,8 @@ def set_values(block: Shaped, unknown: Unknown) -> None:
 def _check(key: str, unknown: Unknown, default_shape: str) -> None:
     if unknown.shape not in (None, *SHAPES):
         raise InputError(f"{key}.shape is {unknown.shape!r}; give one of {listed(SHAPES)}")
+    if unknown.prior not in (None, *PRIORS):
+        raise InputError(f"{key}.prior is {unknown.prior!r}; give one of {listed(PRIORS)}")
     if not isinstance(unknown.zones, Mapping | None):
         raise InputError(
             f"{key}.zones: give a dict from each zone's name to its cells or condition"

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tgss_fem.fem.values import Value
 
 SHAPES = ("constant", "zones", "field")
+PRIORS = ("smooth", "sharp", "none")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,9 @@ class Unknown:
             cells' midpoints. A cell belongs to the first zone that has it.
         fixed: The value in each zone where it is known.
         truth: The exact value, for the error. With zones, it and `initial` may be a dict by zone.
-        smoothing_length: For a field, ℓ in the inner product ∫ ab + ℓ² grad a · grad b.
+        smoothing_length: For a field, the length of its prior; with no prior, ℓ in the inner
+            product ∫ ab + ℓ² grad a · grad b.
+        prior: For a field: "smooth", "sharp", or "none" to regularise by stopping alone.
     """
 
     _: KW_ONLY
@@ -43,6 +46,7 @@ class Unknown:
     fixed: Mapping[str, float] | None = None
     truth: "Value | Mapping[str, float] | None" = None
     smoothing_length: float = 0.0
+    prior: str | None = None
 
 
 def shape_of(keys: Mapping[str, Any], default: str) -> str:
@@ -76,8 +80,9 @@ def declaration_faults(keys: Mapping[str, Any], default_shape: str) -> Iterator[
         for key in ("zones", "fixed"):
             if keys.get(key):
                 yield key, 'does not apply to a constant; remove it, or set shape = "zones"'
-    if shape in ("constant", "zones") and keys.get("smoothing_length"):
-        yield "smoothing_length", 'applies only to a field; remove it, or set shape = "field"'
+    for key in ("smoothing_length", "prior") if shape in ("constant", "zones") else ():
+        if keys.get(key):
+            yield key, 'applies only to a field; remove it, or set shape = "field"'
     if shape != "constant":
         names = [str(name) for name in zones] if isinstance(zones, list | Mapping) else None
         yield from _zone_table_faults(keys, shape, names, lower, upper)

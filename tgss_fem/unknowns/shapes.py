@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -20,12 +20,14 @@ from tgss_fem.linalg.sparse import Sparse, product
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.unknowns.blocks import Block
 
+# Zeros in the start of a positive field are raised to this share of its mean.
+_LEAST_START = 0.1
+
 
 @dataclass(eq=False, kw_only=True)
 class Shaped(Block, ABC):
     """An unknown on a mesh."""
 
-    shape: ClassVar[str]
     nodes: Nodes
 
     @property
@@ -60,6 +62,16 @@ class FieldBlock(Shaped):
 
     shape = "field"
     smoothing_length: float = 0.0
+    prior: str | None = None
+
+    def take_prior(self, prior: str) -> None:
+        """A prior is on the logarithm if the field is positive, and so cannot start from 0."""
+        self.prior = prior
+        if prior != "none" and self.lower >= 0 and not self.logarithmic:
+            self.logarithmic = True
+            if self.initial is not None and self.comm.allreduce((self.initial <= 0).any()):
+                total = reduced(self.comm, self.weights @ self.initial) / self.nodes.measure
+                self.initial = np.maximum(self.initial, _LEAST_START * total) if total else None
 
     @cached_property
     def coefficient(self) -> dolfinx.fem.Function:

@@ -113,3 +113,16 @@ class Checkpoints:
 
     def _piece(self, files: dict[str, str]) -> dict[str, Array]:
         return from_root(self._comm, lambda: {name: self._read(f) for name, f in files.items()})
+
+
+def has_no_prior(path: Path) -> bool:
+    """Whether the checkpoint's run regularises by stopping, as all of format 1 do."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            header = json.loads(archive.read(_HEADER))
+        priors = [
+            value for key, value in header.get("fingerprint", {}).items() if key.endswith(".prior")
+        ]
+        return bool(header["format"] == 1 or "none" in priors)
+    except Exception:  # `restore` says what is wrong with it
+        return False

@@ -3,6 +3,10 @@
 from typing import Any
 
 _RECORD = ("iteration", "residual_norm", "momentum", "solves", "seconds", "relative_error")
+_OF_STOPPING = {
+    *("first_residual", "size", "best_k", "best_score", "best_residual"),
+    *("doubted", "last_gain_k", "last_gain_score"),
+}
 _RENAMED = {"reason": "stop_reason", "level": "coarse_level", "progress": "stopping"}
 
 
@@ -10,6 +14,9 @@ def from_format_1(header: dict[str, Any]) -> dict[str, Any]:
     """All but the fingerprint, which cannot be converted and must be checked as it is."""
     numbers = {_RENAMED.get(key, key): value for key, value in header["numbers"].items()}
     numbers["history"] = [dict(zip(_RECORD, row, strict=True)) for row in numbers["history"]]
+    stopping = {key: value for key, value in numbers["stopping"].items() if key in _OF_STOPPING}
+    stopping["best_plausible"] = numbers["stopping"]["best_is_faint"]
+    numbers["stopping"] = stopping | {"best_patternless": bool(numbers["stopping"]["doubt"])}
     if "trust" in numbers:
         numbers["trust_radius"], numbers["least_residual"] = numbers.pop("trust")
     if "stripes" in numbers:

@@ -66,6 +66,7 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
                 points=entries.points(entry.point, f"experiment[{number}].point"),
                 source=entries.value(entry.source),
                 bias=entries.value(entry.bias),
+                outliers=entry.outliers,
             )
             if with_data:
                 with checked():

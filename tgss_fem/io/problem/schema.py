@@ -208,6 +208,7 @@ class UnknownTable(Table):
     fixed: Annotated[dict[str, float], PlainValidator(_by_zone)] | None = None
     smoothing_length: Annotated[float, PlainValidator(not_negative)] = 0.0
     truth: KnownValue | None = None
+    prior: Literal["smooth", "sharp", "none"] | None = None
 
 
 class CoefficientTable(UnknownTable):
@@ -234,6 +235,7 @@ Boundaries = Annotated[list[Boundary], BeforeValidator(_one_or_more)]
 class Experiment(Table):
     source: AnyValue = 0.0
     bias: AnyValue = 0.0
+    outliers: Literal["drop", "keep"] = "drop"
     point: Annotated[list[Point], BeforeValidator(_one_or_more)] = Field(default_factory=list)
     data: Annotated[DataFile, BeforeValidator(_file_table)] | None = None
     sigma: Annotated[float | str, PlainValidator(_sigma)] | None = None

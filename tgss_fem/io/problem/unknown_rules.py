@@ -75,6 +75,7 @@ def _formulas(document: Raw) -> Iterator[str]:
         "sensors",
         "tag",
         "where",
+        "outliers",
         *schema.UnknownTable.model_fields,
     }
     for table in tables:

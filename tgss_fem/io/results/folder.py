@@ -42,7 +42,8 @@ _MOST_TABLE_ROWS = 100_000
 _PROBLEM_KEYS = ("lower", "upper", "smoothing_length", "petsc_options")
 _FIT_KEYS = (
     "measurements", "missing", "dropped", "rms_misfit", "sigma", "sigma_estimated",
-    "misfit_over_noise", "total_inflow",
+    "misfit_over_noise", "total_inflow", "outliers", "sigma_stated", "sigma_from_data",
+    "correlation_factor", "rounding", "mesh_error",
 )  # fmt: skip
 
 
@@ -120,7 +121,7 @@ def _write_residuals(result: Reconstruction, comm: Comm, path: Path) -> None:
     def write() -> None:
         table, text = np.concatenate(pieces or []), io.StringIO()
         table = table[np.lexsort((table[:, 1], table[:, 0]))]
-        header = "experiment,x,y,z,measured,model,residual,sigma"
+        header = "experiment,x,y,z,measured,model,residual,sigma,outlier"
         np.savetxt(text, np.delete(table, 1, axis=1), "%.12g", ",", header=header, comments="")
         write_text(path, text.getvalue())
 
@@ -137,6 +138,8 @@ def _of_unknown(estimate: Estimate) -> dict[str, Any]:
         entry |= _numbers(estimate)
     if estimate.zones:
         entry["zones"] = {name: _numbers(zone) for name, zone in estimate.zones.items()}
+    if estimate.prior:
+        entry["prior"] = dict(estimate.prior)
     if estimate.relative_error is not None:
         entry["relative_error"] = estimate.relative_error
     return entry

@@ -16,7 +16,7 @@ from tgss_fem.unknowns.shapes import Shaped
 from tgss_fem.unknowns.vector import Unknowns
 
 BOUNDARY_KINDS = ("flux", "value", "transfer")
-KEYS_OF_C = ("initial", "lower", "upper", "smoothing_length", "truth")
+KEYS_OF_C = ("initial", "lower", "upper", "smoothing_length", "truth", "prior")
 
 
 def key_of(name: str) -> str:

@@ -48,7 +48,7 @@ def solved(problem: Problem, given: dict[str, Any]) -> tuple[Model, list[dolfinx
                 given[name], keys[name] = value, f"{key_of(name)}.{key}"
         if name not in given:
             raise InputError(f"{key_of(name)} has no value to solve for; give its truth")
-        unknown = replace(unknown, initial=None, truth=None, sd=None)
+        unknown = replace(unknown, initial=None, truth=None, sd=None, prior=None)
         # A value that varies is taken as it is, whatever shape an inversion would give it.
         constant = shape_of(vars(unknown), "field" if name == "c" else "constant") == "constant"
         if constant and not isinstance(given[name], Real | Mapping):

@@ -30,12 +30,15 @@ class Loading:
 
     Attributes:
         sources: In the cells and at points.
+        keyed, held: All terms, and the nodes of each known fixed value, by their entry's key.
     """
 
     sources: list[Term] = field(default_factory=list)
     fluxes: list[Term] = field(default_factory=list)
     transfers: list[Term] = field(default_factory=list)
     fixed: FixedValues | None = None
+    keyed: dict[str, Term] = field(default_factory=dict)
+    held: dict[str, Array] = field(default_factory=dict)
 
     @property
     def inflows(self) -> list[Term]:
@@ -81,20 +84,27 @@ class Loadings:
             with checked():
                 if not (isinstance(experiment.source, Real) and experiment.source == 0):
                     loading.sources.append(self._source(experiment.source, f"{key}.source"))
+                    loading.keyed[f"{key}.source"] = loading.sources[-1]
             for number, point in enumerate(experiment.points, start=1):
                 with checked():
                     places = self._locator.points(point, name := f"{key}.point[{number}]")
                     rate = pointwise(point.rate, places, self._unknowns, f"{name}.rate")
                     loading.sources.append(PointSources(places, rate))
+                    loading.keyed[f"{name}.rate"] = loading.sources[-1]
             for name, entry in self._entries(experiment, key):
                 with checked():
                     match kind_of(entry, name):
                         case "flux":
                             loading.fluxes.append(self._flux(entry, name))
+                            loading.keyed[f"{name}.flux"] = loading.fluxes[-1]
                         case "transfer":
-                            loading.transfers += self._transfer(entry, name)
+                            for term in self._transfer(entry, name):
+                                loading.transfers.append(term)
+                                loading.keyed[f"{name}.transfer"] = term
                         case _:
                             fixed.append((self._locator.held(entry, name), entry.value, name))
+                            if not is_unknown(entry.value):
+                                loading.held[f"{name}.value"] = fixed[-1][0]
             with checked():
                 loading.fixed = self._fixed(fixed) if fixed else None
         return loading

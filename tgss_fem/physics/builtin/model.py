@@ -1,7 +1,6 @@
 """A problem's equations, checked and put together once."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -23,9 +22,10 @@ from tgss_fem.physics.builtin.coefficients import Coefficients
 from tgss_fem.physics.builtin.declarations import declared, read_formulas
 from tgss_fem.physics.builtin.loadings import Loading, Loadings, Sign
 from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.finer import Finer
 from tgss_fem.physics.matrices import SharedMatrix
 from tgss_fem.physics.pointwise import Pointwise, is_unknown, pointwise
-from tgss_fem.physics.states import Balance, Physics
+from tgss_fem.physics.states import Balance, Physics, State
 from tgss_fem.physics.terms import FormTerm, Term
 from tgss_fem.unknowns.building import check_number, set_values
 from tgss_fem.unknowns.vector import Values
@@ -227,11 +227,18 @@ class Model:
         rate = reduced(self.nodes.comm, leaks).min() / self.nodes.measure
         return min(rate, diffusion_rate) if rate > 1e-6 * diffusion_rate else 0.0
 
-    @cached_property
-    def under_flux(self) -> Array:
-        """Which owned nodes lie on a boundary with a given flux."""
-        known = [term for each in self.loadings for term in each.fluxes if not term.unknowns]
-        return np.any([self.loads([term]) for term in known] or [self.loads([])], axis=0)
+    def mesh_errors(
+        self, values: Values, states: Sequence[State], data: Sequence[Observations]
+    ) -> list[Array]:
+        """For each experiment, what the exact equation would add to its data."""
+        lumping = self._coefficients.lumping
+        finer = Finer(
+            self.nodes, self.physics, values, [] if isinstance(lumping, int) else [lumping]
+        )
+        return [
+            finer.error(state, each.places(self.nodes) if each.located else None)
+            for state, each in zip(states, data, strict=True)
+        ]
 
 
 class _SignCheck:

@@ -57,6 +57,7 @@ class Experiment:
             0 means exact data, and None has it estimated.
         boundary: The boundary is insulated wherever neither these nor the problem's apply.
         bias: What each sensor adds to u.
+        outliers: "drop" to have them found and left out, or "keep".
     """
 
     data: "Measurements | dolfinx.fem.Function | None" = None
@@ -66,6 +67,7 @@ class Experiment:
     boundary: Sequence[Boundary] = ()
     points: Sequence[PointSource] = ()
     bias: Value = 0.0
+    outliers: str = "drop"
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class Problem:
         unknowns: Further ones, by the names that formulas use for them. The one named "c" says
             more of c than the following keys can.
         c: Its value, if it is known.
-        initial, lower, upper, smoothing_length, truth: Those of c, as in `Unknown`.
+        initial, lower, upper, smoothing_length, truth, prior: Those of c, as in `Unknown`.
         boundary: Entries that hold in every experiment.
         noise_norm: The paper's δ, a bound on the L² norm of the noise. It replaces `sigma`, and
             needs Functions as data.
@@ -97,6 +99,7 @@ class Problem:
     upper: float | None = None
     smoothing_length: float = 0.0
     truth: Value | Mapping[str, float] | None = None
+    prior: str | None = None
     noise_norm: float | None = None
     petsc_options: Mapping[str, object] = field(default_factory=dict)
     notes: Sequence[str] = ()

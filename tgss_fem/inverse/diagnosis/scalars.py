@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from tgss_fem.inverse.scalars import Scalar
-from tgss_fem.iteration.least_squares import Scalars, inverse
 from tgss_fem.parallel import Array
+from tgss_fem.posterior.tangent import Scalars
 
 # An unknown is vague if its standard deviation is over this share of its size.
 VAGUE = 0.5
@@ -20,7 +20,7 @@ def vague_scalars(scalars: list[Scalar], prior: Scalars, x: Array, covariance: A
     logarithmic = np.array([each.block.logarithmic for each in scalars])
     # A linear unknown may well be zero, so its scale stands in for its size.
     vague = sd > VAGUE * np.where(logarithmic, 1.0, np.maximum(np.abs(x), prior.scale))
-    tangled = sd * np.sqrt(np.diag(inverse(covariance))) > TANGLED
+    tangled = np.diag(np.linalg.pinv(covariance / np.outer(sd, sd), 1e-15, True)) > TANGLED**2
     linked = (np.abs(covariance) > _CORRELATED * np.outer(sd, sd)) & np.outer(tangled, tangled)
     _, group_of = connected_components(linked)
     notes, alone = [], []

@@ -1,0 +1,83 @@
+"""How well each experiment is fitted."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.observations import Observations
+from tgss_fem.inverse.conclusion import Conclusion
+from tgss_fem.inverse.result import Fit
+from tgss_fem.inverse.run import Run
+from tgss_fem.iteration.equation import Point
+from tgss_fem.parallel import Array, reduced
+
+
+def fits_of(run: Run, point: Point, found: Conclusion | None) -> list[Fit]:
+    """With a posterior, the model's values include the correction for the mesh."""
+    fitting, inflows, fits = run.fitting, run.model.total_inflows(), []
+    residuals = point.residual.array_r - (found.step.shift if found else 0.0)
+    for index, (data, entries) in enumerate(zip(run.data, fitting.operator.parts, strict=True)):
+        own = np.broadcast_to(fitting.sigmas[index], len(data.values))
+        sigma, dropped = data.sigma, np.zeros(len(own), dtype=bool)
+        if found is not None:
+            dropped = found.step.data.dropped[entries] > 0
+            if run.problem.noise_norm is None and not run.exact:
+                sigma = own * found.noises[index].used
+        elif index in run.without_sigma:
+            variances = point.misfit.variances
+            sigma = own * (math.sqrt(variances[index]) if variances else 1.0)
+        fit = _fit(run.nodes, data, residuals[entries], sigma, dropped)
+        fit = replace(
+            fit, total_inflow=float(inflows[index]), sigma_estimated=index in run.without_sigma
+        )
+        if found is not None and fit.sigma:
+            noise = found.noises[index]
+            errors = (found.step.findings.mesh_share or 0.0) * found.step.data.mesh_error[entries]
+            fit = replace(
+                fit,
+                sigma_estimated=fit.sigma_estimated or noise.differs,
+                sigma_from_data=fit.sigma * noise.found / noise.used,
+                correlation_factor=noise.correlation,
+                mesh_error=math.sqrt(reduced(run.nodes.comm, errors @ errors) / data.count),
+                rounding=fitting.readings[index].rounding,
+            )
+        fits.append(fit)
+    return fits
+
+
+def _fit(
+    nodes: Nodes, data: Observations, residual: Array, sigma: Array | None, dropped: Array
+) -> Fit:
+    known, stated = (np.zeros(len(residual)) if s is None else s for s in (sigma, data.sigma))
+    relative, kept = (
+        np.divide(residual, known, out=np.zeros(len(residual)), where=known > 0),
+        1.0 * ~dropped,
+    )
+    *squares, count = reduced(
+        nodes.comm, [*(kept @ a**2 for a in (residual, known, relative, stated)), kept.sum()]
+    )
+    misfit, noise, ratio, given = (math.sqrt(square / count) for square in squares)
+    nodal, table = residual * kept, None
+    if data.matrix is not None:
+        cover = data.matrix.transposed(kept)
+        nodal = data.matrix.transposed(nodal) / np.where(cover > 0, cover, 1)
+        points = np.tile(nodes.low, (len(residual), 1))
+        points[:, nodes.axes] = data.points
+        columns = data.keys.astype(int), *points.T, data.values, data.values + residual, residual
+        names = "index,x,y,z,measured,model,residual,sigma,outlier"
+        table = np.rec.fromarrays([*columns, known, dropped], names=names)
+    return Fit(
+        measurements=data.count,
+        missing=data.missing,
+        dropped=data.dropped,
+        outliers=data.count - round(count),
+        rms_misfit=misfit,
+        sigma=None if sigma is None else noise,
+        sigma_stated=None if data.sigma is None else given,
+        sigma_estimated=False,
+        misfit_over_noise=ratio if noise else None,
+        residual=nodes.function(nodal, "residual"),
+        sensors=table,
+    )
