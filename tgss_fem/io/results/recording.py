@@ -7,8 +7,8 @@ from pathlib import Path
 from tgss_fem.inverse.view import RunView
 from tgss_fem.io.checkpoints.archive import Checkpoints
 from tgss_fem.io.files import make_writable
-from tgss_fem.io.results.history import append_history, write_history
 from tgss_fem.io.results.folder import ITERATES
+from tgss_fem.io.results.history import append_history, write_history
 from tgss_fem.io.results.vtu import write_series, write_vtu
 from tgss_fem.iteration.loop import Record
 from tgss_fem.parallel import on_root

@@ -21,7 +21,12 @@ _CELL_TYPES = {
 _TYPE_NAMES = {"<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|u1": "UInt8"}
 
 
-def write_vtu(path: Path, nodes: Nodes, arrays: Mapping[str, Array], cell_arrays: Mapping[str, Array] | None = None) -> None:
+def write_vtu(
+    path: Path,
+    nodes: Nodes,
+    arrays: Mapping[str, Array],
+    cell_arrays: Mapping[str, Array] | None = None,
+) -> None:
     """Write the mesh with point and cell arrays, given by their owned entries. Collective."""
     pieces = _pieces(nodes, arrays, cell_arrays or {})
     header = next(pieces)  # the sizes are agreed on before anything can fail
@@ -37,7 +42,9 @@ def _write(file: Any, header: bytes, rest: Iterator[Any]) -> None:
     file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
-def _pieces(nodes: Nodes, arrays: Mapping[str, Array], cell_arrays: Mapping[str, Array]) -> Iterator[Any]:
+def _pieces(
+    nodes: Nodes, arrays: Mapping[str, Array], cell_arrays: Mapping[str, Array]
+) -> Iterator[Any]:
     comm, cell_type = nodes.comm, nodes.mesh.topology.cell_type.name
     (own_cells, corners), counts = nodes.cells.shape, comm.allgather(len(nodes.cells))
     index = "<i4" if sum(counts) * corners < 2**31 else "<i8"

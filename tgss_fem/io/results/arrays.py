@@ -1,0 +1,38 @@
+"""The arrays of fields.vtu."""
+
+import dolfinx
+
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.values import node_means
+from tgss_fem.inverse.result import Reconstruction
+from tgss_fem.parallel import Array
+
+_PARTS = {"": "value", "_low": "low", "_high": "high", "_true": "truth"}
+
+
+def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The values at this rank's own nodes and cells, by name. Collective."""
+
+    def owned(function: dolfinx.fem.Function) -> Array:
+        return function.x.array[: nodes.owned]
+
+    points, cells = {"c": owned(result.c)}, {}
+    if result.truth is not None:
+        points["c_true"] = owned(result.truth)
+    for name, estimate in result.unknowns.items():
+        for suffix, part in _PARTS.items():
+            if estimate.shape == "constant" or (function := getattr(estimate, part)) is None:
+                continue
+            if estimate.shape == "zones":
+                cells[f"{name}{suffix}_cells"] = values = function.x.array[nodes.cell_dofs]
+                points[name + suffix] = node_means(nodes, values)[: nodes.owned]
+            else:
+                points[name + suffix] = owned(function)
+    for name in {"c": None} | dict(result.unknowns):
+        if f"{name}_true" in points:
+            points[f"{name}_error"] = points[name] - points[f"{name}_true"]
+    points["sensitivity"] = owned(result.sensitivity)
+    for number, (u, fit) in enumerate(zip(result.u, result.fits, strict=True), start=1):
+        suffix = f"_{number}" if number > 1 else ""
+        points |= {f"u{suffix}": owned(u), f"residual{suffix}": owned(fit.residual)}
+    return points, cells
