@@ -34,7 +34,7 @@ from tgss_fem import (
 )
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.run import Run
-from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.builtin.model import BuiltinModel
 
 
 def state_error(problem, c, exact):
@@ -141,7 +141,7 @@ def test_experiments_share_a_solver_exactly_when_their_matrices_are_equal():
         Experiment(source=1.0, boundary=[Boundary(left, transfer=3.0)]),
     ]
     problem = Problem(mesh, experiments)
-    solvers = [each.matrix for each in Model(problem, Nodes.on(mesh)).physics.balances]
+    solvers = [each.matrix for each in BuiltinModel(problem, Nodes.on(mesh)).physics.balances]
     assert [solvers.index(solver) for solver in solvers] == [0, 0, 2, 2, 4, 5]
     for experiment, u in zip(experiments, forward(problem, bump), strict=True):
         assert_allclose(u.x.array, forward(Problem(mesh, [experiment]), bump)[0].x.array)
@@ -258,7 +258,7 @@ LARGE = {
 def test_multigrid_agrees_with_a_direct_solve(name):
     problem = LARGE[name]()
     nodes = Nodes.on(problem.mesh)
-    physics = Model(problem, nodes).physics
+    physics = BuiltinModel(problem, nodes).physics
     physics.solves.state_tolerance = 1e-10
     # The second c wears out the preconditioner of the first.
     for factor in (1, 1000):

@@ -11,6 +11,7 @@ import ufl
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import MatrixAssembler, bind, integrals
+from tgss_fem.fem.meshes import outer_facets
 from tgss_fem.linalg.garbage import lasting_comm
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.hashing import mix
@@ -118,6 +119,26 @@ class Nodes:
         for column in steps.astype(np.uint64).T:
             keys = mix(keys + column)
         return keys
+
+    @cached_property
+    def distinct_keys(self) -> Array:
+        """Like `keys`, but the cells around a node tell it from others that share its place."""
+        # Few enough bits for their sums to be exact in floating point.
+        short = self.function(self.keys >> np.uint64(32)).x.array
+        of_cells = sum(short[corners] for corners in self.cells.T)
+        around = dolfinx.fem.Function(self.space).x
+        for corners in self.cells.T:
+            around.array[:] += np.bincount(corners, of_cells, len(short))
+        around.scatter_reverse(dolfinx.la.InsertMode.add)
+        return mix(self.keys + around.array[: self.owned].astype(np.uint64))
+
+    @cached_property
+    def on_boundary(self) -> Array:
+        """Which owned nodes lie on the outer boundary."""
+        marks = dolfinx.fem.Function(self.space).x
+        marks.array[:] = np.isin(self.geometry_nodes, outer_facets(self.mesh)[1])
+        marks.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.asarray(marks.array[: self.owned] > 0)
 
     @cached_property
     def grid(self) -> Grid:

@@ -8,15 +8,16 @@ from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.values import at_nodes, cell_function, in_cells
 from tgss_fem.inverse.identity import Digest, data_digests, digest, equation_digests
 from tgss_fem.physics.builtin.declarations import declared
-from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.builtin.model import BuiltinModel
 from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.model import Model
 from tgss_fem.physics.pointwise import is_unknown
 
 
 def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
     """It has a key of its own for what format 1 could not describe, so none then matches."""
     nodes, problem = model.nodes, model.problem
-    if not _is_of_format_1(model):
+    if not isinstance(model, BuiltinModel) or not _is_of_format_1(model):
         return {"a prior, other unknowns, point sources or biases": "new"}
 
     def nodal(values: Any) -> Digest:
@@ -34,7 +35,7 @@ def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Diges
             for key in ("lower", "upper", "smoothing_length")
         },
     }
-    equations = equation_digests(Model(_at_midpoints(model), nodes))
+    equations = equation_digests(BuiltinModel(_at_midpoints(model), nodes))
     for number, (equation, each) in enumerate(zip(equations, data, strict=True), start=1):
         key, measured = f"experiment[{number}]", data_digests(nodes.comm, each)
         parts |= {
@@ -47,7 +48,7 @@ def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Diges
     return parts
 
 
-def _is_of_format_1(model: Model) -> bool:
+def _is_of_format_1(model: BuiltinModel) -> bool:
     (block, *others), problem = model.unknowns, model.problem
     plain = (
         (block.name, block.shape, block.sd) == ("c", "field", None)
@@ -64,7 +65,7 @@ def _is_of_format_1(model: Model) -> bool:
     )
 
 
-def _at_midpoints(model: Model) -> Problem:
+def _at_midpoints(model: BuiltinModel) -> Problem:
     def sampled(value: Any) -> Any:
         if isinstance(value, Real):
             return value

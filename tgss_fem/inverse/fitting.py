@@ -21,7 +21,7 @@ from tgss_fem.iteration.noise import RESIDUAL_FLOOR, Noise, WhiteNoise, discrepa
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.parallel import Array, reduced
-from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.model import Model
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.review import ReviewedStep
 

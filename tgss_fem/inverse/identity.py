@@ -2,50 +2,35 @@
 
 import hashlib
 import math
-from typing import Any
 
-import dolfinx
 import numpy as np
 
-from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
 from tgss_fem.linalg.hashing import mix, standard_normal
-from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, Comm, reduced
-from tgss_fem.physics.builtin.declarations import with_values
-from tgss_fem.physics.builtin.model import Model
-from tgss_fem.physics.pointwise import is_unknown
-from tgss_fem.physics.states import State
-from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
+from tgss_fem.physics.model import Model
+from tgss_fem.unknowns.shapes import FieldBlock, Shaped, ZonesBlock
 
 type Digest = list[float] | str
 """A text, or for an array its norm and its sum with random weights; [] for what is absent."""
 
 
-def node_keys(nodes: Nodes) -> Array:
-    """A key for each owned node. The cells around it tell apart nodes that share a place."""
-    # Few enough bits for their sums to be exact in floating point.
-    short = nodes.function(nodes.keys >> np.uint64(32)).x.array
-    of_cells = sum(short[corners] for corners in nodes.cells.T)
-    around = dolfinx.fem.Function(nodes.space).x
-    for corners in nodes.cells.T:
-        around.array[:] += np.bincount(corners, of_cells, len(short))
-    around.scatter_reverse(dolfinx.la.InsertMode.add)
-    return mix(nodes.keys + around.array[: nodes.owned].astype(np.uint64))
-
-
 def entry_keys(model: Model, data: list[Observations]) -> dict[str, Array]:
     """A key for each of this rank's entries of x, of the data and of the state."""
-    of_nodes = node_keys(model.nodes)
     blocks = [
-        (of_nodes if block.shape == "field" else mix(np.arange(block.size))) + np.uint64(index)
+        (
+            block.support.distinct_keys
+            if isinstance(block, FieldBlock)
+            else mix(np.arange(block.size))
+        )
+        + np.uint64(index)
         for index, block in enumerate(model.unknowns)
     ]
     experiments = [mix(each.keys) + np.uint64(index) for index, each in enumerate(data)]
     return {
         "domain": np.concatenate(blocks),
         "codomain": np.concatenate(experiments),
-        "state": of_nodes,
+        "state": model.state_keys,
     }
 
 
@@ -71,15 +56,8 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
     }
     for block in model.unknowns:
         parts |= {f"{block.key}.{key}": value for key, value in _of_unknown(block).items()}
-
-    def note_formula(value: Any, key: str) -> Any:
-        if is_unknown(value):
-            parts[f"{key}.formula"] = hashlib.sha256(
-                "".join(value.text.split()).encode()
-            ).hexdigest()
-        return value
-
-    with_values(model.problem, note_formula)
+    for key, text in model.formulas().items():
+        parts[f"{key}.formula"] = hashlib.sha256(text.encode()).hexdigest()
     for index, equation in enumerate(equation_digests(model)):
         key, each = f"experiment[{index + 1}]", data[index]
         bias = model.bias(index, each)
@@ -93,7 +71,7 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
 
 def _of_unknown(block: Shaped) -> dict[str, Digest]:
     nodes = block.nodes
-    keys = nodes.keys if block.shape == "field" else np.arange(block.size)
+    keys = block.support.keys if isinstance(block, FieldBlock) else np.arange(block.size)
     values = {name: getattr(block, name) for name in ("initial", "lower", "upper", "sd")}
     values["fixed"] = block.known
     values["smoothing_length"] = getattr(block, "smoothing_length", None)
@@ -109,20 +87,14 @@ def _of_unknown(block: Shaped) -> dict[str, Digest]:
 
 def equation_digests(model: Model) -> list[dict[str, Digest]]:
     """Each experiment's matrix and load, with the unknowns at their `initial` or at 1."""
-    nodes, unknowns, found = model.nodes, model.unknowns, []
+    comm, unknowns = model.nodes.comm, model.unknowns
     unknowns.assign(
         values := unknowns.physical(unknowns.start(dict.fromkeys(unknowns.entries, 1.0)))
     )
-    probe = standard_normal(nodes.keys, 0)
-    for balance in model.physics.balances:
-        matrix, stiffness = balance.matrix.at(values, np.zeros(nodes.owned))
-        load, fixed = State(model.physics, balance, values, matrix, stiffness).load()
-        parts = {
-            "matrix": Sparse(matrix.system.stiffness) @ probe,
-            "load": matrix.system.masked(load) + fixed,
-        }
-        found.append({name: digest(nodes.comm, part, nodes.keys) for name, part in parts.items()})
-    return found
+    return [
+        {name: digest(comm, part, model.probe_keys) for name, part in parts.items()}
+        for parts in model.probed(values)
+    ]
 
 
 def data_digests(comm: Comm, data: Observations) -> dict[str, Digest]:

@@ -9,13 +9,13 @@ from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.run import Run
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
-from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.problems import AnyProblem
 
 
 class Inversion:
     """An inversion step by step: iterating yields a `Record` of each iterate. Collective."""
 
-    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+    def __init__(self, problem: AnyProblem, settings: Settings | None = None) -> None:
         self._run = Run(problem, settings or Settings())
 
     def __iter__(self) -> Iterator[Record]:
@@ -25,8 +25,8 @@ class Inversion:
         """A copy of one unknown of the latest iterate, at the nodes. Collective."""
         run = self._run
         _, at = run.point_at(run.loop.point.z)
-        if name == "c":
-            return run.nodes.function(run.c_at_nodes(at), name)
+        if name == "c" and (c := run.model.c_at_nodes(at.values)) is not None:
+            return run.nodes.function(c, name)
         return run.nodes.function(run.model.unknowns[name].at_nodes(at.values[name]), name)
 
     def result(self) -> Reconstruction:
@@ -34,7 +34,7 @@ class Inversion:
         return reconstruction(self._run)
 
 
-def invert(problem: Problem, settings: Settings | None = None) -> Reconstruction:
+def invert(problem: AnyProblem, settings: Settings | None = None) -> Reconstruction:
     """Recover the unknowns from the data, by default with the adaptive method. Collective."""
     run = Run(problem, settings or Settings())
     run.loop.run()

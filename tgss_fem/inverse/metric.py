@@ -23,7 +23,7 @@ _MOST_FREEDOM = 10.0
 def own_space(block: Shaped, stops_early: bool) -> Space:
     """With a prior, `smoothing_length` is the prior's."""
     if stops_early and isinstance(block, FieldBlock) and block.smoothing_length:
-        return SobolevSpace(block.nodes.laplacian, block.smoothing_length)
+        return SobolevSpace(block.support.laplacian, block.smoothing_length)
     return Space(vector(block.comm, block.weights))
 
 

@@ -41,11 +41,12 @@ def reconstruction(run: Run) -> Reconstruction:
         fits = fits_of(run, point, whole)
         reason, diagnosis = _diagnosis(run, result, point, fits, found, whole)
         try:
-            felt = sensitivity(fitting, run.fields[0], at) if run.fields else felt
+            for first in run.fields[:1]:
+                felt = first.at_nodes(sensitivity(fitting, first, at))
         except SolveError as error:
             notes.append(f"The sensitivity could not be computed, and is written as 0: {error}.")
 
-    c_block, constant = model.unknowns.get("c"), None
+    c, c_block, constant = model.c_at_nodes(at.values), model.unknowns.get("c"), None
     truth = None if c_block is None or c_block.truth is None else c_block.at_nodes(c_block.truth)
     if c_block is not None and c_block.initial is None:
         start = fitting.at_start.values["c"][c_block.sought]
@@ -54,8 +55,8 @@ def reconstruction(run: Run) -> Reconstruction:
     norms = (point.misfit.norm, point.misfit.noise_norm) if whole is None else _norms(whole)
     return Reconstruction(
         unknowns=_estimates(run, at, found, whole),
-        c=nodes.function(run.c_at_nodes(at), "c"),
-        u=tuple(nodes.function(state.u + model.level, "u") for state in at.states),
+        c=None if c is None else nodes.function(c, "c"),
+        u=tuple(map(model.function, at.states)),
         sensitivity=nodes.function(felt, "sensitivity"),
         truth=None if truth is None else nodes.function(truth, "c_true"),
         fits=tuple(fits),

@@ -10,7 +10,7 @@ from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array
-from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.problems import AnyProblem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,7 +87,7 @@ class Reconstruction:
     constant_fits: bool
     notes: tuple[str, ...]
     history: tuple[Record, ...] = field(repr=False)
-    problem: Problem = field(repr=False)
+    problem: AnyProblem = field(repr=False)
     settings: Settings
     unknowns: Mapping[str, Estimate] = field(default_factory=dict)
 

@@ -6,10 +6,8 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from tgss_fem.errors import InputError, SolveError, collecting_faults
+from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.assembly import compile_time
-from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.observations import Observations, observations
 from tgss_fem.inverse.estimates import relative_error
 from tgss_fem.inverse.fitting import Fitting
 from tgss_fem.inverse.operator import DataLinearization
@@ -20,9 +18,7 @@ from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Loop, Stopwatch
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.steps import Step
-from tgss_fem.parallel import Array
-from tgss_fem.physics.builtin.model import Model
-from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.problems import AnyProblem, measured_model
 from tgss_fem.physics.states import Solves
 from tgss_fem.posterior.review import ReviewedStep
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped
@@ -41,7 +37,9 @@ class Run:
         estimates: σ for the experiments that state none, where it was needed before the run.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, without_prior: bool = False) -> None:
+    def __init__(
+        self, problem: AnyProblem, settings: Settings, without_prior: bool = False
+    ) -> None:
         self.problem, self.settings, stopwatch = problem, settings, Stopwatch()
         compiled_before = compile_time.seconds
         with stopwatch:
@@ -69,24 +67,8 @@ class Run:
 
     def _check_and_assemble(self) -> None:
         problem = self.problem
-        self.nodes = nodes = Nodes.on(problem.mesh, *(each.data for each in problem.experiments))
-        self.data: list[Observations] = []
-        with collecting_faults() as checked:
-            with checked():
-                self.model = Model(problem, nodes)
-            for number, each in enumerate(problem.experiments, start=1):
-                with checked():
-                    key = f"experiment[{number}]"
-                    if each.outliers not in ("drop", "keep"):
-                        raise InputError(
-                            f'{key}.outliers is {each.outliers!r}; give "drop" or "keep"'
-                        )
-                    self.data.append(observations(nodes, each.data, each.sigma, key))
-        if not len(self.model.unknowns):
-            raise InputError(
-                "coefficient.value makes c known, and nothing else is unknown; remove it, or "
-                "declare an [unknown.NAME] and use it in a formula"
-            )
+        self.model, self.data = measured_model(problem)
+        self.nodes = nodes = self.model.nodes
         self.exact = check_noise(nodes, problem.noise_norm, self.data)
         self.without_sigma = [
             index
@@ -145,11 +127,6 @@ class Run:
         point = self.loop.point if self.loop.point.z is x else self.fitting.equation.evaluate(x)
         assert isinstance(point.linearization, DataLinearization)
         return point, point.linearization
-
-    def c_at_nodes(self, at: DataLinearization) -> Array:
-        unknowns = self.model.unknowns
-        unknowns.assign(at.values)
-        return unknowns["c"].at_nodes(at.values["c"]) if "c" in unknowns else self.model.known_c()
 
 
 def _solves_of(solves: Solves, step: Step) -> int:

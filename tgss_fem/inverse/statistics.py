@@ -16,8 +16,8 @@ from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.solver import LinearSolver
 from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array, reduced
-from tgss_fem.physics.builtin.model import Model
 from tgss_fem.physics.finer import coarse_error
+from tgss_fem.physics.model import Model
 from tgss_fem.posterior import instruments
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.review import Group, ReviewedStep
@@ -77,7 +77,13 @@ def posterior_step(
             length, scale = block.smoothing_length or None, scales[block.name]
             fields.append(
                 Field(
-                    block.name, entries, block.nodes.laplacian, block.nodes.keys, scale, length, sd
+                    block.name,
+                    entries,
+                    block.support.laplacian,
+                    block.support.keys,
+                    scale,
+                    length,
+                    sd,
                 )
             )
     return PosteriorStep(model.nodes.comm, fields, scalars, start, sigmas)

@@ -15,13 +15,15 @@ from tgss_fem.iteration.noise import BoundedNoise
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.parallel import Array
-from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.problems import AnyProblem
 
 
 class RunView:
     """Iterating takes the run's steps. Every method is collective."""
 
-    def __init__(self, problem: Problem, settings: Settings, without_prior: bool = False) -> None:
+    def __init__(
+        self, problem: AnyProblem, settings: Settings, without_prior: bool = False
+    ) -> None:
         self._run = Run(problem, settings, without_prior)
         self.nodes, self.comm = self._run.nodes, self._run.nodes.comm
 
@@ -44,7 +46,9 @@ class RunView:
         _, at = run.point_at(run.loop.point.z)
         varying = [block for block in run.model.unknowns if block.shape != "constant"]
         arrays = {block.name: block.at_nodes(at.values[block.name]) for block in varying}
-        return {"c": run.c_at_nodes(at)} | arrays | {"u": at.states[0].u + run.model.level}
+        if (c := run.model.c_at_nodes(at.values)) is not None:
+            arrays = {"c": c} | arrays
+        return arrays | {"u": at.states[0].u + run.model.level}
 
     def result(self) -> Reconstruction:
         return reconstruction(self._run)

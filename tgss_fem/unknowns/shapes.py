@@ -73,9 +73,14 @@ class FieldBlock(Shaped):
                 total = reduced(self.comm, self.weights @ self.initial) / self.nodes.measure
                 self.initial = np.maximum(self.initial, _LEAST_START * total) if total else None
 
+    @property
+    def support(self) -> Any:
+        """What carries its entries, with their `space`, `laplacian`, `keys` and `on_boundary`."""
+        return self.nodes
+
     @cached_property
     def coefficient(self) -> dolfinx.fem.Function:
-        return dolfinx.fem.Function(self.nodes.space)
+        return dolfinx.fem.Function(self.support.space)
 
     def assign(self, values: Array) -> None:
         self.values = values
@@ -84,7 +89,7 @@ class FieldBlock(Shaped):
 
     @property
     def weights(self) -> Array:
-        return self.nodes.mass.array_r
+        return self.support.mass.array_r
 
     def entries_of(self, value: Any, key: str) -> Array:
         return at_nodes(self.nodes, value, key)
@@ -96,7 +101,7 @@ class FieldBlock(Shaped):
         return values
 
     def presented(self, values: Array, name: str) -> dolfinx.fem.Function:
-        return self.nodes.function(values, name)
+        return self.support.function(values, name)
 
 
 @dataclass(eq=False, kw_only=True)

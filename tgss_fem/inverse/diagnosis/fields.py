@@ -10,7 +10,6 @@ from tgss_fem.inverse.conclusion import Conclusion
 from tgss_fem.inverse.operator import DataLinearization
 from tgss_fem.inverse.run import Run
 from tgss_fem.parallel import Array, reduced
-from tgss_fem.physics.builtin.suspects import on_boundary, suspects
 from tgss_fem.posterior.instruments import DENSE
 from tgss_fem.unknowns.shapes import FieldBlock
 
@@ -42,7 +41,7 @@ def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[
     best, note = SIGNIFICANT, None
     for index in dense[:_MOST_EXPERIMENTS]:
         run.model.unknowns.assign(at.values)
-        for suspect in suspects(run.model, index, at.states[index]):
+        for suspect in run.model.suspects(index, at.states[index]):
             term = np.zeros(len(at.value.array_r))
             term[at.operator.parts[index]] = at.operator.channels[index].sensors.observe(
                 suspect.change
@@ -83,10 +82,8 @@ def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> It
 
     if not (anywhere := greatest(slice(None))):
         return
-    for key, term in {k: t for each in model.loadings for k, t in each.keyed.items()}.items():
-        if term.unknowns or term.has_slope:
-            continue
-        density = np.abs(model.loads([term])) / mass
+    for key, load in model.known_loads():
+        density = np.abs(load) / mass
         under = density >= 0.25 * reduced(comm, density.max(initial=0), MPI.MAX)
         if key.endswith(".flux") and greatest(density > 0) == anywhere:
             yield (
@@ -105,7 +102,7 @@ def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> It
                 'and write "power * (…)" there.'
             )
             return
-    if sd is not None and greatest(on_boundary(model)) == anywhere:
+    if sd is not None and greatest(block.support.on_boundary) == anywhere:
         yield (
             f"{block.name} stands out most on the boundary. A wrong boundary condition has this "
             "effect, and still fits the data: if you expect no feature there, check them."

@@ -18,7 +18,7 @@ from tgss_fem.io.problem.reading import Experiment, ProblemFile
 from tgss_fem.parallel import Array, Comm, on_root, together
 from tgss_fem.physics.builtin.declarations import declared, key_of
 from tgss_fem.physics.builtin.forward import solved
-from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.builtin.model import BuiltinModel
 from tgss_fem.physics.pointwise import pointwise
 
 _NO_POINTS = np.empty((0, 3))
@@ -72,7 +72,7 @@ def simulate(comm: Comm, file: ProblemFile, seed: int, notes: list[str]) -> Iter
         yield Simulated(points, values, sigma, nodes.axes, extent)
 
 
-def _bias(model: Model, index: int, points: Array) -> Array | float:
+def _bias(model: BuiltinModel, index: int, points: Array) -> Array | float:
     """At rank 0's points."""
     nodes, value = model.nodes, model.problem.experiments[index].bias
     if isinstance(value, float):

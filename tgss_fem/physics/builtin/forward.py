@@ -11,7 +11,7 @@ from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import Value, cell_function, in_cells
 from tgss_fem.physics.builtin.declarations import declared, key_of
-from tgss_fem.physics.builtin.model import Model
+from tgss_fem.physics.builtin.model import BuiltinModel
 from tgss_fem.physics.builtin.problem import Problem
 from tgss_fem.quoting import listed, quoted
 from tgss_fem.unknowns.declaration import shape_of
@@ -33,7 +33,9 @@ def forward(
     return solved(problem, dict(unknowns or {}) | ({} if c is None else {"c": c}))[1]
 
 
-def solved(problem: Problem, given: dict[str, Any]) -> tuple[Model, list[dolfinx.fem.Function]]:
+def solved(
+    problem: Problem, given: dict[str, Any]
+) -> tuple[BuiltinModel, list[dolfinx.fem.Function]]:
     """The model, whose forms see these values, and its states."""
     if problem.c is not None and "c" in given:
         problem = replace(problem, c=given.pop("c"))
@@ -55,7 +57,7 @@ def solved(problem: Problem, given: dict[str, Any]) -> tuple[Model, list[dolfinx
             unknown = replace(unknown, shape="zones", zones={"all": "true"})
         declarations[name] = unknown
     nodes = Nodes.on(problem.mesh, *given.values())
-    model = Model(replace(problem, unknowns=declarations, initial=None, truth=None), nodes)
+    model = BuiltinModel(replace(problem, unknowns=declarations, initial=None, truth=None), nodes)
     values = {b.name: b.filled(b.entries_of(given[b.name], keys[b.name])) for b in model.unknowns}
     model.unknowns.assign(values)
     for block in model.unknowns:
@@ -65,4 +67,4 @@ def solved(problem: Problem, given: dict[str, Any]) -> tuple[Model, list[dolfinx
         elif isinstance(given[block.name], Real) and block.known is not None:
             values[block.name] = block.with_known(values[block.name])
             block.assign(values[block.name])
-    return model, [nodes.function(state.u + model.level, "u") for state in model.physics.at(values)]
+    return model, [model.function(state) for state in model.physics.at(values)]

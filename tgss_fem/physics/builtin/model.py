@@ -1,6 +1,6 @@
 """A problem's equations, checked and put together once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -12,18 +12,22 @@ import ufl
 
 from tgss_fem.errors import InputError, SolveError, collecting_faults
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.observations import Observations
+from tgss_fem.fem.observations import Observations, observations
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.values import at_nodes, in_cells, require
+from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.linalg.null_space import NullSpace
+from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
 from tgss_fem.physics.builtin import forms
 from tgss_fem.physics.builtin.coefficients import Coefficients
-from tgss_fem.physics.builtin.declarations import declared, read_formulas
+from tgss_fem.physics.builtin.declarations import declared, read_formulas, with_values
 from tgss_fem.physics.builtin.loadings import Loading, Loadings, Sign
 from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.builtin.suspects import suspects
 from tgss_fem.physics.finer import Finer
 from tgss_fem.physics.matrices import SharedMatrix
+from tgss_fem.physics.model import Model, Suspect, check_outliers
 from tgss_fem.physics.pointwise import Pointwise, is_unknown, pointwise
 from tgss_fem.physics.states import Balance, Physics, State
 from tgss_fem.physics.terms import FormTerm, Term
@@ -31,14 +35,15 @@ from tgss_fem.unknowns.building import check_number, set_values
 from tgss_fem.unknowns.vector import Values
 
 
-class Model:
+class BuiltinModel(Model):
     """The built-in equation of each experiment.
 
     Attributes:
         problem: The problem, with its texts read as formulas.
-        level: What u is counted from: the ambient value, if that is a number.
-        notes: Doubts about the input.
+        level: The ambient value, if that is a number.
     """
+
+    problem: Problem
 
     def __init__(self, problem: Problem, nodes: Nodes) -> None:
         guard_parallel_run()
@@ -155,7 +160,6 @@ class Model:
         return SharedMatrix(terms, nodes.grid, nodes.dimension, held, null, options)
 
     def bias(self, index: int, data: Observations) -> Pointwise | None:
-        """What the sensors of an experiment add to u."""
         value, key = self.problem.experiments[index].bias, f"experiment[{index + 1}]"
         if self.physics.balances[index].matrix.null and not is_unknown(value):
             raise InputError(
@@ -167,8 +171,51 @@ class Model:
             return None
         return pointwise(value, data.places(self.nodes), self.unknowns, f"{key}.bias")
 
-    def known_c(self) -> Array:
-        """c at the owned nodes, where it is not itself an unknown."""
+    @property
+    def state_keys(self) -> Array:
+        return self.nodes.distinct_keys
+
+    def function(self, state: State) -> dolfinx.fem.Function:
+        return self.nodes.function(state.u + self.level, "u")
+
+    def formulas(self) -> dict[str, str]:
+        texts = {}
+
+        def note(value: Any, key: str) -> Any:
+            if is_unknown(value):
+                texts[key] = "".join(value.text.split())
+            return value
+
+        with_values(self.problem, note)
+        return texts
+
+    def probed(self, values: Values) -> Iterator[dict[str, Array]]:
+        probe = standard_normal(self.nodes.keys, 0)
+        for balance in self.physics.balances:
+            matrix, stiffness = balance.matrix.at(values, np.zeros(self.nodes.owned))
+            load, fixed = State(self.physics, balance, values, matrix, stiffness).load()
+            yield {
+                "matrix": Sparse(matrix.system.stiffness) @ probe,
+                "load": matrix.system.masked(load) + fixed,
+            }
+
+    @property
+    def probe_keys(self) -> Array:
+        return self.nodes.keys
+
+    def suspects(self, index: int, state: State) -> Iterator[Suspect]:
+        bias = self.problem.experiments[index].bias
+        return suspects(self.nodes, self.loadings[index], bias, state)
+
+    def known_loads(self) -> Iterator[tuple[str, Array]]:
+        for key, term in {k: t for each in self.loadings for k, t in each.keyed.items()}.items():
+            if not term.unknowns and not term.has_slope:
+                yield key, self.loads([term])
+
+    def c_at_nodes(self, values: Values) -> Array | None:
+        if "c" in self.unknowns:
+            return super().c_at_nodes(values)
+        self.unknowns.assign(values)
         value, key = self.problem.c, "coefficient.value"
         if not is_unknown(value):
             return at_nodes(self.nodes, value, key)
@@ -180,15 +227,13 @@ class Model:
         loads = (load for term in terms if (load := term.load()) is not None)
         return sum(loads, np.zeros(self.nodes.owned))
 
-    def total_inflows(self) -> Array:
-        """Of each experiment's sources, points and given fluxes."""
-        return reduced(self.nodes.comm, [self.loads(each.inflows).sum() for each in self.loadings])
+    def total_inflows(self) -> list[float]:
+        own = [self.loads(each.inflows).sum() for each in self.loadings]
+        return reduced(self.nodes.comm, own).tolist()
 
     def first_guess(self, sizes: Mapping[int, float]) -> tuple[dict[str, float], dict[str, float]]:
-        """For each unknown a value to start from, and one below which it barely matters.
-
-        c balances what the experiments put in with what it takes out, and a diffusion spreads that
-        over the whole mesh. `sizes` holds the root mean square of each experiment's data.
+        """c balances what the experiments put in with what it takes out, and a diffusion spreads
+        that over the whole mesh.
         """
         nodes, guesses = self.nodes, {block.name: 1.0 for block in self.unknowns}
         self.unknowns.assign(self.unknowns.physical(self.unknowns.start(guesses)))
@@ -230,7 +275,6 @@ class Model:
     def mesh_errors(
         self, values: Values, states: Sequence[State], data: Sequence[Observations]
     ) -> list[Array]:
-        """For each experiment, what the exact equation would add to its data."""
         lumping = self._coefficients.lumping
         finer = Finer(
             self.nodes, self.physics, values, [] if isinstance(lumping, int) else [lumping]
@@ -239,6 +283,23 @@ class Model:
             finer.error(state, each.places(self.nodes) if each.located else None)
             for state, each in zip(states, data, strict=True)
         ]
+
+
+def measured_model(problem: Problem) -> tuple[BuiltinModel, list[Observations]]:
+    nodes, data = Nodes.on(problem.mesh, *(each.data for each in problem.experiments)), []
+    with collecting_faults() as checked:
+        with checked():
+            model = BuiltinModel(problem, nodes)
+        for number, each in enumerate(problem.experiments, start=1):
+            with checked():
+                check_outliers(each.outliers, key := f"experiment[{number}]")
+                data.append(observations(nodes, each.data, each.sigma, key))
+    if not len(model.unknowns):
+        raise InputError(
+            "coefficient.value makes c known, and nothing else is unknown; remove it, or "
+            "declare an [unknown.NAME] and use it in a formula"
+        )
+    return model, data
 
 
 class _SignCheck:

@@ -1,40 +1,22 @@
 """Parts of the input that may be wrong, each as the change of u if it were."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-import dolfinx
 import numpy as np
 
-from tgss_fem.fem.meshes import outer_facets
-from tgss_fem.parallel import Array, reduced
-from tgss_fem.physics.builtin.model import Model
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.parallel import reduced
+from tgss_fem.physics.builtin.loadings import Loading
+from tgss_fem.physics.model import Suspect
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.states import State
-
-
-@dataclass(frozen=True)
-class Suspect:
-    """Attributes:
-    key: The entry of the problem.
-    change: That of u at the owned nodes, for a unit of the fault: 100 % more, or the spread of u.
-    fault, remedy: In words. The fault has a place for its size in percent, or in units of u.
-    """
-
-    key: str
-    change: Array
-    fault: str
-    remedy: str
-    unit: float = 100.0
-
 
 _FACTOR = "were changed by {:+.2g} %"
 
 
-def suspects(model: Model, index: int, state: State) -> Iterator[Suspect]:
+def suspects(nodes: Nodes, loading: Loading, bias: object, state: State) -> Iterator[Suspect]:
     """Those of one experiment, for a solve each."""
-    nodes, loading, key = model.nodes, model.loadings[index], f"experiment[{index + 1}]"
-    mass = nodes.mass.array_r
+    mass, key = nodes.mass.array_r, state.balance.key
     mean, square = reduced(nodes.comm, [mass @ state.u, mass @ state.u**2]) / nodes.measure
     spread = float(np.sqrt(max(square - mean**2, 0)))
     for name, term in loading.keyed.items():
@@ -45,17 +27,8 @@ def suspects(model: Model, index: int, state: State) -> Iterator[Suspect]:
     for name, held in loading.held.items():
         remedy = 'declare [unknown.level] and write value = "level"'
         yield Suspect(name, state.lifted(spread * held), "were changed by {:+.2g}", remedy, spread)
-    if not is_unknown(model.problem.experiments[index].bias):
+    if not is_unknown(bias):
         remedy = 'declare [unknown.offset] and write bias = "offset"'
         yield Suspect(
             f"{key}.bias", np.full(nodes.owned, spread), "were changed by {:+.2g}", remedy, spread
         )
-
-
-def on_boundary(model: Model) -> Array:
-    """Which owned nodes lie on the outer boundary."""
-    nodes = model.nodes
-    marks = dolfinx.fem.Function(nodes.space).x
-    marks.array[:] = np.isin(nodes.geometry_nodes, outer_facets(nodes.mesh)[1])
-    marks.scatter_reverse(dolfinx.la.InsertMode.add)
-    return np.asarray(marks.array[: nodes.owned] > 0)
