@@ -1,5 +1,6 @@
 """Makes the meshes in this folder. Needs Gmsh's Python API: pip install gmsh."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -61,6 +62,35 @@ def rod() -> None:
     gmsh.model.mesh.setTransfiniteCurve(line, 141)
 
 
+def aquifer() -> None:
+    """An invented valley, in metres of easting and northing."""
+    occ, east, north = gmsh.model.occ, 412_000, 5_801_000
+
+    def points(*places: tuple[int, int]) -> list[int]:
+        return [occ.addPoint(east + x, north + y, 0) for x, y in places]
+
+    rim = points(
+        (0, 600), (1500, 0), (4300, 0), (6000, 700), (6000, 3300), (4700, 4000), (900, 4000),
+        (0, 2900),
+    )  # fmt: skip
+    sides = [occ.addLine(a, b) for a, b in zip(rim, [*rim[1:], rim[0]], strict=True)]
+    valley = occ.addPlaneSurface([occ.addCurveLoop(sides)])
+    river = occ.addSpline([rim[2], *points((4650, 900), (4250, 1900), (4400, 3000)), rim[5]])
+    window = occ.addDisk(east + 1500, north + 2600, 0, 700, 450)
+    (well,) = points((2600, 1700))
+    _, parts = occ.fragment([(2, valley)], [(2, window), (1, river), (0, well)])
+    occ.synchronize()
+    whole, windows, rivers, wells = ([entity for _, entity in part] for part in parts)
+    tag(0, wells, "well")
+    tag(1, rivers, "river")
+    tag(2, [entity for entity in whole if entity not in windows], "clay")
+    tag(2, windows, "sand")
+    x, y = east + 2600, north + 1700
+    gmsh.model.mesh.setSizeCallback(
+        lambda _, __, a, b, *___: min(20 + 0.12 * math.hypot(a - x, b - y), 140)
+    )
+
+
 def write(build: Callable[[], None]) -> None:
     gmsh.initialize(readConfigFiles=False)
     try:
@@ -74,5 +104,5 @@ def write(build: Callable[[], None]) -> None:
 
 
 if __name__ == "__main__":
-    for build in (plate_with_hole, tissue_block, rod):
+    for build in (plate_with_hole, tissue_block, rod, aquifer):
         write(build)

@@ -28,10 +28,19 @@ def parse(words: Sequence[str], speaks: bool) -> argparse.Namespace:
         for said, stream in ((output, sys.stdout), (errors, sys.stderr)):
             if speaks and said.getvalue():
                 show(said.getvalue().rstrip("\n"), stream)
-    if arguments.out is None and arguments.command != "simulate":
-        name = arguments.case if arguments.command == "benchmark" else arguments.problem.stem
-        arguments.out = Path("results", name)
+    arguments.out = arguments.out or _default_folder(arguments)
     return arguments
+
+
+def _default_folder(arguments: argparse.Namespace) -> Path | None:
+    match arguments.command:
+        case "simulate":
+            return None
+        case "example":
+            return None if arguments.name is None else Path(arguments.name)
+        case "benchmark":
+            return Path("results", arguments.case)
+    return Path("results", arguments.problem.stem)
 
 
 def _at_least[T: (int, float)](kind: type[T], least: int, example: str) -> Callable[[str], T]:
@@ -65,7 +74,11 @@ def _parser() -> argparse.ArgumentParser:
 
     seed, methods = _at_least(int, 0, "7"), ", ".join(METHODS)
 
-    invert = command("invert", "recover c from the measurements that a problem file names")
+    example = command("example", "list the examples, or write one with its synthetic data")
+    example.add_argument("name", nargs="?", metavar="NAME")
+    example.add_argument("out", nargs="?", type=Path, metavar="DIR", help="default: NAME")
+
+    invert = command("invert", "recover the unknowns from the data that a problem file names")
     invert.add_argument("problem", type=Path, metavar="PROBLEM.toml")
     invert.add_argument(
         "--method",

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     limit_threads()
     spare = None
     try:
-        with stop_signals(caught=arguments.command != "simulate"):
+        with stop_signals(caught=arguments.command in ("invert", "benchmark")):
             comm = start_mpi()
             speaks, spare = comm.rank == 0, _spare_world()
             return _run(comm, arguments)

@@ -2,6 +2,7 @@
 
 import shlex
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -15,8 +16,15 @@ from tgss_fem.parallel import Comm, from_root, on_root
 
 
 def run(comm: Comm, arguments: Namespace) -> int:
-    file = from_root(comm, lambda: read_problem_file(arguments.problem, simulate=True))
-    paths, problem = from_root(comm, lambda: plan(file, arguments.out))
+    problem = write_synthetic(comm, arguments.problem, arguments.out, arguments.seed)
+    say(comm, f"Next: tgss invert {shlex.quote(str(problem))}")
+    return 0
+
+
+def write_synthetic(comm: Comm, source: Path, folder: Path | None, seed: int) -> Path:
+    """Make and write the data; returns the problem file that inverts them."""
+    file = from_root(comm, lambda: read_problem_file(source, simulate=True))
+    paths, problem = from_root(comm, lambda: plan(file, folder))
 
     def write() -> None:
         entries = []
@@ -28,16 +36,13 @@ def run(comm: Comm, arguments: Namespace) -> int:
                 f"{path}: {np.isfinite(data.values).sum():,} synthetic measurements with {noise}",
             )
         if problem is not None:
-            write_problem(problem, file, entries, arguments.seed)
+            write_problem(problem, file, entries, seed)
 
     notes: list[str] = []
     with holding_file(comm, paths[0]):
         with naming(file.path):
-            simulated = list(simulate(comm, file, arguments.seed, notes))
+            simulated = list(simulate(comm, file, seed, notes))
         on_root(comm, write)
-    say(
-        comm,
-        *(f"Note: {note}" for note in notes),
-        f"Next: tgss invert {shlex.quote(str(problem or file.path))}",
-    )
-    return 0
+    for note in notes:
+        say(comm, f"Note: {note}")
+    return problem or file.path
