@@ -30,6 +30,7 @@ def fits_of(run: Run, point: Point, found: Conclusion | None) -> list[Fit]:
             sigma = own * (math.sqrt(variances[index]) if variances else 1.0)
         fit = _fit(run.nodes, data, residuals[entries], sigma, dropped)
         fit = replace(fit, total_inflow=inflows[index], sigma_estimated=index in run.without_sigma)
+        fit = replace(fit, source=run.model.source(index))
         if found is not None and fit.sigma:
             noise = found.noises[index]
             errors = (found.step.findings.mesh_share or 0.0) * found.step.data.mesh_error[entries]

@@ -32,6 +32,7 @@ class Fit:
         rounding: The step to which the data are rounded, or 0.
         mesh_error: The root mean square of the correction for the mesh's own error.
         total_inflow: What the sources, points and given fluxes put in.
+        source: The source, as its mean around each node, if there is one.
     """
 
     measurements: int
@@ -50,6 +51,7 @@ class Fit:
     correlation_factor: float = 1.0
     rounding: float = 0.0
     mesh_error: float | None = None
+    source: "dolfinx.fem.Function | None" = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -27,43 +27,19 @@ from tgss_fem.unknowns.vector import Unknowns
 _PILOT = Settings(max_iterations=50)
 
 
-class Run:
-    """Checks the problem, finds the start and makes the loop. Collective.
+class Checked:
+    """A problem after all checks that need no solve. Collective.
 
     Args:
         without_prior: Fields that ask for no prior get none, as in a checkpoint of such a run.
-
-    Attributes:
-        estimates: σ for the experiments that state none, where it was needed before the run.
     """
 
     def __init__(
         self, problem: AnyProblem, settings: Settings, without_prior: bool = False
     ) -> None:
-        self.problem, self.settings, stopwatch = problem, settings, Stopwatch()
-        compiled_before = compile_time.seconds
-        with stopwatch:
-            self._check_and_assemble()
-            self._choose_priors(without_prior)
-            try:
-                self.estimates = self._pilot_estimates()
-                self.fitting = self._fitting(
-                    range(len(self.data)), self.estimates, settings, self.stops_early
-                )
-                self.method = self.fitting.method()
-            except SolveError as error:
-                given = [f"{b.key}.initial" for b in self.model.unknowns if b.initial is not None]
-                start = " and ".join(given) or "the start"
-                raise InputError(f"no solution at {start}: {error}") from None
-        stopwatch.seconds -= compile_time.seconds - compiled_before
-        self.loop = Loop(
-            self.fitting.equation,
-            self.method,
-            self.fitting.start,
-            count_solves=partial(_solves_of, self.model.physics.solves, self.method.step),
-            error=_error_of(self.model.unknowns),
-            stopwatch=stopwatch,
-        )
+        self.problem, self.settings = problem, settings
+        self._check_and_assemble()
+        self._choose_priors(without_prior)
 
     def _check_and_assemble(self) -> None:
         problem = self.problem
@@ -90,6 +66,40 @@ class Run:
             scalars,
             len(self.fields),
             self.stops_early,
+        )
+
+
+class Run(Checked):
+    """Finds the start and makes the loop. Collective.
+
+    Attributes:
+        estimates: σ for the experiments that state none, where it was needed before the run.
+    """
+
+    def __init__(
+        self, problem: AnyProblem, settings: Settings, without_prior: bool = False
+    ) -> None:
+        stopwatch, compiled_before = Stopwatch(), compile_time.seconds
+        with stopwatch:
+            super().__init__(problem, settings, without_prior)
+            try:
+                self.estimates = self._pilot_estimates()
+                self.fitting = self._fitting(
+                    range(len(self.data)), self.estimates, settings, self.stops_early
+                )
+                self.method = self.fitting.method()
+            except SolveError as error:
+                given = [f"{b.key}.initial" for b in self.model.unknowns if b.initial is not None]
+                start = " and ".join(given) or "the start"
+                raise InputError(f"no solution at {start}: {error}") from None
+        stopwatch.seconds -= compile_time.seconds - compiled_before
+        self.loop = Loop(
+            self.fitting.equation,
+            self.method,
+            self.fitting.start,
+            count_solves=partial(_solves_of, self.model.physics.solves, self.method.step),
+            error=_error_of(self.model.unknowns),
+            stopwatch=stopwatch,
         )
 
     def _fitting(

@@ -97,6 +97,10 @@ class Model(ABC):
         """Of each experiment's sources, points and given fluxes."""
         return [None] * len(self.physics.balances)
 
+    def source(self, index: int) -> dolfinx.fem.Function | None:
+        """An experiment's source, as its mean around each node, if it has one."""
+        return None
+
     def known_loads(self) -> Iterator[tuple[str, Array]]:
         """What each known source or flux puts in at the owned nodes, by its key."""
         yield from ()

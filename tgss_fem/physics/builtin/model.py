@@ -207,6 +207,11 @@ class BuiltinModel(Model):
         bias = self.problem.experiments[index].bias
         return suspects(self.nodes, self.loadings[index], bias, state)
 
+    def source(self, index: int) -> dolfinx.fem.Function | None:
+        if (term := self.loadings[index].keyed.get(f"experiment[{index + 1}].source")) is None:
+            return None
+        return self.nodes.function(self.loads([term]) / self.nodes.mass.array_r, "source")
+
     def known_loads(self) -> Iterator[tuple[str, Array]]:
         for key, term in {k: t for each in self.loadings for k, t in each.keyed.items()}.items():
             if not term.unknowns and not term.has_slope:
