@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from tgss_fem.cli.running import exit_status
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.result import Fit, Reconstruction
+from tgss_fem.io.results.wording import with_ends
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import bounding_box
 from tgss_fem.quoting import printable
@@ -53,7 +54,7 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
         yield (
             f"The data chose a prior for {of} with standard deviation {prior['sd']:.2g}, length "
             f"{prior['length']:.2g} and smoothness {prior['smoothness']:g}, and determine about "
-            f"{prior['parameters']:.0f} numbers of it."
+            f"{prior['parameters']:.0f} of its degrees of freedom."
         )
     if estimate.relative_error is not None:
         of = "" if name == "c" else f" of {name}"
@@ -66,11 +67,7 @@ def _of_number(label: str, estimate: Estimate) -> str:
     truth = "" if estimate.truth is None else f"; the truth is {estimate.truth:.4g}"
     if estimate.sd is None:
         return f"{label} = {estimate.value:.4g}{truth}"
-    # Enough digits to tell the interval's ends apart.
-    digits = next(
-        (n for n in range(4, 12) if estimate.sd > abs(estimate.value) * 10.0 ** (2 - n)), 12
-    )
-    value, low, high = (f"{x:.{digits}g}" for x in (estimate.value, estimate.low, estimate.high))
+    value, low, high = with_ends(estimate.value, estimate.low, estimate.high)
     return f"{label} = {value} ± {estimate.sd:.2g} (95 % interval: {low} to {high}){truth}"
 
 

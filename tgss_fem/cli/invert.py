@@ -11,8 +11,9 @@ from tgss_fem.inverse.view import RunView
 from tgss_fem.io.checkpoints.archive import Checkpoints, has_no_prior
 from tgss_fem.io.files import make_writable
 from tgss_fem.io.problem.loading import load_problem, naming
-from tgss_fem.io.results.folder import CHECKPOINT, FIELDS, RESULT_FILES, is_unfinished_part
+from tgss_fem.io.results.folder import CHECKPOINT, RESULT_FILES, is_unfinished_part
 from tgss_fem.io.results.recording import Recorder
+from tgss_fem.io.results.stored import FIELDS
 from tgss_fem.io.text import read_text
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, from_root, on_root

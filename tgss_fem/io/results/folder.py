@@ -1,6 +1,5 @@
 """A result folder: summary.json, the fields, the history and the residual at each sensor."""
 
-import io
 import json
 import math
 import platform
@@ -15,7 +14,6 @@ from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
-from numpy.lib.recfunctions import structured_to_unstructured
 
 from tgss_fem import __version__
 from tgss_fem.fem.nodes import Nodes
@@ -24,21 +22,30 @@ from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
 from tgss_fem.io.locks import holding_folder
 from tgss_fem.io.results.arrays import field_arrays
-from tgss_fem.io.results.history import HISTORY, is_same_run, write_history
+from tgss_fem.io.results.history import is_same_run, write_history
+from tgss_fem.io.results.marks import marks_of, write_marks
+from tgss_fem.io.results.residuals import write_residuals
+from tgss_fem.io.results.stored import (
+    FIELDS,
+    HISTORY,
+    MANY_RESIDUALS,
+    MARKS,
+    PICTURES,
+    REPORT,
+    RESIDUALS,
+    SUMMARY,
+)
 from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, from_root, on_root
+from tgss_fem.physics.builtin.problem import Problem
 
 FORMAT = 1
-SUMMARY, FIELDS, RESIDUALS = "summary.json", "fields.vtu", "residuals.csv"
 CHECKPOINT, ITERATES = "checkpoint.npz", "iterates"
-PICTURES = ("c.png", "fields.png", "history.png")
 # The summary comes first, so that no summary ever stands beside another run's files.
-RESULT_FILES = (SUMMARY, FIELDS, HISTORY, RESIDUALS, *PICTURES)
+RESULT_FILES = (SUMMARY, REPORT, FIELDS, HISTORY, RESIDUALS, MANY_RESIDUALS, MARKS, *PICTURES)
 RUN_FILES = (*RESULT_FILES, CHECKPOINT, ITERATES, f"{ITERATES}.pvd")
-# Past this many point measurements, the `residual` field tells more than a table.
-_MOST_TABLE_ROWS = 100_000
 _PROBLEM_KEYS = ("lower", "upper", "smoothing_length", "petsc_options")
 _FIT_KEYS = (
     "measurements", "missing", "dropped", "rms_misfit", "sigma", "sigma_estimated",
@@ -84,7 +91,10 @@ def write_result(
     arrays, cell_arrays = field_arrays(result, nodes)
     on_root(nodes.comm, lambda: _withdraw_summary(folder))
     write_vtu(folder / FIELDS, nodes, arrays, cell_arrays)
-    _write_residuals(result, nodes.comm, folder / RESIDUALS)
+    write_residuals(nodes.comm, result.fits, folder)
+    if isinstance(result.problem, Problem):
+        sources = [fit.source for fit in result.fits]
+        write_marks(nodes, marks_of(result.problem, nodes, sources), folder)
     summary = json.dumps(_plain(_summary(result, nodes) | dict(origin)), indent=2)
     on_root(nodes.comm, lambda: write_history(folder, result.history))
     on_root(nodes.comm, lambda: write_text(folder / SUMMARY, summary + "\n"))
@@ -106,30 +116,9 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _write_residuals(result: Reconstruction, comm: Comm, path: Path) -> None:
-    tables = [
-        np.column_stack(
-            [np.full(len(fit.sensors), number), structured_to_unstructured(fit.sensors)]
-        )
-        for number, fit in enumerate(result.fits, start=1)
-        if fit.sensors is not None and fit.measurements <= _MOST_TABLE_ROWS
-    ]
-    if not tables:
-        return
-    pieces = comm.gather(np.concatenate(tables))
-
-    def write() -> None:
-        table, text = np.concatenate(pieces or []), io.StringIO()
-        table = table[np.lexsort((table[:, 1], table[:, 0]))]
-        header = "experiment,x,y,z,measured,model,residual,sigma,outlier"
-        np.savetxt(text, np.delete(table, 1, axis=1), "%.12g", ",", header=header, comments="")
-        write_text(path, text.getvalue())
-
-    on_root(comm, write)
-
-
 def _numbers(estimate: Estimate) -> dict[str, Any]:
-    return {key: getattr(estimate, key) for key in ("value", "sd", "low", "high")}
+    numbers = {key: getattr(estimate, key) for key in ("value", "sd", "low", "high")}
+    return numbers if estimate.truth is None else numbers | {"truth": estimate.truth}
 
 
 def _of_unknown(estimate: Estimate) -> dict[str, Any]:

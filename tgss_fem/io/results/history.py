@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from tgss_fem.io.files import explaining, write_text
+from tgss_fem.io.results.stored import HISTORY
 from tgss_fem.iteration.loop import Record
 
-HISTORY = "history.csv"
 _HEADER = "iteration,residual_norm,relative_error,momentum,pde_solves,seconds\n"
 
 

@@ -1,0 +1,66 @@
+"""The measured and the fitted value at each sensor."""
+
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
+
+from tgss_fem.inverse.result import Fit
+from tgss_fem.io.files import write_stream, write_text
+from tgss_fem.io.results.stored import MANY_RESIDUALS, RESIDUALS
+from tgss_fem.parallel import Array, Comm, on_root, streamed, together
+
+# Past this many measurements of an experiment, text is slow to write and to open.
+_MOST_TEXT_ROWS = 100_000
+_COLUMNS = ("x", "y", "z", "measured", "model", "residual", "sigma", "outlier")
+_RECORD = np.dtype(
+    [("experiment", "<i4"), ("index", "<i8")]
+    + [(name, "?" if name == "outlier" else "<f8") for name in _COLUMNS]
+)
+
+
+def write_residuals(comm: Comm, fits: Sequence[Fit], folder: Path) -> None:
+    few: list[Array] = []
+    many: list[Array] = []
+    for number, fit in enumerate(fits, start=1):
+        if fit.sensors is not None:
+            columns = {name: fit.sensors[name] for name in ("index", *_COLUMNS)}
+            (few if fit.measurements <= _MOST_TEXT_ROWS else many).append(records(number, columns))
+    if few:
+        pieces = comm.gather(np.concatenate(few))
+        on_root(comm, lambda: _write_text(folder / RESIDUALS, np.concatenate(pieces or [])))
+    if many:
+        write_records(comm, folder / MANY_RESIDUALS, np.concatenate(many))
+
+
+def records(experiment: int, columns: Mapping[str, Array]) -> Array:
+    """Rows of the table. Columns that are not given are zero."""
+    table = np.zeros(len(columns["measured"]), _RECORD)
+    table["experiment"] = experiment
+    for name, values in columns.items():
+        table[name] = values
+    return table
+
+
+def _write_text(path: Path, table: Array) -> None:
+    table, text = table[np.lexsort((table["index"], table["experiment"]))], io.StringIO()
+    names = ["experiment", *_COLUMNS]
+    rows = structured_to_unstructured(table[names], float)
+    np.savetxt(text, rows, "%.12g", ",", header=",".join(names), comments="")
+    write_text(path, text.getvalue())
+
+
+def write_records(comm: Comm, path: Path, table: Array) -> None:
+    """One NumPy file with the rows of each rank in turn. Collective."""
+    count = comm.allreduce(len(table))
+
+    def write(file: BinaryIO, pieces: Iterator[bytes]) -> None:
+        header = {"descr": _RECORD.descr, "fortran_order": False, "shape": (count,)}
+        np.lib.format.write_array_header_1_0(file, header)
+        file.writelines(pieces)
+
+    with together(comm):
+        write_stream(comm.rank == 0, path, streamed(comm, table.tobytes()), write)

@@ -1,0 +1,97 @@
+"""The names of a result folder's files, and what they hold when read back. It needs no DOLFINx."""
+
+import json
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+
+SUMMARY, FIELDS, HISTORY, MARKS = "summary.json", "fields.vtu", "history.csv", "marks.json"
+RESIDUALS, MANY_RESIDUALS = "residuals.csv", "residuals.npy"
+REPORT = "report.html"
+PICTURES = ("c.png", "fields.png", "fit.png", "history.png")
+
+
+def numbered(name: str, experiment: int) -> str:
+    """The name of an experiment's array, such as u, u_2, u_3."""
+    return f"{name}_{experiment}" if experiment > 1 else name
+
+
+@dataclass(frozen=True)
+class Mark:
+    """Where an entry of the problem acts.
+
+    Attributes:
+        kind: "source", "point", "flux", "transfer" or "value".
+        text: Its value, as the problem gives it.
+        experiment: Counted from 1; 0 for all.
+        nodes: By their place in the fields file.
+        points: The coordinates of a point source.
+    """
+
+    key: str
+    kind: str
+    text: str
+    experiment: int
+    nodes: list[int] = field(default_factory=list)
+    points: list[list[float]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One experiment's measurements at points (n, 3), with model − measurement."""
+
+    points: Array
+    measured: Array
+    residual: Array
+    sigma: Array
+    outlier: Array
+
+
+class Stored:
+    """A result folder. One of an earlier release lacks some files and keys."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.summary: dict[str, Any] = json.loads((folder / SUMMARY).read_text())
+        error = self.summary.get("relative_error")
+        self.summary.setdefault("unknowns", {"c": {"shape": "field", "relative_error": error}})
+
+    @cached_property
+    def history(self) -> Array:
+        return np.atleast_1d(np.genfromtxt(self.folder / HISTORY, delimiter=",", names=True))
+
+    @cached_property
+    def marks(self) -> list[Mark]:
+        path = self.folder / MARKS
+        return [Mark(**each) for each in json.loads(path.read_text())] if path.exists() else []
+
+    def readings(self, experiment: int) -> Readings | None:
+        """None if the data were a Function on the mesh."""
+        for table in self._tables:
+            if len(rows := table[table["experiment"] == experiment]):
+                marked = "outlier" in (rows.dtype.names or ())
+                return Readings(
+                    np.column_stack([rows[axis] for axis in "xyz"]),
+                    rows["measured"],
+                    rows["residual"],
+                    rows["sigma"],
+                    rows["outlier"] > 0 if marked else np.zeros(len(rows), dtype=bool),
+                )
+        return None
+
+    @cached_property
+    def _tables(self) -> list[Array]:
+        tables = []
+        if (self.folder / RESIDUALS).exists():
+            with (self.folder / RESIDUALS).open() as file:
+                columns = [(name, float) for name in file.readline().strip().split(",")]
+                tables.append(np.loadtxt(file, columns, delimiter=",", ndmin=1))
+        if (self.folder / MANY_RESIDUALS).exists():
+            tables.append(np.load(self.folder / MANY_RESIDUALS))
+        return tables

@@ -1,0 +1,40 @@
+"""Numbers as the terminal, the pictures and the report all give them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from tgss_fem.quoting import printable
+
+
+def with_ends(value: float, low: float, high: float) -> tuple[str, str, str]:
+    """A value and its interval's ends, with enough digits to tell them apart."""
+    digits = next((n for n in range(4, 12) if high - low > 4 * abs(value) * 10.0 ** (2 - n)), 12)
+    return f"{value:.{digits}g}", f"{low:.{digits}g}", f"{high:.{digits}g}"
+
+
+def point_text(coordinates: Any, length: float) -> str:
+    """A place, to about a thousandth of the mesh's length."""
+    decimals = 3 - int(f"{length:e}".partition("e")[2])
+    return "(" + ", ".join(f"{round(float(x), decimals) + 0.0:.12g}" for x in coordinates) + ")"
+
+
+def numbers_of(unknowns: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Each constant and each zone of a summary's unknowns, with what to call it."""
+    for name, entry in unknowns.items():
+        if entry["shape"] == "constant":
+            yield name, entry
+        for zone, each in entry.get("zones", {}).items():
+            yield f"{name} in {printable(zone)}", each
+
+
+def number_texts(entry: Mapping[str, Any]) -> tuple[str, str]:
+    """The value of a constant or a zone in a summary, and its interval or why it has none."""
+    value, low, high = (entry.get(key) for key in ("value", "low", "high"))
+    if value is None:
+        return "not finite", "no interval"
+    if entry.get("sd") == 0:
+        return f"{value:.4g}", "fixed"
+    if low is None:
+        return f"{value:.4g}", "no interval"
+    texts = with_ends(value, low, float("inf") if high is None else high)
+    return texts[0], f"{texts[1]} to {texts[2]}"
