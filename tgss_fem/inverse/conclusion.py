@@ -13,9 +13,9 @@ from tgss_fem.iteration.loop import Loop, Result
 from tgss_fem.iteration.methods import to_optimum
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
-from tgss_fem.parallel import Array, reduced
+from tgss_fem.parallel import reduced
 from tgss_fem.posterior.noise import TOLERATED
-from tgss_fem.posterior.review import MESH_SHARE, ReviewedStep
+from tgss_fem.posterior.review import MESH_DOUBT, MESH_SHARE, ReviewedStep
 from tgss_fem.posterior.summary import Summary
 
 # So many standard deviations are chance once in 700 times.
@@ -31,7 +31,7 @@ class Noise:
         found: The one that the data show.
         differs: σ was stated, and is not the one used.
         overstated: The data show a σ that is clearly smaller than the stated one.
-        mesh_error: The root mean square of the correction for the mesh.
+        mesh_error: The root mean square of the mesh's estimated error.
         rounding: The σ of rounding alone.
         correlation: The factor by which correlation multiplies the variance of a mean.
         pattern: The correlation between neighbouring residuals, where it is not that of noise.
@@ -92,8 +92,10 @@ def _conclusion(run: Run, step: ReviewedStep, point: Point) -> Conclusion:
     comm, equation, entries = run.nodes.comm, run.fitting.equation, run.fitting.prior.entries
     summary, share = step.search.summary(equation, point), step.findings.mesh_share or 0.0
     effect = step.search.effect(equation, point, step.data.mesh_error)
-    # What is not known of the mesh's share in the data adds to the spread.
-    doubt = effect.posterior(*MESH_SHARE)[1] * effect.change
+    # What is not known of the mesh's error, and of its share in the data, adds to the spread.
+    # A field can imitate most of that error, and then its share says little.
+    least = MESH_DOUBT * (1 if run.fields else share)
+    doubt = math.hypot(effect.posterior(*MESH_SHARE)[1], least) * effect.change
     of_scalars = comm.bcast(doubt[entries])
     covariance, variances = (
         summary.covariance + np.outer(of_scalars, of_scalars),
@@ -107,27 +109,27 @@ def _conclusion(run: Run, step: ReviewedStep, point: Point) -> Conclusion:
             fields[block.name] = np.hypot(found.sd, doubt[own])
     moves = (share * effect.change[variances > 0]) ** 2 / variances[variances > 0]
     total, count = reduced(comm, [moves.sum(), len(moves)])
-    noises = [_noise(run, step, summary, index) for index in range(len(run.data))]
+    noises = [_noise(run, step, point, summary, index) for index in range(len(run.data))]
     spread = Spread(covariance, _quantile(run, summary), fields)
     return Conclusion(step, point, summary, spread, noises, math.sqrt(total / max(count, 1)))
 
 
-def _noise(run: Run, step: ReviewedStep, summary: Summary, index: int) -> Noise:
+def _noise(run: Run, step: ReviewedStep, point: Point, summary: Summary, index: int) -> Noise:
     group, findings, noise = step.groups[index], step.findings, summary.noises[index]
-    errors: Array = (findings.mesh_share or 0.0) * step.data.mesh_error[group.entries]
-    square = reduced(
-        run.nodes.comm, run.fitting.equation.codomain.weights[group.entries] @ errors**2
-    )
     stated, own = (
         index not in run.without_sigma and group.sigma == "stated",
         math.sqrt(findings.variances[index]),
     )
+    if not step.search.settled:
+        # The linear model's noise is what would be left at a mode that was not reached.
+        misfit = step.misfit_of(index, point)
+        own = misfit if misfit > TOLERATED * (own or noise.used) or noise.used > TOLERATED else own
     return Noise(
         own or noise.used,
         own or noise.estimate,
         stated and bool(own or noise.rejected),
         stated and (own or noise.estimate * math.exp(_CLEARLY * noise.uncertainty)) < 1 / TOLERATED,
-        math.sqrt(square / group.neighbours.count),
+        step.mesh_error_of(group),
         group.rounding,
         findings.correlations[index],
         findings.patterns[index],

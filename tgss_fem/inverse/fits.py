@@ -33,7 +33,7 @@ def fits_of(run: Run, point: Point, found: Conclusion | None) -> list[Fit]:
         fit = replace(fit, source=run.model.source(index))
         if found is not None and fit.sigma:
             noise = found.noises[index]
-            errors = (found.step.findings.mesh_share or 0.0) * found.step.data.mesh_error[entries]
+            errors = found.step.data.mesh_error[entries]
             fit = replace(
                 fit,
                 sigma_estimated=fit.sigma_estimated or noise.differs,

@@ -107,7 +107,7 @@ def _diagnosis(
     held = fields.held_by_bounds(run, at)
     if whole is not None:
         reason, notes = noise.verdict(run, whole, fits, reason, held)
-        if reason not in (StopReason.INTERRUPTED, StopReason.MAX_ITERATIONS):
+        if whole.step.settled:
             notes += fields.wrong_input(run, whole, at)
     elif run.stops_early:
         notes += course.of_stopping(run, result, point, fits)

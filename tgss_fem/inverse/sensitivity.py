@@ -28,6 +28,6 @@ def sensitivity(fitting: Fitting, block: Shaped, at: DataLinearization) -> Array
         ]
         squares += (at.covector(operator.joined(signs))[entries] / weights) ** 2
     if (slope := at.slopes[block.name]) is not None:
-        squares /= np.where(slope != 0, slope, np.inf) ** 2
+        squares /= np.where(slope**2 > 0, slope**2, np.inf)
     values = fitting.levels[0].prolong(np.sqrt(squares)) if fitting.levels else np.sqrt(squares)
     return values / (max(operator.domain.comm.allgather(values.max(initial=0))) or 1)

@@ -84,6 +84,7 @@ def posterior_step(
                     scale,
                     length,
                     sd,
+                    block.logarithmic,
                 )
             )
     return PosteriorStep(model.nodes.comm, fields, scalars, start, sigmas)

@@ -17,8 +17,9 @@ from tgss_fem.parallel import Array, Comm
 _MATCHING, _ORDERING, _SPARE_MEMORY, _DETERMINANT = 6, 7, 14, 33
 _MINIMUM_FILL, _AUTOMATIC = 2, 7
 _MANTISSA, _EXPONENT = 12, 34
-_OUT_OF_SPARE_MEMORY = (-8, -9, -17, -20)
+_OUT_OF_SPARE_MEMORY, _UNMATCHED = (-8, -9, -17, -20), -6
 # The default way to pair zero diagonals with pivots can take ten times as long as the factors.
+# The quick way now and then finds no pairing where there is one.
 _BOTTLENECK = 2
 # Up to this size, nested dissection takes longer to find than it saves; by the mesh's dimension.
 _SMALL = {1: math.inf, 2: 300_000, 3: 5_000}
@@ -39,21 +40,21 @@ class Factor:
             mat = from_own_rows(MPI.COMM_SELF, sparse.vstack(pieces, "csr"), size)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         # Pivots that are put off need more memory than MUMPS foresees; in per cent.
-        for spare in (100, 1000):
+        for spare, matching in ((100, _BOTTLENECK), (1000, _AUTOMATIC)):
             self._pc = PETSc.PC().create(mat.comm)
             self._pc.setType("cholesky" if symmetric else "lu")
             self._pc.setFactorSolverType("mumps")
             self._pc.setOperators(mat)
             self._pc.setFactorSetUpSolverType()
             self._factors = factors = self._pc.getFactorMatrix()
-            factors.setMumpsIcntl(_MATCHING, _BOTTLENECK)
+            factors.setMumpsIcntl(_MATCHING, matching)
             factors.setMumpsIcntl(
                 _ORDERING, _MINIMUM_FILL if size <= _SMALL[dimension] else _AUTOMATIC
             )
             factors.setMumpsIcntl(_SPARE_MEMORY, spare)
             factors.setMumpsIcntl(_DETERMINANT, 1)
             self._pc.setUp()
-            if (status := factors.getMumpsInfog(1)) not in _OUT_OF_SPARE_MEMORY:
+            if (status := factors.getMumpsInfog(1)) not in (*_OUT_OF_SPARE_MEMORY, _UNMATCHED):
                 break
         # Copies may be ordered differently, and the ranks must agree to the last bit.
         result = status, abs(factors.getMumpsRinfog(_MANTISSA)), factors.getMumpsInfog(_EXPONENT)

@@ -23,6 +23,9 @@ _LARGEST_CHANGE, _LEAST_CHANGE = 100.0, 1.1
 # With a dear engine: the change that is not worth a fit, and the one that is taken on trust.
 _LEAST_DEAR_CHANGE, _TRUSTED_CHANGE = 1.3, 3.0
 _UPDATES = 12
+# Where data ask for a negative value, the linear model would send a logarithm to any depth. At this
+# standard deviation, the prior's 95 % range already spans eight decades.
+_WIDEST_LOGARITHM = 5.0
 # Another shape must be this much likelier, in the logarithm; with a dear engine, by the second
 # number more for each parameter.
 _WORTHWHILE, _DEAR_GAIN = 0.3, 0.05
@@ -51,7 +54,11 @@ class Hyperprior:
     def bounds(self) -> tuple[Array, Array]:
         """On the log variances."""
         low = [2 * math.log(field.sd or 1e-8 * field.scale) for field in self.fields]
-        high = [2 * math.log(field.sd or 1e4 * field.scale) for field in self.fields]
+        high = [
+            2
+            * math.log(field.sd or (_WIDEST_LOGARITHM if field.logarithmic else 1e4 * field.scale))
+            for field in self.fields
+        ]
         return np.append(low, np.log(self.least)), np.append(high, np.log(self.most))
 
     @cached_property

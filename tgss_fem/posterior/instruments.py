@@ -23,7 +23,7 @@ PATTERN_RATE = 1e-4
 LEAST_CORRELATION = 0.1
 # Real fields have heavier tails than the prior, so its share of a prediction's error counts double.
 _PRIOR_TAILS = 2.0
-# An outlier differs from the median of so many neighbours. A real feature lifts them too.
+# An outlier also stands out among the errors of so many neighbours. A real feature lifts them too.
 _NEIGHBOURS = 12
 # From this many data on, neighbours are near enough to say something of one another.
 DENSE = 200
@@ -50,7 +50,12 @@ def wild_values(neighbours: Neighbours, values: Array) -> tuple[Array, Array]:
 
 
 def outliers(
-    neighbours: Neighbours, errors: Array, doubts: Array, freedom: float, stated: bool
+    neighbours: Neighbours,
+    errors: Array,
+    doubts: Array,
+    freedom: float,
+    stated: bool,
+    of_mesh: Array,
 ) -> Array:
     """Which data are too far from what the others predict, and from their neighbours.
 
@@ -59,18 +64,21 @@ def outliers(
         doubts: The variance of that prediction, in units of the noise's.
         freedom: The degrees of freedom that the fit leaves.
         stated: σ was given, so the noise is not taken to be smaller.
+        of_mesh: The mesh's own error. What it could cause nearby is not the instrument's fault.
     """
-    (median,) = neighbours.quantiles(np.abs(errors) / np.sqrt(1 + doubts), [0.5])
-    tail = OUTLIER_RATE / (2 * neighbours.count)
-    if stated:
-        limit = -special.ndtri(tail) * max(median / _MEDIAN, 1)
-    else:
-        limit = -special.stdtrit(max(_MEDIAN_EFFICIENCY * freedom, 1), tail) * median / _MEDIAN
+    standard = errors / np.sqrt(1 + doubts)
+    (median,) = neighbours.quantiles(np.abs(standard), [0.5])
+    tail, scale = OUTLIER_RATE / (2 * neighbours.count), max(median / _MEDIAN, float(stated))
+    freedom = np.inf if stated else max(_MEDIAN_EFFICIENCY * freedom, 1)
+    limit = -special.stdtrit(freedom, tail) * scale
     limits = limit * np.sqrt(1 + _PRIOR_TAILS**2 * doubts)
     found = np.abs(errors) > limits
     if limit > 0 and neighbours.comm.allreduce(found.sum()):
-        around = np.median(neighbours.around(np.flatnonzero(found), _NEIGHBOURS)(errors), axis=1)
-        found[found] = np.abs(errors[found] - around) > limits[found] / 2
+        around = neighbours.around(np.flatnonzero(found), _NEIGHBOURS)
+        local = np.median(np.abs(around(standard)), axis=1) / _MEDIAN
+        excuse = np.maximum(np.abs(around(of_mesh)).max(axis=1), np.abs(of_mesh[found]))
+        limits = limits[found] * np.maximum(local / scale, 1)
+        found[found] = np.abs(errors[found]) > np.hypot(limits, excuse)
     return found & (limit > 0)
 
 

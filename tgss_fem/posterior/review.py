@@ -4,6 +4,7 @@ A review corrects for the mesh's own error, leaves out outliers and allows for c
 search goes on until a review changes nothing.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 
@@ -23,12 +24,15 @@ from tgss_fem.posterior.step import PosteriorStep
 
 # The data hold β times the estimated error of the mesh. β is near 1 for real data, but 0 for
 # synthetic ones from the same mesh; so it is an unknown, with this mean and standard deviation.
+# It is kept within one of those.
 MESH_SHARE = 1.0, 1.0
-# The estimate's own error, as a share of it, counts as noise.
-_MESH_DOUBT = 0.25
+# The estimate's own error, as a share of it.
+MESH_DOUBT = 0.25
 # A factor on the noise's variance that changes by less than this has settled.
 _SETTLED_FACTOR = 1.25
 _MOST_REVIEWS = 10
+# Leverages may be sampled, to 15 % or so. Beyond this one, what is left to 1 is mostly that error.
+_SURE_LEVERAGE = 0.75
 # The variance of precise data, in units of their mean square.
 _PRECISE = 1e-6
 # Noise whose neighbours correlate by more would soon be fitted as if it were signal. So it is
@@ -135,6 +139,17 @@ class ReviewedStep(Step):
         """What is added to the equation's data before they are fitted."""
         return self.data.patched - (self.findings.mesh_share or 0.0) * self.data.mesh_error
 
+    def mesh_error_of(self, group: Group) -> float:
+        """The root mean square of its estimate, over the σ of the weights."""
+        errors = self.data.mesh_error[group.entries]
+        square = reduced(group.neighbours.comm, self._weights[group.entries] @ errors**2)
+        return math.sqrt(square / group.neighbours.count)
+
+    def misfit_of(self, index: int, point: Point) -> float:
+        """The root mean square of one experiment's residuals without its outliers, likewise."""
+        _, square, count = self._kept(index, self._residuals(point))
+        return math.sqrt(square / count)
+
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         if self._suspected_correlation(point):
             self._apply()
@@ -151,13 +166,10 @@ class ReviewedStep(Step):
 
     def _factors(self) -> Array:
         """On each datum's weight."""
-        doubt = _MESH_DOUBT * (self.findings.mesh_share or 0.0) * self.data.mesh_error
-        variances, noises = self._weights * doubt**2, self.search.noise_factors**2
+        variances = np.ones(len(self._weights))
         for index, group in enumerate(self.groups):
             if own := self.findings.variances[index]:
-                variances[group.entries] += own * self.findings.correlations[index]
-            else:
-                variances[group.entries] = 1 + variances[group.entries] / noises[index]
+                variances[group.entries] = own * self.findings.correlations[index]
         return (1 - self.data.dropped) / variances
 
     def _apply(self) -> None:
@@ -177,7 +189,7 @@ class ReviewedStep(Step):
         if self._reviewed_mesh(equation, point):
             return True
         residuals = self._residuals(point)
-        leverages = np.minimum(self.search.leverages(equation, point), 1 - 1e-6)
+        leverages = np.minimum(self.search.leverages(equation, point), _SURE_LEVERAGE)
         changes = [
             self._reviewed_outliers(group, residuals, leverages)
             or self._reviewed_noise(index, residuals, leverages)
@@ -199,6 +211,7 @@ class ReviewedStep(Step):
         old, (mean, sd) = self.findings.mesh_share, MESH_SHARE
         effect = self.search.effect(equation, point, self.data.mesh_error)
         more, spread = effect.posterior(mean - old, sd)
+        more = float(np.clip(old + more, 0, mean + sd)) - old
         variances = np.concatenate(
             [
                 np.full(g.neighbours.own, f**2)
@@ -222,12 +235,10 @@ class ReviewedStep(Step):
         dropped, share = self.data.dropped[own] > 0, leverages[own]
         doubts = np.where(dropped, self.data.doubts[own], share / (1 - share))
         freedom = float(reduced(comm, np.sum(~dropped) - share.sum()))
-        # The mesh's error, where it is large, makes a datum less sure.
-        unsure = self._weights[own] * (_MESH_DOUBT * self.data.mesh_error[own]) ** 2
-        unsure /= self.search.noise_factors[self.groups.index(group)] ** 2
         errors = residuals[own] / (1 - share)
+        mesh = np.sqrt(self._weights[own]) * self.data.mesh_error[own]
         found = instruments.outliers(
-            group.neighbours, errors, doubts + unsure, freedom, group.sigma == Sigma.STATED
+            group.neighbours, errors, doubts, freedom, group.sigma == Sigma.STATED, mesh
         )
         self.data.dropped[own], self.data.doubts[own] = found, doubts
         return bool(comm.allreduce(np.sum(found != dropped)))

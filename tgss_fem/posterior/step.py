@@ -40,6 +40,8 @@ _STALE = 4.0
 # The evidence moves with the point, and the point with the hyperparameters. Lest they chase each
 # other for ever, those are frozen so many steps after σ was tested.
 _LATE_STEPS = 4
+# The search is stuck after so many steps far from the mode that lower the misfit by under this share.
+_PATIENCE, _GAIN = 6, 0.05
 
 
 @dataclass
@@ -55,6 +57,7 @@ class _Progress:
         curved: The last step was curved.
         late_steps: Those since σ was tested.
         noises: The noise factors of the last step before that.
+        least_misfit, vain_steps: The misfit when it last fell notably, and the far steps since.
     """
 
     steps: int = 0
@@ -67,6 +70,14 @@ class _Progress:
     late_steps: int = 0
     noises: list[float] | None = None
     settled: bool = False
+    least_misfit: float | None = None
+    vain_steps: int = 0
+
+    def in_vain(self, misfit: float, near: bool) -> bool:
+        if self.least_misfit is None or misfit < (1 - _GAIN) * self.least_misfit:
+            self.least_misfit, self.vain_steps = misfit, 0
+        self.vain_steps += not near
+        return self.vain_steps > _PATIENCE
 
 
 class PosteriorStep(Step):
@@ -131,7 +142,7 @@ class PosteriorStep(Step):
         self._factors, self._shift, self._latest = factors, shift, None
         self._sigmas = self._sigmas if sigmas is None else np.array(sigmas)
         self._progress = replace(
-            self._progress, believed=None, noises=None, idle=False, settled=False
+            self._progress, believed=None, noises=None, idle=False, settled=False, least_misfit=None
         )
 
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
@@ -141,6 +152,7 @@ class PosteriorStep(Step):
             model = self._model
             best, descent, resolution = self._tuned(model, data)
             done = descent.reached or (descent.near and progress.idle)
+            done |= progress.in_vain(float(data.squares.sum()), descent.near)
             move = None
             # A grid that is far too coarse for the data would lead astray.
             if not done and not model.resolution.is_outgrown(best.fit):
@@ -163,7 +175,8 @@ class PosteriorStep(Step):
                 chosen = best.fit.hyperparameters
             self._model = replace(model, chosen=chosen, position=position).resolved(resolution)
             progress.idle = move is not None and move.idle and not finer
-            progress.believed = None if finer else progress.believed
+            if finer:
+                progress.believed = progress.least_misfit = None
             if move is not None:
                 progress.steps += 1
                 progress.radius, progress.curved = move.radius, move.curved

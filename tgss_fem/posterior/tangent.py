@@ -28,6 +28,7 @@ class Field:
         scale: A change of x that would be large, such as 1 for a logarithm.
         length: The prior's length, if the user set it.
         sd: The prior's standard deviation, if the user set it.
+        logarithmic: x is the logarithm of the quantity.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Field:
     scale: float
     length: float | None = None
     sd: float | None = None
+    logarithmic: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,20 @@
 """Signs that a field is making up for a fault of the model, which a good fit does not exclude."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from tgss_fem.inverse.conclusion import Conclusion
 from tgss_fem.inverse.operator import DataLinearization
 from tgss_fem.inverse.run import Run
+from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
+from tgss_fem.posterior.effects import Effect
 from tgss_fem.posterior.instruments import DENSE
 from tgss_fem.unknowns.shapes import FieldBlock
 
@@ -19,6 +24,13 @@ SIGNIFICANT, _LEAST_FAULT = 5.0, 0.02
 # Beforehand, such a fault is thought to be of about this size.
 _FAULT_SD = 0.5
 _MOST_EXPERIMENTS = 4
+# A fault that is not there may seem to explain this share of the fields' energy under their prior,
+# and of any pattern in the residual.
+_FEIGNED = 0.3
+# An estimate that is good to this factor.
+_ROUGHLY = 2.0
+# A layer at the boundary is as thin as this share of the body, and stands out by this factor.
+_LAYER, _LAYER_CONTRAST = 0.1, 1.5
 # A source is local if it covers less than this share of the domain.
 _LOCAL = 0.2
 
@@ -38,7 +50,9 @@ def held_by_bounds(run: Run, at: DataLinearization) -> list[str]:
 def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[str]:
     """The known value whose change would do most for the fit, if the evidence for one is firm."""
     dense = [index for index, data in enumerate(run.data) if data.count >= DENSE or not run.fields]
-    best, note = SIGNIFICANT, None
+    signal = sum(each.parameters for each in found.summary.fields)
+    signal += sum(n.pattern * data.count for n, data in zip(found.noises, run.data, strict=True))
+    best, note = math.sqrt(SIGNIFICANT**2 + _FEIGNED * signal), None
     for index in dense[:_MOST_EXPERIMENTS]:
         run.model.unknowns.assign(at.values)
         for suspect in run.model.suspects(index, at.states[index]):
@@ -47,7 +61,7 @@ def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[
                 suspect.change
             )
             effect = found.step.search.effect(run.fitting.equation, found.point, term)
-            size, sd = effect.posterior(0.0, _FAULT_SD)
+            size, sd = _discounted(run, found, effect).posterior(0.0, _FAULT_SD)
             if abs(size) > max(best * sd, _LEAST_FAULT):
                 best = abs(size) / sd
                 note = (
@@ -59,19 +73,36 @@ def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[
     yield from filter(None, [note])
 
 
+def _discounted(run: Run, found: Conclusion, effect: Effect) -> Effect:
+    """Less what the linear model overrates.
+
+    The data's response to a logarithmic field grows with the field. So a fault that lets it rise
+    by δ costs about δ of the evidence's logarithm for each parameter, which the score leaves out.
+    """
+    cost = 0.0
+    for block, summary in zip(run.fields, found.summary.fields, strict=True):
+        if block.logarithmic:
+            fall = effect.change[run.model.unknowns.entries[block.name]]
+            total, measure = reduced(block.comm, [block.weights @ fall, block.weights.sum()])
+            cost -= _ROUGHLY * summary.parameters * total / measure
+    return replace(effect, score=effect.score - np.clip(cost, *sorted([0, effect.score])))
+
+
 def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> Iterator[str]:
     """Where the field stands out: a wrong source or boundary condition shows right there."""
     model, comm, mass = run.model, block.comm, block.weights
+    grid, outer = block.support.laplacian.grid, block.support.on_boundary
     x = block.coordinates(np.where(block.sought, values, 1.0))
-    total, size, negative, measure = reduced(
-        comm, [mass @ x, mass @ np.abs(values), mass @ np.maximum(-values, 0), mass.sum()]
+    size, negative, measure = reduced(
+        comm, [mass @ np.abs(values), mass @ np.maximum(-values, 0), mass.sum()]
     )
     if block.name == "c" and negative > 0.02 * size:
         yield (
             "c is clearly negative in places. If it cannot be, set lower = 0, and check sigma, "
             "the sources and the boundary conditions."
         )
-    departure = np.abs(x - total / measure) * block.sought
+    (background,) = Neighbours(comm, grid.positions, block.support.keys).quantiles(x, [0.5])
+    departure = np.abs(x - background) * block.sought
     # With no interval, only a departure as large as the field itself is surely no noise.
     firm = departure * (
         departure > (3 * sd if sd is not None else 1 if block.logarithmic else size / measure)
@@ -102,8 +133,14 @@ def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> It
                 'and write "power * (…)" there.'
             )
             return
-    if sd is not None and greatest(block.support.on_boundary) == anywhere:
+    if sd is None or greatest(outer) < anywhere:
+        return
+    walls = KDTree(np.concatenate(comm.allgather(grid.positions[outer])))
+    inner = np.isinf(
+        walls.query(grid.positions, distance_upper_bound=_LAYER * grid.extent.min())[0]
+    )
+    if anywhere > _LAYER_CONTRAST * reduced(comm, departure[inner].max(initial=0), MPI.MAX):
         yield (
-            f"{block.name} stands out most on the boundary. A wrong boundary condition has this "
+            f"{block.name} stands out in a layer at the boundary. A wrong boundary condition has this "
             "effect, and still fits the data: if you expect no feature there, check them."
         )

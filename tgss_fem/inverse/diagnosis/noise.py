@@ -11,7 +11,7 @@ from tgss_fem.posterior.noise import TOLERATED
 
 # A misfit of up to this many times the stated σ gets a note; a larger one fails the run.
 FAILING_MISFIT = 1.5
-# Where σ is not stated, a pattern fails the run if it is this share of the residual's variance.
+# So does a pattern that is this share of the residual's variance.
 FAILING_PATTERN = 0.5
 # The correction for the mesh is itself off by a quarter or so. That matters once it has moved the
 # unknowns by this many standard deviations.
@@ -51,10 +51,13 @@ def verdict(
     if not finished:
         return reason, notes
     if reason is StopReason.STALLED:
+        given = any(block.initial is not None for block in run.model.unknowns)
         notes.append(
-            "The search got stuck short of the most probable result, so the intervals are rough. "
-            "If `initial` is far from the truth, give a better one or none."
+            "The search got stuck short of the most probable result, so the intervals are rough."
+            + " If `initial` is far from the truth, give a better one or none." * given
         )
+        if any(noise.pattern for noise in found.noises):
+            return reason, notes
     failures = (each for each in (StopReason.STALLED, StopReason.NOISE_FLOOR) if each in reasons)
     return next(failures, StopReason.DISCREPANCY), notes
 
@@ -89,7 +92,7 @@ def _of_misfit(
         sizes += f", {ratio:.3g} times the given sigma of {stated:.3g}"
     # The variance that lacks an explanation: beyond the stated one, or else that of the pattern.
     excess = noise.pattern * noise.used**2 if stated is None else ratio**2 - 1
-    large = noise.pattern > FAILING_PATTERN if stated is None else ratio > FAILING_MISFIT
+    large = noise.pattern > FAILING_PATTERN or ratio > FAILING_MISFIT
     if ratio < 1 / TOLERATED:
         return None, f"sigma is too large: {sizes}. The smaller one was used."
     if noise.overstated:
@@ -99,19 +102,16 @@ def _of_misfit(
         )
     if not noise.pattern and ratio <= TOLERATED:
         return None, None
-    if (
-        0
-        < excess
-        <= (TOLERATED * noise.rounding) ** 2 + (TOLERATED**2 - 1) * (noise.rounding > 0.5)
-    ):
+    of_rounding = (TOLERATED * noise.rounding) ** 2 + (TOLERATED**2 - 1) * (noise.rounding > 0.5)
+    if 0 < excess <= of_rounding:
         return (
             None,
             f"{sizes}, as they are rounded to steps of {fit.rounding:.3g}. That was allowed for.",
         )
     if 0 < excess <= noise.mesh_error**2:
         return None, (
-            f"{sizes}. The mesh's own error, of {fit.mesh_error:.2g}, can explain that, and what "
-            "is left of it was counted as noise. Refine the mesh to use the data fully."
+            f"{sizes}. The mesh's own error, of {fit.mesh_error:.2g}, can explain that, and the "
+            "excess was counted as noise. Refine the mesh; if the excess stays, sigma is too small."
         )
     if not noise.pattern:
         few = "" if fit.measurements >= 200 else ", or the model lacks something"
