@@ -74,7 +74,8 @@ def main() -> None:
     if held := [trial.coverage for trial in trials if trial.coverage is not None]:
         lines.append(
             f"intervals hold at {np.median(held):.0%} of the nodes in the median, at 70 % or more "
-            f"in {np.mean(np.array(held) >= 0.7):.0%} of the problems, and at {min(held):.0%} at worst"
+            f"in {np.mean(np.array(held) >= 0.7):.0%} of the problems, "
+            f"and at {min(held):.0%} at worst"
         )
     if world.rank == 0:
         print("", *lines, sep="\n")

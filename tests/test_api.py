@@ -176,15 +176,17 @@ def test_a_wrong_flux_is_noted(flux, noted):
     assert any("given flux" in note for note in result.notes) == noted
 
 
-def test_a_start_that_is_far_too_large_is_named_as_a_cause():
-    result = invert(replace(synthetic(unit_mesh("triangle", 16)), initial=1e4))
+def test_a_start_that_is_far_too_large_is_overcome_or_named_as_a_cause(problem):
+    assert invert(replace(problem, initial=1e4, lower=0.0)).relative_error < 0.1
+    result = invert(replace(problem, initial=1e4, prior="none"))
     assert not result.converged
     assert any("without `initial`" in note for note in result.notes)
 
 
 def test_a_constant_is_recognised():
     result = invert(synthetic(unit_mesh("triangle", 12), [COOLED], truth=7.0))
-    assert (result.constant_fits, result.iterations) == (True, 0)
+    assert result.constant_fits
+    assert_allclose(result.c.x.array, 7.0, rtol=0.03)
     assert result.constant == pytest.approx(7.0, rel=0.01)
 
 

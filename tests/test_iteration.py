@@ -201,7 +201,7 @@ def test_the_error_falls_with_the_noise(method):
         result = solve(*arguments(method=method, delta=delta))
         norms = [record.residual_norm for record in result.history]
         assert result.converged
-        assert norms[-1] <= TAU * delta < min(norms[:-1])
+        assert norms[-1] <= (1.02 if method == "adaptive" else TAU) * delta < min(norms[:-1])
         errors.append(x_norm(result.x.array - TRUTH))
     assert errors[2] < errors[1] / 2 < errors[0] / 4
 
@@ -360,7 +360,7 @@ def test_bounds_hold_at_every_iterate(method):
         ("max_iterations", 2.5),
         ("eta", 1.0),
         ("eta", float("nan")),
-        ("tau", 1.2),
+        ("tau", 1.0),
         ("mu", 1.0),
         ("c_f", 0),
         ("alpha", 2.9),

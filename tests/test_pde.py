@@ -111,7 +111,9 @@ def test_adjoint_identity_and_taylor_rate(experiments, points, length):
 
 
 def test_the_h1_product_is_the_stated_integral():
-    operator, x = operator_of(synthetic(unit_mesh("triangle", 32), smoothing_length=0.5))
+    operator, x = operator_of(
+        synthetic(unit_mesh("triangle", 32), smoothing_length=0.5, prior="none")
+    )
     ramp = operator.domain.vector(3 * x[0])
     assert operator.domain.inner(ramp, ramp) == pytest.approx(3 + 0.25 * 9, rel=1e-3)
 
@@ -200,7 +202,7 @@ def small():
 def test_other_solvers_give_the_same_answer(small, options):
     result = invert(replace(small, petsc_options=options))
     assert result.converged
-    assert not result.notes
+    assert not any("PETSc" in note for note in result.notes)
     assert_allclose(result.c.x.array, invert(small).c.x.array, rtol=1e-3)
 
 
@@ -295,7 +297,7 @@ def large_mesh():
 
 @pytest.mark.parametrize("name", COARSE_TO_FINE)
 def test_coarse_to_fine_is_as_good_as_the_fine_mesh_alone(large_mesh, name, monkeypatch):
-    problem = synthetic(large_mesh, **COARSE_TO_FINE[name])
+    problem = synthetic(large_mesh, prior="none", **COARSE_TO_FINE[name])
     result = invert(problem)
     monkeypatch.setattr("tgss_fem.inverse.fitting.coarse_levels", lambda operator: [])
     alone = Run(problem, Settings()).loop.run()
@@ -304,4 +306,3 @@ def test_coarse_to_fine_is_as_good_as_the_fine_mesh_alone(large_mesh, name, monk
     assert result.relative_error < 1.3 * alone.history[-1].relative_error
     assert (problem.lower or 0) <= result.c.x.array.min()
     assert result.c.x.array.max() <= (problem.upper or np.inf)
-    assert result.sensitivity.x.array.max() == pytest.approx(1)

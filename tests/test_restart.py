@@ -73,6 +73,10 @@ def refined_tetrahedra():
     return bump_problem(3, sigma=5e-4, mesh={"file": "m.vtu", "refine": 2})
 
 
+def without_prior(tables):
+    return tables | {"coefficient": tables["coefficient"] | {"prior": "none"}}
+
+
 PROBLEMS = {
     "plain": lambda: bump_problem(sigma=1e-3),
     "bounds and smoothing": constrained,
@@ -81,7 +85,9 @@ PROBLEMS = {
     "two estimated sigmas": two_experiments,
     "coincident nodes": from_files,
     "refined tetrahedra": refined_tetrahedra,
-    "coarse levels": lambda: bump_problem(cells=112, sigma=2e-4, sensors=2000),
+    "coarse levels": lambda: without_prior(bump_problem(cells=112, sigma=2e-4, sensors=2000)),
+    "no prior": lambda: without_prior(constrained()),
+    "no prior and two estimated sigmas": lambda: without_prior(two_experiments()),
 }
 
 

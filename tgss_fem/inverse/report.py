@@ -26,7 +26,7 @@ def reconstruction(run: Run) -> Reconstruction:
     model, nodes, fitting, solves = run.model, run.nodes, run.fitting, run.loop.solves
     notes = [*run.problem.notes, *model.notes, *(n for each in run.data for n in each.notes)]
     stopwatch, compiled_before, felt = Stopwatch(), compile_time.seconds, np.zeros(nodes.owned)
-    with model.physics.solves.reporting():
+    with run.reporting():
         with stopwatch:
             result, found = concluded(run, run.loop.result())
         seconds = (

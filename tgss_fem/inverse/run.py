@@ -1,7 +1,8 @@
 """An inversion from its problem to its last iterate."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 from petsc4py import PETSc
@@ -132,6 +133,16 @@ class Run(Checked):
                 if index in self.without_sigma:
                     estimates[index] = float(sigma) * max(factor, 1e-9)
         return estimates
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Count the solves of this block as the report's."""
+        solves, step = self.model.physics.solves, self.method.step
+        with (
+            solves.reporting(),
+            step.search.aside(solves.add) if isinstance(step, ReviewedStep) else nullcontext(),
+        ):
+            yield
 
     def point_at(self, x: PETSc.Vec) -> tuple[Point, DataLinearization]:
         point = self.loop.point if self.loop.point.z is x else self.fitting.equation.evaluate(x)

@@ -38,6 +38,9 @@ class Solves:
     state_tolerance: float = 1e-12
     derivative_tolerance: float = 1e-9
 
+    def add(self, count: int) -> None:
+        self.count += count
+
     @contextmanager
     def reporting(self) -> Iterator[None]:
         """Count the solves of this block as the report's."""

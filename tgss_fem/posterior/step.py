@@ -1,6 +1,7 @@
 """Gauss-Newton steps to the posterior's mode, with the prior and the noise from the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 
 from petsc4py import PETSc
@@ -40,7 +41,7 @@ _STALE = 4.0
 # The evidence moves with the point, and the point with the hyperparameters. Lest they chase each
 # other for ever, those are frozen so many steps after σ was tested.
 _LATE_STEPS = 4
-# The search is stuck after so many steps far from the mode that lower the misfit by under this share.
+# The search is stuck after so many steps, far from the mode, that gain under this share.
 _PATIENCE, _GAIN = 6, 0.05
 
 
@@ -128,6 +129,16 @@ class PosteriorStep(Step):
     def noise_factors(self) -> Array:
         """The factor on each experiment's σ that the last step used."""
         return np.sqrt(self._model.chosen.noises)
+
+    @contextmanager
+    def aside(self, count: Callable[[int], None]) -> Iterator[None]:
+        """The solves of this block go to `count`, and not to the steps."""
+        before = self.solves
+        try:
+            yield
+        finally:
+            count(self.solves - before)
+            self._progress.solves, self._problem = before, None
 
     def reweigh(
         self,

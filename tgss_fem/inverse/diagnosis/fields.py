@@ -85,7 +85,8 @@ def _discounted(run: Run, found: Conclusion, effect: Effect) -> Effect:
             fall = effect.change[run.model.unknowns.entries[block.name]]
             total, measure = reduced(block.comm, [block.weights @ fall, block.weights.sum()])
             cost -= _ROUGHLY * summary.parameters * total / measure
-    return replace(effect, score=effect.score - np.clip(cost, *sorted([0, effect.score])))
+    low, high = sorted([0.0, effect.score])
+    return replace(effect, score=min(max(effect.score - cost, low), high))
 
 
 def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> Iterator[str]:
@@ -141,6 +142,6 @@ def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> It
     )
     if anywhere > _LAYER_CONTRAST * reduced(comm, departure[inner].max(initial=0), MPI.MAX):
         yield (
-            f"{block.name} stands out in a layer at the boundary. A wrong boundary condition has this "
-            "effect, and still fits the data: if you expect no feature there, check them."
+            f"{block.name} stands out in a layer at the boundary. A wrong boundary condition has "
+            "this effect, and still fits the data: if you expect no feature there, check them."
         )
