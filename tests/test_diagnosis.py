@@ -1,0 +1,183 @@
+"""A heated plate with flawed input: each flaw is allowed for, or named. The image is synthetic."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from mpi_cases.specimens import sample, scattered
+from scipy.ndimage import uniform_filter
+
+from tgss_fem import (
+    Boundary,
+    Experiment,
+    InputError,
+    Measurements,
+    Problem,
+    Settings,
+    StopReason,
+    Unknown,
+    forward,
+    invert,
+)
+from tgss_fem.fem.meshes import box_mesh
+
+SIDE, SIGMA = 60, 0.004
+PIXELS = (np.indices((SIDE, SIDE)).reshape(2, -1).T + 0.5) / SIDE
+NOISE = np.random.default_rng(0).normal(0, SIGMA, len(PIXELS))
+HEATER = "100 * (abs(x - 0.3) < 0.1) * (abs(y - 0.4) < 0.1)"
+
+
+def square(cells):
+    return box_mesh(MPI.COMM_SELF, [[0, 0], [1, 1]], [cells] * 2)
+
+
+def fan(x):
+    return 4 + 12 * np.exp(-((x[0] - 0.7) ** 2 + (x[1] - 0.6) ** 2) / 0.03)
+
+
+def exact(points=PIXELS, truth=fan, **keys):
+    experiment = Experiment(**{"source": HEATER} | keys)
+    return sample(forward(Problem(square(120), [experiment]), truth)[0], points)
+
+
+def plate(values, points=PIXELS, cells=30, problem=(), **keys):
+    keys = {"source": HEATER, "sigma": SIGMA} | keys
+    experiment = Experiment(data=Measurements(points, values), **keys)
+    return Problem(square(cells), [experiment], **{"lower": 0.0, "truth": fan} | dict(problem))
+
+
+def said(result):
+    return " ".join(result.notes)
+
+
+def coverage(result):
+    low, truth, high = (getattr(result.unknowns["c"], k).x.array for k in ("low", "truth", "high"))
+    return np.mean((low <= truth) & (truth <= high))
+
+
+@pytest.fixture(scope="module")
+def image():
+    return exact()
+
+
+@pytest.fixture(scope="module")
+def clean(image):
+    return invert(plate(image + NOISE))
+
+
+def test_clean_data_get_intervals_that_hold_and_no_note(clean):
+    (fit,) = clean.fits
+    assert clean.converged and not clean.notes and not fit.outliers
+    assert clean.relative_error < 0.15 * clean.history[0].relative_error
+    assert coverage(clean) > 0.9
+    assert fit.sigma == pytest.approx(SIGMA)
+    assert fit.sigma_from_data == pytest.approx(NOISE.std(), rel=0.02)
+    assert fit.rms_misfit == pytest.approx(fit.sigma * fit.misfit_over_noise)
+
+
+@pytest.mark.parametrize(("size", "sigma"), [(1e4, SIGMA), (12, SIGMA), (100, None)])
+def test_wild_pixels_are_left_out_and_named(image, clean, size, sigma):
+    wild = np.sort(np.random.default_rng(1).choice(len(image), len(image) // 200, replace=False))
+    values = image + NOISE
+    values[wild] += size * SIGMA * (-1) ** wild
+    result = invert(plate(values, sigma=sigma))
+    table = result.fits[0].sensors
+    assert result.converged and result.relative_error < 1.15 * clean.relative_error
+    assert sorted(table["index"][table["outlier"]]) == wild.tolist()
+    assert f"{len(wild)} outliers were left out: point {wild[0]} at" in said(result)
+
+
+def test_outliers_can_be_kept(image):
+    result = invert(plate(image + NOISE + 0.1 * (np.arange(len(image)) == 77), outliers="keep"))
+    assert result.fits[0].outliers == 0
+    assert np.abs(result.fits[0].sensors["residual"]).max() > 0.08
+
+
+def test_a_small_strong_feature_is_no_outlier():
+    def spot(x):
+        return 4 + 300.0 * (np.hypot(x[0] - 0.7, x[1] - 0.6) < 0.04)
+
+    result = invert(plate(exact(truth=spot) + NOISE, problem={"truth": spot}))
+    assert result.converged and result.fits[0].outliers == 0
+
+
+@pytest.mark.parametrize(("factor", "word"), [(5, "large"), (0.2, "small")])
+def test_a_wrong_sigma_is_named_and_replaced(image, clean, factor, word):
+    result = invert(plate(image + NOISE, sigma=factor * SIGMA))
+    (fit,) = result.fits
+    assert f"sigma is too {word}" in said(result)
+    assert result.stop_reason is (StopReason.DISCREPANCY if factor > 1 else StopReason.NOISE_FLOOR)
+    assert (fit.sigma_stated, fit.sigma) == pytest.approx((factor * SIGMA, SIGMA), rel=0.03)
+    assert result.relative_error < 1.2 * clean.relative_error
+
+
+def test_smoothed_noise_is_found_and_allowed_for(image):
+    noise = uniform_filter(NOISE.reshape(SIDE, SIDE), 3).ravel()
+    result = invert(plate(image + noise * SIGMA / noise.std()))
+    assert result.converged and "correlated" in said(result)
+    assert result.fits[0].correlation_factor == pytest.approx(9, rel=0.4)
+    assert coverage(result) > 0.85
+
+
+def test_rounding_is_counted_as_noise(image):
+    result = invert(plate(np.round(image + NOISE, 2), sigma=SIGMA))
+    assert result.converged and "rounded to steps of 0.01" in said(result)
+    assert coverage(result) > 0.85
+
+
+def test_few_sensors_with_the_right_sigma_are_not_doubted():
+    points = scattered(25)
+    values = exact(points)
+    for noise in NOISE[:200].reshape(8, 25):
+        result = invert(plate(values + noise, points, cells=20))
+        assert result.converged and "sigma" not in said(result)
+
+
+def test_a_wrong_power_is_pointed_out_and_can_be_estimated(image, clean):
+    wrong = invert(plate(image + NOISE, source=f"1.2 * {HEATER}"))
+    assert "[unknown.power]" in said(wrong)
+    unknowns = {"unknowns": {"power": Unknown(initial=1.0, sd=0.3)}}
+    result = invert(plate(image + NOISE, source=f"power * 1.2 * {HEATER}", problem=unknowns))
+    assert result.unknowns["power"].low < 1 / 1.2 < result.unknowns["power"].high
+    assert result.relative_error < 1.5 * clean.relative_error < 0.5 * wrong.relative_error
+
+
+@pytest.mark.parametrize(
+    ("truly", "cause"),
+    [
+        ({"boundary": [Boundary("x > 0.999", value=0.0)]}, "boundary condition"),
+        ({"boundary": [Boundary("x > 0.999", flux=3.0)]}, "the model lacks something"),
+        ({"source": HEATER.replace("0.4", "0.7")}, "the model lacks something"),
+    ],
+)
+def test_a_grossly_wrong_model_does_not_pass_in_silence(truly, cause):
+    result = invert(plate(exact(**truly) + NOISE, cells=20))
+    assert cause in said(result)
+    assert result.stop_reason is not StopReason.MAX_ITERATIONS
+
+
+def test_a_bound_that_holds_the_fit_back_is_named(image):
+    result = invert(plate(image + NOISE, cells=20, problem={"upper": 5.0}))
+    assert not result.converged and "loosen coefficient.upper = 5" in said(result)
+
+
+def test_the_meshs_error_is_measured_and_corrected():
+    values = exact(truth=7.0)
+    own = sample(forward(Problem(square(10), [Experiment(source=HEATER)]), 7.0)[0], PIXELS)
+    result = invert(plate(values + NOISE / 4, cells=10, sigma=SIGMA / 4, problem={"truth": 7.0}))
+    assert result.fits[0].mesh_error == pytest.approx(np.std(own - values), rel=0.25)
+    assert result.converged and result.fits[0].outliers == 0
+    assert result.relative_error < 0.03
+
+
+def test_priors_that_do_not_go_together_are_refused(image):
+    unknowns = {"k": Unknown(shape="field", prior="smooth")}
+    mixed = plate(image, problem={"prior": "none", "diffusion": "k", "unknowns": unknowns})
+    with pytest.raises(InputError, match=r'coefficient\.prior is "none", but unknown\.k has'):
+        invert(mixed)
+
+
+@pytest.mark.parametrize(("prior", "method"), [("none", "adaptive"), (None, "tpg-nesterov")])
+def test_a_run_that_regularises_by_stopping_promises_no_interval(image, prior, method):
+    result = invert(plate(image + NOISE, cells=20, problem={"prior": prior}), Settings(method))
+    assert result.unknowns["c"].low is None and result.unknowns["c"].prior["kind"] == "none"
