@@ -107,14 +107,16 @@ def test_missing_dolfinx_says_how_to_get_it():
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("__version__ = '0.9.0'", "DOLFINx 0.9.0 is installed, but 0.11 is needed"),
+        ("__version__ = '0.9.0'", "DOLFINx 0.9.0 is installed, but 0.10 or 0.11 is needed"),
         ("__version__ = '0.11.0'; default_scalar_type = complex", "complex128"),
         ("raise ImportError('libdolfinx.so is missing')", "does not load: libdolfinx.so"),
     ],
 )
 def test_unsuitable_dolfinx_is_refused(tmp_path, source, message):
     (tmp_path / "dolfinx.py").write_text(source)
-    assert message in run(START + "attempt(start_mpi)", PYTHONPATH=tmp_path)[0]
+    assert message in run(START + "attempt(start_mpi)", PYTHONPATH=f"{tmp_path}:{ROOT}")[0]
+    through_the_api = "import tgss_fem; attempt(lambda: tgss_fem.invert)"
+    assert message in run(START + through_the_api, PYTHONPATH=f"{tmp_path}:{ROOT}")[0]
 
 
 @pytest.mark.skipif(not MPIRUN.exists(), reason="needs the MPICH of the standalone extra")

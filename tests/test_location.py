@@ -17,6 +17,7 @@ from mpi_cases.specimens import (
 from numpy.testing import assert_allclose
 
 from tgss_fem import InputError, Measurements
+from tgss_fem.fem.meshes import nodes_of_cells
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import observations
 from tgss_fem.fem.values import at_nodes, in_cells
@@ -57,7 +58,7 @@ def points_in_cells(function):
         np.array(function.function_space.element.basix_element.tabulate(0, reference)[0, :, :, 0])
         @ array[dofs]
         for array, dofs in [
-            (mesh.geometry.x, mesh.geometry.dofmaps[0][cells]),
+            (mesh.geometry.x, nodes_of_cells(mesh)[cells]),
             (function.x.array[:, None], function.function_space.dofmap.list[cells]),
         ]
     )

@@ -141,7 +141,7 @@ def test_the_summary_history_and_residuals_agree(written):
     }
     assert {key: found[key] for key in expected} == expected
     assert found["seconds"] > 0 and found["settings"]["max_iterations"] == 3
-    assert found["versions"]["dolfinx"].startswith("0.11")
+    assert found["versions"]["dolfinx"].startswith(("0.10", "0.11"))
     with (folder / "history.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [row["iteration"] for row in rows] == list("0123")

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from tgss_fem.physics.builtin.problem import Boundary, Experiment, PointSource, Problem
     from tgss_fem.unknowns.declaration import Unknown
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "errors": ("InputError", "OutputError", "SolveError", "TgssError"),
@@ -58,7 +58,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
-            if module not in ("errors", "iteration.settings"):
+            if module.partition(".")[0] not in ("errors", "iteration"):
+                import_module(f"{__name__}.builds").load_dolfinx()
+            elif module not in ("errors", "iteration.settings"):
                 import_module("mpi4py.MPI")  # it must start MPI before PETSc loads
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

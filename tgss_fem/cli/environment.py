@@ -9,22 +9,16 @@ import signal
 import sys
 import warnings
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tgss_fem.builds import does_not_load, load_dolfinx, require_packages
 from tgss_fem.errors import InputError
 from tgss_fem.memory import process_limits, room
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-SUPPORTED_DOLFINX = "0.11"
-HOW_TO_GET_DOLFINX = (
-    "On Linux x86-64, install this package with its extra: pip install '.[standalone]' in the "
-    "checkout. With conda, use environment.yml; on a cluster, load its DOLFINx module. "
-    "See docs/installing.md."
-)
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -55,19 +49,17 @@ def launcher_rank() -> int:
 
 def start_mpi() -> "MPI.Intracomm":
     """Load MPI, PETSc and DOLFINx in the order they need, and return the world communicator."""
-    for package in ("dolfinx", "petsc4py", "mpi4py"):
-        if find_spec(package) is None:
-            raise InputError(
-                f"DOLFINx {SUPPORTED_DOLFINX} with petsc4py and mpi4py is needed, and "
-                f"{sys.executable} has no {package}. {HOW_TO_GET_DOLFINX}"
-            )
+    require_packages()
     try:
         world = _initialise_mpi()
-        _initialise_dolfinx()
+        _initialise_petsc()
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without a libmpi
-        raise InputError(
-            f"DOLFINx is installed but does not load: {error}\n{HOW_TO_GET_DOLFINX}"
-        ) from error
+        raise does_not_load(error) from error
+    words, sys.argv = sys.argv, ["tgss"]  # DOLFINx fails on a word that is not valid Unicode
+    try:
+        load_dolfinx()
+    finally:
+        sys.argv = words
     with import_module("tgss_fem.parallel").together(world):
         if process_limits():
             _start_blas()
@@ -141,7 +133,7 @@ def _wrong_launcher(vendor: str) -> InputError:
     )
 
 
-def _initialise_dolfinx() -> None:
+def _initialise_petsc() -> None:
     import petsc4py
 
     # Our options are not PETSc's, which still reads PETSC_OPTIONS. Its signal handler would abort
@@ -150,23 +142,3 @@ def _initialise_dolfinx() -> None:
     petsc4py.init(["tgss"])
     for number, handler in handlers.items():
         signal.signal(number, handler or signal.SIG_DFL)
-
-    import numpy as np
-
-    words, sys.argv = sys.argv, ["tgss"]  # DOLFINx fails on a word that is not valid Unicode
-    try:
-        import dolfinx
-    finally:
-        sys.argv = words
-
-    if dolfinx.__version__.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
-        raise InputError(
-            f"DOLFINx {dolfinx.__version__} is installed, but {SUPPORTED_DOLFINX} is needed. "
-            f"{HOW_TO_GET_DOLFINX}"
-        )
-    scalar = np.dtype(dolfinx.default_scalar_type)
-    if scalar != np.float64:
-        raise InputError(
-            f"This DOLFINx computes with {scalar} numbers, but a real double-precision build is "
-            f"needed. {HOW_TO_GET_DOLFINX}"
-        )

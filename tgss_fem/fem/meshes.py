@@ -123,12 +123,18 @@ def _refined_on_one_rank(mesh: dolfinx.mesh.Mesh, times: int) -> dolfinx.mesh.Me
     return mesh_from_arrays(mesh.comm, cell_type, points, cells)
 
 
+def nodes_of_cells(mesh: dolfinx.mesh.Mesh) -> Array:
+    """Each cell's rows of `mesh.geometry.x`. DOLFINx 0.10 has another name for them."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
 def _whole(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
     """All points and cells on rank 0, as `mesh_from_arrays` takes them."""
     geometry, nodes = mesh.geometry, mesh.geometry.index_map()
     numbers = global_numbers(nodes)
     order = VTK_ORDER.get(mesh.topology.cell_type.name, slice(None))
     points = geometry.x[: nodes.size_local, : geometry.dim]
-    cells = numbers[geometry.dofmaps[0][:, order]]
+    cells = numbers[nodes_of_cells(mesh)[:, order]]
     points, cells = (np.concatenate(mesh.comm.gather(a) or [a[:0]]) for a in (points, cells))
     return points, cells

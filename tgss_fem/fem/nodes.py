@@ -11,7 +11,7 @@ import ufl
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import MatrixAssembler, bind, integrals
-from tgss_fem.fem.meshes import outer_facets
+from tgss_fem.fem.meshes import nodes_of_cells, outer_facets
 from tgss_fem.linalg.garbage import lasting_comm
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.hashing import mix
@@ -70,7 +70,7 @@ class Nodes:
         self.count: int = self.index_map.size_global
         self.cells: Array = dofs[: mesh.topology.index_map(self.dimension).size_local]
         geometry_node = np.zeros(self.owned + self.index_map.num_ghosts, dtype=np.int32)
-        geometry_node[dofs] = mesh.geometry.dofmaps[0][:, : dofs.shape[1]]
+        geometry_node[dofs] = nodes_of_cells(mesh)[:, : dofs.shape[1]]
         self.geometry_nodes = geometry_node
         self.coordinates: Array = mesh.geometry.x.take(geometry_node, axis=0)
         self.low, self.high, self.length, self.axes = extent_of(mesh)
