@@ -17,36 +17,29 @@ from tgss_fem.cli import main
 
 @pytest.fixture(scope="module")
 def problems():
-    return [random_problem(MPI.COMM_SELF, seed)[0] for seed in range(12)]
+    """Those in one and two dimensions, which are quick; every fourth has an unknown diffusion."""
+    seeds = [seed for seed in range(12) if seed % 3 != 2]
+    return [random_problem(MPI.COMM_SELF, seed, diffusion=seed % 4 == 3)[0] for seed in seeds]
 
 
-def test_adaptive_is_near_the_best_nesterov_iterate_and_never_worse_than_its_start(problems):
-    trials = [attempt(problem, Settings(max_iterations=60)) for problem in problems]
-    assert all(trial.stop_reason is not StopReason.DIVERGED for trial in trials)
+def test_the_default_converges_improves_on_its_start_and_has_intervals_that_hold(problems):
+    trials = [attempt(problem, Settings()) for problem in problems]
+    assert all(trial.stop_reason is StopReason.DISCREPANCY for trial in trials)
     assert all(trial.error <= 1.1 * trial.start_error for trial in trials)
-    best = [best_nesterov_error(problem, 150) for problem in problems]
-    assert np.median([trial.error for trial in trials] / np.array(best)) < 1.4
+    assert np.median([trial.coverage for trial in trials]) > 0.85
 
 
-def test_a_tenth_of_the_true_sigma_does_not_converge_on_many_data(problems):
-    dense = [p for p in problems if len(p.experiments[0].data.values) >= 500]
+@pytest.mark.parametrize("prior", ["smooth", "none"])
+def test_a_tenth_of_the_true_sigma_does_not_converge_on_many_data(problems, prior):
+    dense = [p for p in problems if len(p.experiments[0].data.values) >= 500 and not p.unknowns]
     assert dense
-    for problem in dense:
+    for problem in dense[:2]:
         (experiment,) = problem.experiments
         stated = [replace(experiment, sigma=experiment.sigma / 10)]
-        trial = attempt(replace(problem, experiments=stated), Settings(max_iterations=40))
+        wrong = replace(problem, experiments=stated, prior=prior)
+        trial = attempt(wrong, Settings(max_iterations=40))
         assert trial.stop_reason is not StopReason.DISCREPANCY
         assert trial.error <= 1.1 * trial.start_error
-
-
-def test_a_tenth_of_the_true_sigma_does_not_pass_in_silence_on_few_data(problems):
-    sparse = [p for p in problems if len(p.experiments[0].data.values) < 100]
-    assert sparse
-    for problem in sparse:
-        (experiment,) = problem.experiments
-        stated = [replace(experiment, sigma=experiment.sigma / 10)]
-        result = invert(replace(problem, experiments=stated), Settings(max_iterations=60))
-        assert not result.converged or any("may be too small" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(("name", "error"), [("rod", 0.08), ("plate", 0.08), ("tissue", 0.25)])

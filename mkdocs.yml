@@ -1,0 +1,71 @@
+site_name: tgss-fem
+site_description: Recover PDE coefficients from measurements, with error bars
+site_dir: build/site
+strict: true
+use_directory_urls: false
+
+theme:
+  name: readthedocs
+  highlightjs: false # the site loads nothing from elsewhere
+
+nav:
+  - index.md
+  - Learn:
+      - tutorial.md
+      - diagnosis.md
+  - Input:
+      - problem-file.md
+      - meshes.md
+      - measurements.md
+  - Output:
+      - results.md
+      - paraview.md
+  - Python:
+      - python-api.md
+      - reference.md
+  - Mathematics:
+      - equations.md
+      - methods.md
+      - posterior.md
+      - adaptive.md
+      - glossary.md
+  - Evidence:
+      - paper.md
+      - performance.md
+  - Running:
+      - installing.md
+      - clusters.md
+  - Developing:
+      - architecture.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+hooks: [scripts/typeset.py]
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            docstring_options: { warnings: false }
