@@ -14,6 +14,7 @@ dependencies:
   # Compiled packages come from conda, so that they share its HDF5 and BLAS; pip adds the rest.
   - h5py>=3.10
   - imagecodecs>=2024.6.1
+  - jinja2>=3.1
   - matplotlib-base>=3.8
   - meshio>=5.3.5
   - numpy>=2

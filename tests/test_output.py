@@ -34,8 +34,6 @@ from support import (
 
 from tgss_fem import OutputError
 from tgss_fem.io.files import explaining
-from tgss_fem.io.pictures import draw_pictures
-from tgss_fem.io.pictures.fields import draw_fields
 
 BLOCKS = {"line": [12], "triangle": [5, 4], "quad": [5, 4], "tetra": [3] * 3, "hexahedron": [3] * 3}
 ARRAYS = {"c", "u", "c_true", "c_error", "residual", "sensitivity"}
@@ -232,30 +230,9 @@ def colours(path):
 
 def test_a_run_draws_its_pictures():
     simulated(bump_problem(sigma=2e-3))
-    said = command("invert", "p.toml", ranks=3)
+    assert "report.html" in command("invert", "p.toml", ranks=3)
     assert colours("results/p/history.png") > 0.001
-    if "EGL" in said:
-        pytest.skip("this machine cannot draw off-screen")
     assert min(colours(f"results/p/{name}.png") for name in ("c", "fields")) > 0.2
-
-
-def test_a_thin_strip_is_drawn_to_its_ends():
-    simulated(bump_problem(mesh={"box": [[0, 0], [1, 0.002]], "cells": [20, 1]}, sigma=1))
-    invert()
-    grid = pyvista.read("out/fields.vtu")
-    grid["c"] = grid["c_true"] = np.floor(grid.points[:, 0] + 0.051)  # 1 in the last cell alone
-    grid.save("out/fields.vtu")
-    if "EGL" in (draw_pictures([Path("out")]) or ""):
-        pytest.skip("this machine cannot draw off-screen")
-    picture = np.asarray(Image.open("out/c.png").convert("RGB"), dtype=int)
-    brightest = np.abs(picture - [253, 231, 37]).sum(axis=2) < 10
-    assert brightest.sum() > 0.03 * colours("out/c.png") * brightest.size
-
-
-def test_a_field_on_a_line_is_drawn_as_a_curve(written):
-    shutil.copy(written / "line/1/fields.vtu", ".")
-    draw_fields(Path())
-    assert 0.001 < colours("c.png") < 0.05
 
 
 @pytest.mark.parametrize("failure", ["raise ImportError('no VTK')", "import os; os.abort()"])

@@ -61,7 +61,7 @@ def _at_least[T: (int, float)](kind: type[T], least: int, example: str) -> Calla
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tgss",
-        description="Recover the coefficient c in −Δu + cu = f from noisy measurements of u.",
+        description="Recover the unknowns of a PDE from noisy measurements. To begin: tgss example",
         epilog=_EXIT_STATUS,
     )
     parser.add_argument("--version", action="version", version=f"tgss-fem {__version__}")
@@ -77,6 +77,12 @@ def _parser() -> argparse.ArgumentParser:
     example = command("example", "list the examples, or write one with its synthetic data")
     example.add_argument("name", nargs="?", metavar="NAME")
     example.add_argument("out", nargs="?", type=Path, metavar="DIR", help="default: NAME")
+
+    check = command("check", "say and draw what a problem file describes, and solve nothing")
+    check.add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    check.add_argument(
+        "--out", type=Path, metavar="DIR", help="folder for check.png; default: results/PROBLEM"
+    )
 
     invert = command("invert", "recover the unknowns from the data that a problem file names")
     invert.add_argument("problem", type=Path, metavar="PROBLEM.toml")
@@ -94,6 +100,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SECONDS",
         help="default: 5, or more where writing would take over 2 %% of the time",
     )
+
+    report = command("report", "draw the pictures and the report of a result folder")
+    report.add_argument("out", type=Path, metavar="DIR")
 
     simulate = command("simulate", "make synthetic data from a problem file's truth")
     simulate.add_argument("problem", type=Path, metavar="PROBLEM.toml")
@@ -160,7 +169,7 @@ def _add_run_options(command: argparse.ArgumentParser, default_folder: str) -> N
         metavar="DIR",
         help=f"default: {default_folder}; an earlier result there moves to DIR/earlier-N",
     )
-    command.add_argument("--no-plots", action="store_true", help="draw no pictures")
+    command.add_argument("--no-plots", action="store_true", help="write no pictures and no report")
     command.add_argument(
         "--save-every",
         type=_at_least(int, 1, "10"),

@@ -17,6 +17,6 @@ def run(comm: Comm, arguments: Namespace) -> int:
     problem = from_root(comm, lambda: write_example(arguments.name, arguments.out))
     say(comm, f"{problem}: the problem file, with its mesh beside it")
     write_synthetic(comm, problem, folder=None, seed=0)
-    path = shlex.quote(str(problem))
-    say(comm, f"Next: tgss check {path}", f"Then: tgss invert {path}")
+    words = shlex.join([str(problem), "--out", str(problem.parent / "result")])
+    say(comm, f"Next: tgss check {words}", f"Then: tgss invert {words}")
     return 0

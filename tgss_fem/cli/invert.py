@@ -1,5 +1,6 @@
 """`tgss invert`."""
 
+import shlex
 from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -54,6 +55,9 @@ def run(comm: Comm, arguments: Namespace) -> int:
     if unused := [k for k, v in asdict(settings).items() if v is not None and used[k] is None]:
         say(comm, f"Note: {settings.method} does not use {', '.join(unused)} on this problem.")
     say(comm, *described(result), f"Results are in {folder}; open {FIELDS} in ParaView.")
-    if result.stop_reason is not StopReason.INTERRUPTED and not arguments.no_plots:
+    # Whoever interrupts a run wants it to end now.
+    if result.stop_reason is StopReason.INTERRUPTED or arguments.no_plots:
+        say(comm, f"For pictures and a report: tgss report {shlex.quote(str(folder))}")
+    else:
         draw(comm, [folder])
     return exit_status([result.stop_reason])

@@ -1,6 +1,5 @@
 """What `invert` and `benchmark` share: drive a run to its end, write it, and draw it."""
 
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,10 @@ from tgss_fem.cli.signals import stop_requested
 from tgss_fem.errors import OutputError
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.view import RunView
-from tgss_fem.io.pictures import draw_pictures
+from tgss_fem.io.pictures import OF_RESULTS, draw_pictures
 from tgss_fem.io.results.folder import RUN_FILES, open_folder, write_result
 from tgss_fem.io.results.recording import Recorder
+from tgss_fem.io.results.stored import REPORT
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm
 
@@ -55,11 +55,11 @@ def drive(
     return result
 
 
-def draw(comm: Comm, folders: Sequence[Path], module: str = "tgss_fem.io.pictures") -> None:
-    if comm.rank == 0:
+def draw(comm: Comm, folders: Sequence[Path], module: str = OF_RESULTS) -> None:
+    if cause := draw_pictures(comm, folders, module):
+        say(comm, f"Some pictures could not be drawn ({cause}). The results are complete.")
+    elif len(folders) == 1 and module == OF_RESULTS:
+        say(comm, f"Open {folders[0] / REPORT} in a browser. Its pictures (*.png) are beside it.")
+    else:
         drawn = folders[0] if len(folders) == 1 else f"the folders in {folders[0].parent}"
-        say(comm, draw_pictures(folders, module) or f"Pictures (*.png) are in {drawn}.")
-    # A plain barrier would spin on the cores that the drawing needs.
-    done = comm.Ibarrier()
-    while not done.Test():
-        time.sleep(0.02)
+        say(comm, f"Pictures (*.png) are in {drawn}.")

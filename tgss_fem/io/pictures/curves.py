@@ -1,38 +1,79 @@
-"""Curves, by matplotlib."""
+"""Charts that need no mesh: the history, the fit, and constants and zones with their intervals."""
 
-import json
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from PIL import Image
 
-from tgss_fem.io.files import atomically
+from tgss_fem.io.pictures.canvas import BLUE, GREY, RED, Canvas
+from tgss_fem.io.pictures.overlays import MOST_DOTS, thinned
+from tgss_fem.io.pictures.readings import OUTLIER
+from tgss_fem.io.pictures.scales import spanning
+from tgss_fem.io.results.stored import Readings, Stored
+from tgss_fem.io.results.wording import number_texts
+from tgss_fem.quoting import printable
+
+_MOST_POINTS, _MOST_ROWS = 4000, 12
 
 
-def save(figure: Figure, path: Path) -> None:
-    with atomically(path) as file:
-        figure.savefig(file, format="png", dpi=110)
+def draw_history(stored: Stored, column: str, title: str) -> Image.Image:
+    canvas, summary = Canvas(title), stored.summary
+    k, values = stored.history["iteration"], stored.history[column]
+    axes = canvas.chart(300, xlabel="iteration", xlim=np.array([-0.04, 1.04]) * max(k[-1], 5))
+    axes.plot(k, values, color=BLUE, marker="." if len(k) < 80 else None)
+    best = k == summary["best_iteration"]
+    (canvas.legend["result"],) = axes.plot(k[best], values[best], "o", color=RED)
+    if column == "residual_norm" and summary["noise_norm"]:
+        canvas.legend["noise"] = axes.axhline(summary["noise_norm"], color=GREY, linestyle="--")
+    if values.max() > 10 * values.min() > 0:
+        axes.set_yscale("log")
+    return canvas.image()
 
 
-def draw_history(folder: Path) -> None:
-    summary = json.loads((folder / "summary.json").read_text())
-    history = np.atleast_1d(np.genfromtxt(folder / "history.csv", delimiter=",", names=True))
-    columns = {"residual_norm": "residual norm"}
-    if summary["relative_error"] is not None:
-        columns["relative_error"] = "relative error of c"
-    figure = Figure((5 * len(columns), 3.6), layout="constrained")
-    figure.suptitle(f"{summary['method']}: {summary['stop_reason'].replace('_', ' ')}")
-    k, best = history["iteration"], summary["best_iteration"]
-    for index, (column, label) in enumerate(columns.items(), start=1):
-        axes = figure.add_subplot(1, len(columns), index, xlabel="iteration", ylabel=label)
-        axes.plot(k, history[column], marker="." if len(k) < 80 else None)
-        axes.plot(best, history[column][best], "o", color="C3", label="result")
-        if column == "residual_norm" and summary["noise_norm"]:
-            axes.axhline(summary["noise_norm"], color="gray", linestyle="--", label="noise")
-        if history[column].max() > 10 * history[column].min() > 0:
-            axes.set_yscale("log")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.grid(alpha=0.3)
-        axes.legend()
-    save(figure, folder / "history.png")
+def draw_agreement(readings: Readings, title: str) -> Image.Image:
+    """Measured against fitted values. An outlier beyond all others is drawn at the edge."""
+    canvas, kept = Canvas(title), np.flatnonzero(~readings.outlier)
+    measured, fitted = readings.measured, readings.measured + readings.residual
+    scale = spanning(measured[kept], fitted, level=True)
+    kind = "log" if scale.logarithmic else "linear"
+    axes = canvas.chart(xlabel="fitted", ylabel="measured", xscale=kind, yscale=kind)
+    ends = scale.low, scale.high
+    (canvas.legend["perfect fit"],) = axes.plot(ends, ends, color=GREY, linewidth=0.8)
+    some = kept[thinned(len(kept), _MOST_POINTS)]
+    axes.plot(fitted[some], measured[some], "o", color=BLUE, ms=5 if len(some) < 200 else 2, mew=0)
+    if len(wild := np.flatnonzero(readings.outlier)):
+        wild = wild[thinned(len(wild), MOST_DOTS)]
+        shown = fitted[wild], np.clip(measured[wild], *ends)
+        (canvas.legend["outlier, left out"],) = axes.plot(*shown, **OUTLIER)
+    return canvas.image()
+
+
+def draw_numbers(numbers: Sequence[tuple[str, Mapping[str, Any]]]) -> Image.Image:
+    """Their units differ, so each interval is drawn as a share of its own estimate."""
+    more = f", {_MOST_ROWS} of {len(numbers)}" if len(numbers) > _MOST_ROWS else ""
+    canvas, numbers = Canvas(f"Estimates and 95 % intervals{more}"), numbers[:_MOST_ROWS]
+    axes = canvas.chart(62 * len(numbers) + 12, xlabel="difference from the estimate, in %")
+    reach = 0.0
+    for row, (label, entry) in enumerate(numbers):
+        value, interval = number_texts(entry)
+        text = f"{printable(label, 22)} = {value}  ({interval})"
+        box = {"color": "white", "pad": 1}
+        axes.text(0.015, row - 0.2, text, size=10, transform=axes.get_yaxis_transform(), bbox=box)
+        given = np.array([entry.get(key) for key in ("value", "low", "high", "truth")], float)
+        with np.errstate(all="ignore"):
+            _, low, high, truth = shares = np.clip(
+                100 * (given - given[0]) / abs(given[0]), -100, 100
+            )
+        reach = max(reach, np.abs(np.nan_to_num(shares)).max())
+        axes.plot([low, high], [row + 0.1] * 2, color=BLUE, alpha=0.4, lw=7, solid_capstyle="butt")
+        axes.plot(0, row + 0.1, "o", color=BLUE)
+        for end in (low, high):
+            if abs(end) == 100:
+                axes.plot(end, row + 0.1, ">" if end > 0 else "<", color=BLUE)
+        if np.isfinite(truth):
+            (canvas.legend["truth"],) = axes.plot(truth, row + 0.1, "kx", ms=8, mew=1.5)
+    reach = 1.1 * reach or 1.0
+    axes.set(xlim=(-reach, reach), ylim=(len(numbers) - 0.55, -0.65))
+    axes.yaxis.set_visible(False)
+    return canvas.image()

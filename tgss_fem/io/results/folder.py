@@ -16,11 +16,13 @@ import dolfinx
 import numpy as np
 
 from tgss_fem import __version__
+from tgss_fem.errors import OutputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
 from tgss_fem.io.locks import holding_folder
+from tgss_fem.io.pictures import draw_pictures
 from tgss_fem.io.results.arrays import field_arrays
 from tgss_fem.io.results.history import is_same_run, write_history
 from tgss_fem.io.results.marks import marks_of, write_marks
@@ -72,8 +74,10 @@ def is_unfinished_part(folder: Path, history: Sequence[Record]) -> bool:
         return False
 
 
-def save_result(result: Reconstruction, folder: str | PathLike[str]) -> Path | None:
-    """Write what `tgss invert` writes, but for the pictures. Collective.
+def save_result(
+    result: Reconstruction, folder: str | PathLike[str], *, report: bool = False
+) -> Path | None:
+    """Write what `tgss invert` writes; the pictures and report.html only with `report`. Collective.
 
     An earlier result in the folder moves to a subfolder, which is returned.
     """
@@ -81,7 +85,14 @@ def save_result(result: Reconstruction, folder: str | PathLike[str]) -> Path | N
     with holding_folder(comm, Path(folder)):
         earlier = open_folder(comm, Path(folder))
         write_result(result, Nodes(result.c.function_space), Path(folder), {})
+        if report:
+            draw_report(comm, Path(folder))
     return earlier
+
+
+def draw_report(comm: Comm, folder: Path) -> None:
+    if cause := draw_pictures(comm, [folder]):
+        raise OutputError(f"{folder / REPORT}: could not be made ({cause})")
 
 
 def write_result(

@@ -29,7 +29,7 @@ def as_given(value: object) -> str:
     if isinstance(value, Real):
         return f"{float(value):.6g}"
     text = getattr(value, "text", value)
-    return printable(text) if isinstance(text, str) else "given values"
+    return printable(text) if isinstance(text, str) else "an array"
 
 
 def marks_of(

@@ -22,6 +22,10 @@ def numbered(name: str, experiment: int) -> str:
     return f"{name}_{experiment}" if experiment > 1 else name
 
 
+def check_picture(experiment: int) -> str:
+    return f"check-{experiment}.png" if experiment > 1 else "check.png"
+
+
 @dataclass(frozen=True)
 class Mark:
     """Where an entry of the problem acts.

@@ -12,10 +12,10 @@ def with_ends(value: float, low: float, high: float) -> tuple[str, str, str]:
     return f"{value:.{digits}g}", f"{low:.{digits}g}", f"{high:.{digits}g}"
 
 
-def point_text(coordinates: Any, length: float) -> str:
-    """A place, to about a thousandth of the mesh's length."""
+def place_text(coordinate: float, length: float) -> str:
+    """To about a thousandth of the mesh's length."""
     decimals = 3 - int(f"{length:e}".partition("e")[2])
-    return "(" + ", ".join(f"{round(float(x), decimals) + 0.0:.12g}" for x in coordinates) + ")"
+    return f"{round(float(coordinate), decimals) + 0.0:.12g}"
 
 
 def numbers_of(unknowns: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:

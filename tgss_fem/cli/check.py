@@ -1,0 +1,106 @@
+"""`tgss check`."""
+
+import json
+import shlex
+import shutil
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from tgss_fem.cli.progress import say
+from tgss_fem.errors import InputError
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.inverse.run import Checked
+from tgss_fem.io.files import explaining, make_writable, write_text
+from tgss_fem.io.pictures import OF_CHECK, draw_pictures
+from tgss_fem.io.problem.loading import naming, problem_on
+from tgss_fem.io.problem.meshing import build_mesh
+from tgss_fem.io.problem.reading import ProblemFile, read_problem_file
+from tgss_fem.io.problem.understood import Understood, measured
+from tgss_fem.io.results.marks import marks_of, write_marks
+from tgss_fem.io.results.residuals import records, write_records
+from tgss_fem.io.results.stored import FIELDS, MANY_RESIDUALS, SUMMARY, check_picture
+from tgss_fem.io.results.vtu import write_vtu
+from tgss_fem.iteration.settings import Settings
+from tgss_fem.parallel import Comm, from_root, on_root
+from tgss_fem.physics.builtin.model import BuiltinModel
+
+
+def run(comm: Comm, arguments: Namespace) -> int:
+    file = from_root(comm, lambda: read_problem_file(arguments.problem))
+    folder: Path = arguments.out
+    with naming(file.path):
+        problem = problem_on(build_mesh(comm, file.mesh), file, with_data=True)
+        try:
+            checked = Checked(problem, Settings(**file.solver.settings()))
+            model = checked.model
+            for index, data in enumerate(checked.data):
+                model.bias(index, data)  # for its checks
+        except InputError as fault:
+            # Data that miss the mesh are best understood from a picture of both.
+            with suppress(InputError):
+                sound = BuiltinModel(problem, Nodes.on(problem.mesh))
+                fault.args = (f"{fault}\n{_show(file, sound, folder)}",)
+            raise
+    assert isinstance(model, BuiltinModel)
+    pictures = _show(file, model, folder)
+    notes = [*problem.notes, *model.notes, *(n for each in checked.data for n in each.notes)]
+    for number, each in enumerate(checked.data, start=1):
+        if each.dropped:
+            notes.append(f"experiment[{number}]: {each.dropped:,} points are outside the mesh.")
+    out = "" if folder == Path("results", file.path.stem) else f" --out {shlex.quote(str(folder))}"
+    say(
+        comm,
+        *(f"Note: {note}" for note in notes),
+        f"The input is well formed. {pictures}",
+        f"Next: tgss invert {shlex.quote(str(file.path))}{out}",
+    )
+    return 0
+
+
+def _show(file: ProblemFile, model: BuiltinModel, folder: Path) -> str:
+    """Say and draw what was understood; returns a sentence on the pictures."""
+    comm, understood, scratch = model.nodes.comm, Understood(file, model), folder / ".check"
+    say(comm, *understood.lines)
+    on_root(comm, lambda: _clear(folder, scratch))
+    try:
+        _write_for_drawing(file, model, understood, scratch)
+        if cause := draw_pictures(comm, [scratch], OF_CHECK):
+            return f"Its pictures could not be drawn ({cause})."
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(scratch, ignore_errors=True)
+    count = len(file.experiment)
+    more = f" {'and' if count == 2 else 'to'} {check_picture(count)}" if count > 1 else ""
+    return f"Compare {folder / check_picture(1)}{more} with the real experiment."
+
+
+def _clear(folder: Path, scratch: Path) -> None:
+    """The pictures of an earlier check may be of more experiments."""
+    with explaining(folder):
+        shutil.rmtree(scratch, ignore_errors=True)
+        number = 1
+        while (path := folder / check_picture(number)).exists():
+            path.unlink()
+            number += 1
+    make_writable(scratch)
+
+
+def _write_for_drawing(
+    file: ProblemFile, model: BuiltinModel, understood: Understood, folder: Path
+) -> None:
+    nodes, drawable, tables = model.nodes, understood.drawable, []
+    write_vtu(folder / FIELDS, nodes, drawable.at_nodes, drawable.in_cells)
+    for number, each in enumerate(model.problem.experiments, start=1):
+        points, values = measured(each.data)
+        # A coordinate along which the mesh does not extend is ignored.
+        points = np.where(np.isin([0, 1, 2], nodes.axes), points, nodes.low)
+        tables.append(records(number, dict(zip("xyz", points.T, strict=True), measured=values)))
+    write_records(nodes.comm, folder / MANY_RESIDUALS, np.concatenate(tables))
+    sources = [model.source(index) for index in range(len(tables))]
+    write_marks(nodes, marks_of(model.problem, nodes, sources), folder)
+    summary = {key: getattr(drawable, key) for key in ("zones", "values", "places")}
+    summary["data"] = [each.data.file.name for each in file.experiment if each.data]
+    on_root(nodes.comm, lambda: write_text(folder / SUMMARY, json.dumps(summary)))

@@ -1,0 +1,226 @@
+"""One picture, laid out in pixels from the top down, and sheets of several."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont
+from matplotlib.patches import Patch
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+
+from tgss_fem.io.files import atomically
+from tgss_fem.io.pictures.scales import Scale, label_ticks
+from tgss_fem.io.results.stored import Array
+from tgss_fem.quoting import printable
+
+WIDTH, LEFT, TOP, INNER = 720, 84, 52, 600
+BLUE, RED, GREY = "#1f5fa8", "#b3261e", "#6b7280"
+_ROOM, _DPI = 1100, 130
+_TALLEST, _NARROWEST, _GAP, _BELOW_AXES = 480, 110, 40, 72
+_MOST_LEGEND_ROWS = 10
+
+# The layout must not depend on a user's matplotlibrc, and a $ in a user's text is no formula.
+matplotlib.rcdefaults()
+matplotlib.rcParams.update(
+    {"text.parse_math": False, "font.size": 10.5, "axes.edgecolor": GREY, "legend.frameon": False}
+)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A rectangle of the canvas that shows two coordinate axes, from `low` to `high`."""
+
+    axes: tuple[int, int]
+    low: Array
+    high: Array
+    left: int
+    top: int
+    width: int
+    height: int
+    among_three: bool = False
+
+    @property
+    def normal(self) -> int:
+        return 3 - sum(self.axes)
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        return self.low[0], self.high[0], self.low[1], self.high[1]
+
+
+def windows(low: Array, high: Array, axes: Sequence[int]) -> list[Window]:
+    """One for a box that spans two axes; for three, the plan with two elevations below it.
+
+    They keep the box's proportions, unless a side would be too thin to see.
+    """
+    margin = 0.025 * (high - low)
+    low, high = low - margin, high + margin
+    sides = (high - low)[list(axes)]
+
+    def window(pair: tuple[int, int], left: int, top: int, width: int, height: int) -> Window:
+        return Window(
+            pair, low[list(pair)], high[list(pair)], left, top, width, height, len(axes) == 3
+        )
+
+    if len(axes) == 2:
+        sizes = np.maximum(sides * min(INNER / sides[0], _TALLEST / sides[1]), _NARROWEST)
+        width, height = map(int, sizes)
+        return [window((axes[0], axes[1]), LEFT + (INNER - width) // 2, TOP, width, height)]
+    sides = np.maximum(sides, sides.max() * _NARROWEST / _TALLEST)
+    x, y, z = map(int, sides * (INNER - _GAP) / (sides[1] + max(sides[0], sides[2])))
+    left, top = LEFT + (INNER - x - y - _GAP) // 2, TOP
+    return [
+        window((0, 1), left, top, x, y),
+        window((0, 2), left, top + y + _GAP, x, z),
+        window((1, 2), left + x + _GAP, top + y + _GAP, y, z),
+    ]
+
+
+class Canvas:
+    """Attributes:
+    legend: The artists to list below all else, by their labels.
+    """
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._figure = Figure((WIDTH / _DPI, _ROOM / _DPI), _DPI)
+        self._figure.text(*self._at(20, 14), printable(title, 52), va="top", size=12, weight="bold")
+        self._bottom, self._plain = TOP, list[tuple[Axes, int, int]]()
+        self.legend: dict[str, Any] = {}
+
+    def _at(self, x: float, y: float) -> tuple[float, float]:
+        return x / WIDTH, 1 - y / _ROOM
+
+    def _add(self, left: int, top: int, width: int, height: int, **options: Any) -> Any:
+        place = (*self._at(left, top + height), width / WIDTH, height / _ROOM)
+        self._bottom = max(self._bottom, top + height + _BELOW_AXES)
+        return self._figure.add_axes(place, **options)
+
+    def chart(self, height: int = 340, **options: Any) -> Axes:
+        axes = self._add(LEFT, TOP, INNER, height, **options)
+        axes.grid(alpha=0.25)
+        axes.set_axisbelow(True)
+        self._plain.append((axes, INNER, height))
+        return axes
+
+    def map(self, window: Window, title: str = "") -> Axes:
+        axes = self._add(window.left, window.top + 22 * bool(title), window.width, window.height)
+        axes.set_title(title, size=10, pad=4, y=1)
+        axes.set(xlim=window.extent[:2], ylim=window.extent[2:], autoscale_on=False)
+        # The plan shares x with the elevation below it, and the elevations share z.
+        if window.among_three and window.axes == (0, 1):
+            axes.tick_params(labelbottom=False)
+        else:
+            axes.set_xlabel("xyz"[window.axes[0]])
+        if window.among_three and window.axes == (1, 2):
+            axes.tick_params(labelleft=False)
+        else:
+            axes.set_ylabel("xyz"[window.axes[1]])
+        self._plain.append((axes, window.width, window.height))
+        return axes
+
+    def space(self, low: Array, high: Array) -> Any:
+        """Three axes, seen from a corner."""
+        axes = self._add(40, TOP - 10, INNER + 20, 540, projection="3d", computed_zorder=False)
+        self._bottom -= _BELOW_AXES - 24
+        sides = np.maximum(high - low, 0.25 * (high - low).max())
+        axes.set_box_aspect(sides.copy(), zoom=0.92)
+        for name, centre, side in zip("xyz", (low + high) / 2, sides, strict=True):
+            axes.set(**{f"{name}lim": (centre - side / 2, centre + side / 2)})
+            axis = getattr(axes, f"{name}axis")
+            axis.set_label_text(name)
+            axis.labelpad = 9
+            axis.pane.fill = False
+            label_ticks(axis, 260 * side / sides.max())
+        axes.grid(False)
+        axes.set_autoscale_on(False)
+        axes.tick_params(labelsize=9)
+        return axes
+
+    def key(self, scale: Scale) -> None:
+        """Tell what the colours mean."""
+        colours = ScalarMappable(scale.norm, scale.colours)
+        if scale.named:
+            named = {
+                name: Patch(facecolor=colours.to_rgba(np.array([value]))[0], edgecolor=GREY)
+                for name, value in scale.named.items()
+            }
+            self.legend = named | self.legend
+            return
+        axes = self._add(LEFT, self._bottom, INNER, 14)
+        self._bottom -= _BELOW_AXES - 40
+        self._figure.colorbar(colours, axes, orientation="horizontal")
+        label_ticks(axes.xaxis, INNER)
+
+    def image(self) -> Image.Image:
+        for axes, width, height in self._plain:
+            if axes.axison:
+                label_ticks(axes.xaxis, width)
+                label_ticks(axes.yaxis, height)
+                # Upright, as on a map: then a label of any length fits in the margin.
+                axes.tick_params("y", labelrotation=90)
+                for label in axes.get_yticklabels():
+                    label.set_verticalalignment("center")
+        if self.legend:
+            self._add_legend()
+        canvas = FigureCanvasAgg(self._figure)
+        canvas.draw()
+        pixels = np.asarray(canvas.buffer_rgba())
+        used = np.flatnonzero(pixels.reshape(len(pixels), -1).min(axis=1) < 255)
+        image = Image.fromarray(pixels[: used[-1] + 16]).convert("RGB")
+        image.info["title"] = self._title
+        return image
+
+    def _add_legend(self) -> None:
+        labels = [printable(label, 56) for label in self.legend]
+        columns = max(min(60 // (max(map(len, labels)) + 5), 4), 1)
+        shown = columns * _MOST_LEGEND_ROWS
+        handles = list(self.legend.values())
+        if len(labels) > shown:
+            labels[shown - 1 :] = [f"and {len(labels) - shown + 1} more"]
+            handles[shown - 1 :] = [Patch(visible=False)]
+        self._figure.legend(
+            handles,
+            labels,
+            loc="upper center",
+            bbox_to_anchor=self._at(WIDTH / 2, self._bottom - 14),
+            ncols=columns,
+            fontsize=10,
+            handlelength=1.4,
+            handletextpad=0.5,
+            columnspacing=1.3,
+        )
+
+
+def stamped(image: Image.Image, warning: str) -> Image.Image:
+    """With a red frame and the warning, which so stay with the picture wherever it is pasted."""
+    framed = ImageOps.expand(ImageOps.crop(image, (5, 0)), (5, 42, 5, 5), RED)
+    framed.info["title"] = f"{image.info['title']}. {warning}"
+    font = ImageFont.truetype(str(findfont("DejaVu Sans:bold")), 22)
+    ImageDraw.Draw(framed).text((20, 8), warning, "white", font)
+    return framed
+
+
+def png(image: Image.Image) -> bytes:
+    image.save(content := io.BytesIO(), "png", compress_level=3)
+    return content.getvalue()
+
+
+def write_sheet(path: Path, images: Sequence[Image.Image]) -> None:
+    columns = len(images) if len(images) <= 3 else 2 if len(images) == 4 else 3
+    rows = [images[first : first + columns] for first in range(0, len(images), columns)]
+    tops = np.cumsum([0, *(max(image.height for image in row) for row in rows)])
+    sheet = Image.new("RGB", (WIDTH * columns, tops[-1]), "white")
+    for top, row in zip(tops, rows, strict=False):
+        for column, image in enumerate(row):
+            sheet.paste(image, (WIDTH * column, top))
+    with atomically(path) as file:
+        file.write(png(sheet))

@@ -1,0 +1,55 @@
+"""Where a field's intervals set it apart from its background, and where the data say little."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tgss_fem.io.pictures.body import Arrays, Body
+from tgss_fem.io.results.stored import Array
+
+CLASSES = {
+    "clearly below": "#2166ac",
+    "probably below": "#a6cee3",
+    "no departure": "#f7f4ea",
+    "probably above": "#fdb98f",
+    "clearly above": "#b2182b",
+    "the data say little": "#a3a8b0",
+    "fixed": "#3d4148",
+}
+NO_DEPARTURE, SAY_LITTLE, FIXED = 2, 5, 6
+# The data say little where an interval still has this share of the width that the prior gives it.
+_UNINFORMED = 0.8
+_WIDTH_IN_SD = 2 * 1.96
+
+
+class Departures:
+    """As a quantity, each place's number among the `CLASSES`.
+
+    A departure is probable if the background is outside the 95 % interval, and clear if it is
+    outside one twice as wide, which chance does at one place in 10,000.
+
+    Attributes:
+        background: The field's median over the domain. A mean would be drawn towards a feature,
+            and all the rest would then seem to depart from it.
+    """
+
+    def __init__(self, body: Body, name: str, prior: Mapping[str, Any]) -> None:
+        self._name, self._prior = name, prior
+        order = np.argsort(values := body(name))
+        self.background = float(values[order[np.searchsorted(np.cumsum(body.shares[order]), 0.5)]])
+
+    def coordinates(self, values: Array | float) -> Array:
+        """Those in which the prior is Gaussian."""
+        if self._prior.get("logarithmic"):
+            return np.log(np.maximum(values, np.finfo(float).tiny))
+        return np.asarray(values)
+
+    def __call__(self, arrays: Arrays) -> Array:
+        x, low, high = (self.coordinates(arrays(self._name + end)) for end in ("", "_low", "_high"))
+        departure = x - self.coordinates(self.background)
+        reach = np.where(departure > 0, x - low, high - x)
+        steps = np.sign(departure) * sum(np.abs(departure) > k * reach for k in (1, 2))
+        vague = high - low >= _UNINFORMED * _WIDTH_IN_SD * (self._prior.get("sd") or np.inf)
+        found = np.where((steps == 0) & vague, SAY_LITTLE, NO_DEPARTURE + steps)
+        return np.where(high == low, FIXED, found)

@@ -1,0 +1,154 @@
+"""All pictures of a result folder, each drawn once for both the PNG files and the report."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tgss_fem.io.pictures.body import Body, named
+from tgss_fem.io.pictures.canvas import stamped, write_sheet
+from tgss_fem.io.pictures.curves import draw_agreement, draw_history, draw_numbers
+from tgss_fem.io.pictures.maps import draw_map, draw_places
+from tgss_fem.io.pictures.overlays import Overlay, add_sources, by_kind
+from tgss_fem.io.pictures.readings import Sensors
+from tgss_fem.io.pictures.scales import Scale, around_zero, spanning
+from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
+from tgss_fem.io.results.stored import FIELDS, PICTURES, Readings, Stored, numbered
+from tgss_fem.io.results.wording import numbers_of
+
+MOST_EXPERIMENTS = 4
+# Noise stays within so many σ.
+_NOISE = 4.0
+_LEAST_SENSITIVITY = 1e-4
+
+
+class Gallery:
+    """Args:
+    warning: What to stamp on every picture, if anything.
+
+    Attributes:
+        numbers: One picture of all constants and zones, if there are any.
+        zones, fields: A map of each zoned unknown, and a section for each field.
+        fits: One for each experiment, or for those that are fitted worst.
+    """
+
+    def __init__(self, stored: Stored, warning: str | None) -> None:
+        self._stored, summary = stored, stored.summary
+        self._body = body = Body(stored.folder / FIELDS)
+        experiments = dict(enumerate(summary["experiments"], start=1))
+        self._readings = {number: stored.readings(number) for number in experiments}
+        points = [each.points for each in self._readings.values() if each is not None]
+        # Experiments often share their sensors.
+        points = list({each.tobytes(): each for each in points}.values())
+        overlay = Overlay(by_kind(stored.marks), np.concatenate([np.empty((0, 3)), *points]))
+        add_sources(body, stored.marks)
+
+        entries = {n: e for n, e in summary["unknowns"].items() if e.get("array", n) in body}
+        varying = [Varying(body, n, e) for n, e in entries.items() if e["shape"] != "constant"]
+        if varying and len(body.axes) == 3:
+            body.look_among(np.array([varying[0].peak()]))
+        numbers, caption = list(numbers_of(summary["unknowns"])), "How well each number is known."
+        self.numbers = [Picture(draw_numbers(numbers), caption)] if numbers else []
+        self.zones = [p for each in varying if each.zoned for p in each.pictures(overlay)]
+        self.fields = [
+            Section(f"The field {each.name}", list(each.sentences()), each.pictures(overlay))
+            for each in varying
+            if not each.zoned
+        ]
+        self.has_intervals = any(entry["sd"] for _, entry in numbers) or any(
+            each.departures for each in varying
+        )
+        self.others = list(self._others(overlay))
+        worst = sorted(experiments, key=lambda n: -(experiments[n]["misfit_over_noise"] or 0))
+        self.fits = [
+            Section(f"Experiment {number}", pictures=list(self._fit(number)))
+            for number in sorted(worst[:MOST_EXPERIMENTS])
+        ]
+        self.history = list(self._history())
+        sections = (each.pictures for each in (*self.fields, *self.fits))
+        for pictures in (self.numbers, self.zones, self.others, self.history, *sections):
+            if warning:
+                pictures[:] = [replace(p, image=stamped(p.image, warning)) for p in pictures]
+
+    def write_sheets(self) -> None:
+        unknowns = (
+            [p for section in self.fields for p in section.pictures] + self.zones + self.numbers
+        )
+        fits = [picture for section in self.fits for picture in section.pictures]
+        for name, pictures in zip(
+            PICTURES, (unknowns, self.others, fits, self.history), strict=True
+        ):
+            if pictures:
+                write_sheet(self._stored.folder / name, [each.image for each in pictures])
+
+    def _marks_of(self, number: int) -> Overlay:
+        return Overlay(by_kind([m for m in self._stored.marks if m.experiment in (0, number)]))
+
+    def _others(self, overlay: Overlay) -> Iterator[Picture]:
+        body, summary = self._body, self._stored.summary
+        if len(body.axes) == 3:
+            lines = "the body's edges and " + ("the cuts" if body.dimension == 3 else "sections")
+            image = draw_places(body, "Sensors, sources and boundaries", overlay)
+            yield Picture(image, f"Where everything is. The lines are {lines}.")
+        if "u" in body:
+            of = " of experiment 1" if len(summary["experiments"]) > 1 else ""
+            scale = spanning(body("u"), colours="inferno", level=True)
+            image = draw_map(body, f"State u{of}", named("u"), scale, self._marks_of(1))
+            yield Picture(image, "What the model gives for the estimates.")
+        fields = {n: e for n, e in summary["unknowns"].items() if e["shape"] == "field"}
+        if fields and "sensitivity" in body and body("sensitivity").any():
+            scale = spanning(body("sensitivity").clip(_LEAST_SENSITIVITY), colours="cividis")
+            scale = scale if scale.logarithmic else replace(scale, low=0.0, high=1.0)
+            title = f"Sensitivity of the data to {next(iter(fields))}"
+            yield Picture(
+                draw_map(body, title, named("sensitivity"), scale, overlay),
+                "How much the data change for a small change at each place, with 1 as the most.",
+            )
+        for name, entry in fields.items():
+            if (array := f"{entry.get('array', name)}_error") in body:
+                title, scale = f"{name}: estimate − truth", around_zero(body(array))
+                yield Picture(draw_map(body, title, named(array), scale), "The actual error.")
+
+    def _fit(self, number: int) -> Iterator[Picture]:
+        body, fit = self._body, self._stored.summary["experiments"][number - 1]
+        of = f", experiment {number}" if len(self._readings) > 1 else ""
+        u, residual = numbered("u", number), numbered("residual", number)
+        advice = "A good fit leaves noise alone: patches of one sign show what the model lacks."
+        if (readings := self._readings[number]) is None:
+            if residual in body:
+                scale = around_zero(body(residual))
+                image = draw_map(body, f"Fitted − measured{of}", named(residual), scale)
+                yield Picture(image, advice)
+            if fit["measurements"] != len(body.points) or not (u in body and residual in body):
+                return
+            zeros = np.zeros(len(body.points))
+            readings = Readings(
+                body.points, body(u) - body(residual), body(residual), zeros, zeros > 0
+            )
+        else:
+            sensors, kept, wild = (
+                Sensors(body, readings.points),
+                ~readings.outlier,
+                readings.outlier,
+            )
+            scale = spanning(readings.measured[kept], colours="inferno", level=True)
+            image = sensors.draw(
+                f"Measured{of}", readings.measured, scale, wild, self._marks_of(number)
+            )
+            yield Picture(image, "The data, where the run took them to be.")
+            values, title = readings.residual, "Fitted − measured"
+            scale = around_zero(values[kept])
+            if readings.sigma.all():
+                values, title = values / readings.sigma, "(Fitted − measured) / σ"
+                reach = max(_NOISE, float(np.quantile(np.abs(values[kept]), 0.99)))
+                scale = Scale(-reach, reach, scale.colours)
+            yield Picture(sensors.draw(title + of, values, scale, wild), advice)
+        image = draw_agreement(readings, f"Measured against fitted{of}")
+        yield Picture(image, "Each dot is a measurement; a good fit keeps them near the line.")
+
+    def _history(self) -> Iterator[Picture]:
+        image = draw_history(self._stored, "residual_norm", "Norm of the residual")
+        yield Picture(image, "It should fall to about the noise, and has no need to go below.")
+        if self._stored.summary["relative_error"] is not None:
+            image = draw_history(self._stored, "relative_error", "Relative error")
+            yield Picture(image, "Against the truth that the problem gives.")

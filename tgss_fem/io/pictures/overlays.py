@@ -1,0 +1,132 @@
+"""Sensors, sources and boundary conditions, drawn over other things."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
+
+from tgss_fem.io.pictures.body import Body, View
+from tgss_fem.io.pictures.canvas import Canvas
+from tgss_fem.io.results.stored import Array, Mark
+
+type Groups = Mapping[str, tuple[str, Sequence[Mark]]]
+"""By a label for the legend: a colour, and the marks of one kind that have it."""
+
+# More than this would hide what is under them.
+MOST_DOTS = 600
+_KINDS = {
+    "source": ("source", "#e0218a"),
+    "point": ("point source", "#e0218a"),
+    "flux": ("flux", "#ff7f0e"),
+    "transfer": ("transfer", "#2ca02c"),
+    "value": ("fixed value", "#00a6dd"),
+}
+_DOT: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "white", "mec": "black", "mew": 0.6}
+_STAR: dict[str, Any] = {"marker": "*", "ls": "", "ms": 13, "mec": "white", "mew": 0.7, "zorder": 5}
+
+
+def thinned(count: int, most: int) -> Array:
+    """Indices in no regular pattern, which a grid of points would turn into stripes."""
+    if count <= most:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
+def by_kind(marks: Sequence[Mark]) -> Groups:
+    groups = {kind: [mark for mark in marks if mark.kind == kind] for kind in _KINDS}
+    return {label: (colour, groups[k]) for k, (label, colour) in _KINDS.items() if groups[k]}
+
+
+def add_sources(body: Body, marks: Sequence[Mark]) -> None:
+    """As arrays of the mesh, before the first picture, so that its cuts carry them."""
+    for mark in marks:
+        if mark.kind == "source":
+            body.mesh.point_data[mark.key] = np.isin(np.arange(len(body.points)), mark.nodes) * 1.0
+
+
+def _places(body: Body, marks: Sequence[Mark]) -> Array:
+    nodes = np.unique(np.concatenate([np.array(mark.nodes, dtype=int) for mark in marks]))
+    points = np.reshape([point for mark in marks for point in mark.points], (-1, 3))
+    return np.concatenate([body.points[nodes[thinned(len(nodes), MOST_DOTS)]], points])
+
+
+def _line(colour: str, width: float) -> dict[str, Any]:
+    """With a white rim, so that it shows on any colour."""
+    rim = withStroke(linewidth=width + 1.2, foreground="white")
+    return {"colors": colour, "linewidths": width, "path_effects": [rim]}
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """Each method adds what it draws to the canvas's legend.
+
+    Attributes:
+        sensors: Their points (n, 3).
+    """
+
+    groups: Groups = field(default_factory=dict)
+    sensors: Array = field(default_factory=lambda: np.empty((0, 3)))
+
+    def on_line(self, canvas: Canvas, axes: Axes, body: Body) -> None:
+        (axis,), along = body.axes, axes.get_xaxis_transform()
+        if 0 < len(x := self.sensors[:, axis]) <= MOST_DOTS:
+            (canvas.legend["sensor"],) = axes.plot(x, 0 * x + 0.025, ms=3, transform=along, **_DOT)
+        for label, (colour, marks) in self.groups.items():
+            x = _places(body, marks)[:, axis]
+            (canvas.legend[label],) = axes.plot(x, 0 * x + 0.97, "v", c=colour, transform=along)
+
+    def on_view(self, canvas: Canvas, axes: Axes, body: Body, view: View) -> None:
+        """Of what is in space, a view shows only the outline of the sources that it meets."""
+        pair, flat = list(view.window.axes), len(body.axes) == 2
+        for label, (colour, marks) in self.groups.items():
+            kind = marks[0].kind
+            if kind == "source" and _outline(axes, view, marks, colour):
+                canvas.legend[label] = Line2D([], [], color=colour)
+            elif flat and kind in ("source", "point"):
+                points = _places(body, marks)[:, pair]
+                (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_STAR)
+            elif flat:
+                canvas.legend[label] = Line2D([], [], color=colour, linewidth=3)
+                for nodes in {tuple(mark.nodes) for mark in marks}:
+                    edges = body.edges_among(list(nodes), outer=kind != "value")
+                    lines = list(body.points[edges][:, :, pair])
+                    axes.add_collection(LineCollection(lines, colors="w", lw=4.2, capstyle="round"))
+                    axes.add_collection(
+                        LineCollection(lines, colors=colour, lw=3, capstyle="round")
+                    )
+                    alone = body.points[np.setdiff1d(nodes, edges)]
+                    axes.plot(*alone[:, pair].T, "s", color=colour, mec="white", ms=7)
+        if flat and len(points := self.sensors[:, pair]) > MOST_DOTS:
+            low, sides = tuple(points.min(axis=0)), np.ptp(points, axis=0)
+            frame = Rectangle(low, *sides, fill=False, color="#9ca3af", linestyle="--", zorder=1.5)
+            canvas.legend["extent of the sensors"] = axes.add_patch(frame)
+        elif flat and len(points):
+            size = 4.5 if len(points) < 100 else 2.5
+            (canvas.legend["sensor"],) = axes.plot(*points.T, ms=size, **_DOT)
+
+    def in_space(self, canvas: Canvas, axes: Axes, body: Body) -> None:
+        for label, (colour, marks) in self.groups.items():
+            points = _places(body, marks)
+            style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0}
+            style |= {"ms": 2.5, "alpha": 0.6} if len(points) > 100 else {"ms": 5, "zorder": 4}
+            style = _STAR if marks[0].kind == "point" else style
+            axes.plot(*points.T, color=colour, **style)
+            canvas.legend[label] = Line2D([], [], color=colour, marker=style["marker"], ls="")
+        if len(points := self.sensors[thinned(len(self.sensors), MOST_DOTS)]):
+            label = "sensor" if len(points) == len(self.sensors) else "some of the sensors"
+            (canvas.legend[label],) = axes.plot(*points.T, ms=3.5, **_DOT)
+
+
+def _outline(axes: Axes, view: View, sources: Sequence[Mark], colour: str) -> bool:
+    """Whether any pixel of the view is inside the sources."""
+    inside = view.image(lambda arrays: np.max([arrays(each.key) for each in sources], axis=0))
+    if seen := bool((inside > 0.5).any()):
+        style, extent = _line(colour, 1.3), view.window.extent
+        axes.contour(np.nan_to_num(inside), [0.5], origin="lower", extent=extent, **style)
+    return seen

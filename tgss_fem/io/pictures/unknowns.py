@@ -1,0 +1,171 @@
+"""The pictures of each zoned or field unknown, and what they show in words."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
+from PIL import Image
+
+from tgss_fem.io.pictures.body import Body, named
+from tgss_fem.io.pictures.canvas import BLUE, GREY, Canvas
+from tgss_fem.io.pictures.departures import CLASSES, FIXED, NO_DEPARTURE, SAY_LITTLE, Departures
+from tgss_fem.io.pictures.maps import draw_map, line_chart
+from tgss_fem.io.pictures.overlays import Overlay
+from tgss_fem.io.pictures.scales import classes, spanning
+from tgss_fem.io.results.stored import Array
+from tgss_fem.io.results.wording import number_texts, with_ends
+from tgss_fem.quoting import printable
+
+_MOST_NAMED_ZONES = 8
+
+
+@dataclass(frozen=True)
+class Picture:
+    image: Image.Image
+    caption: str
+
+
+@dataclass
+class Section:
+    title: str
+    sentences: list[str] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+
+
+class Varying:
+    """An unknown that is not one constant, by its entry in the summary."""
+
+    def __init__(self, body: Body, name: str, entry: Mapping[str, Any]) -> None:
+        self._body, self.name, self._entry = body, name, entry
+        self._stem, self.zoned = entry.get("array", name), entry["shape"] == "zones"
+        self.departures = None
+        if entry["shape"] == "field" and self._array("_low"):
+            self.departures = Departures(body, self._stem, entry.get("prior", {}))
+
+    def _array(self, suffix: str = "") -> str | None:
+        """The exact one of the cells, if there is one."""
+        names = (f"{self._stem}{suffix}_cells", self._stem + suffix)
+        return next((name for name in names if name in self._body), None)
+
+    def peak(self) -> int:
+        """The node where it stands out most, by its intervals if they allow."""
+        body, departures = self._body, self.departures
+        values = body(self._stem)
+        contrast = np.abs(values - np.median(values))
+        if departures is not None:
+            contrast = np.abs(values - departures.background)
+            found = departures(body)
+            firmness = np.where(found < SAY_LITTLE, np.abs(found - NO_DEPARTURE), 0)
+            return int(np.argmax(contrast * (firmness == firmness.max())))
+        return body.middle_of(np.flatnonzero(~(contrast < 0.95 * contrast.max())))
+
+    def pictures(self, overlay: Overlay) -> list[Picture]:
+        return [self._curve(overlay)] if len(self._body.axes) == 1 else list(self._maps(overlay))
+
+    def sentences(self) -> Iterator[str]:
+        body, name, stem, departures = self._body, self.name, self._stem, self.departures
+        values = body(stem)
+        yield f"{name} ranges from {values.min():.4g} to {values.max():.4g}."
+        if (error := self._entry.get("relative_error")) is not None:
+            yield f"Its relative error against the truth is {error:.3g}."
+        if departures is None:
+            yield (
+                "This run gives it no interval, so nothing here tells a real feature from an "
+                "artefact. The default method with its smooth prior gives one."
+            )
+            return
+        yield f"Its background, the median over the domain, is {departures.background:.4g}."
+        shares = np.bincount(departures(body).astype(int), body.shares, FIXED + 1)
+        below, probably_below, _, probably_above, above, vague, _ = shares
+        clear = [
+            f"{side} it in {_share(s)}" for side, s in (("above", above), ("below", below)) if s
+        ]
+        if clear:
+            yield f"It is clearly {' and '.join(clear)} of the domain."
+        elif probable := probably_below + probably_above:
+            yield (
+                f"It probably departs from that in {_share(probable)} of the domain, but nowhere "
+                "clearly; chance alone can do so in about 5 %."
+            )
+        else:
+            yield "The data show no departure from that."
+        if clear or probably_below + probably_above:
+            node = self.peak()
+            value, low, high = with_ends(*(body(stem + end)[node] for end in ("", "_low", "_high")))
+            yield (
+                f"It stands out most at {body.place(body.points[node])}, where it is {value} "
+                f"(95 % interval: {low} to {high})."
+            )
+        if vague:
+            yield f"In {_share(vague)} of the domain the data say little about it."
+
+    def _maps(self, overlay: Overlay) -> Iterator[Picture]:
+        body, name = self._body, self.name
+        value, truth, low, high = map(self._array, ("", "_true", "_low", "_high"))
+        assert value is not None
+        scale = listed = spanning(*map(body, filter(None, [value, truth])))
+        if 0 < len(zones := self._entry.get("zones", {})) <= _MOST_NAMED_ZONES:
+            labels = {
+                f"{printable(zone, 30)}: {number_texts(each)[0]}": each["value"] or 0.0
+                for zone, each in zones.items()
+            }
+            listed = replace(scale, named=labels)
+        image = draw_map(body, f"{name}: estimate", named(value), listed, overlay)
+        yield Picture(image, f"The most probable {name}." if low else f"The estimate of {name}.")
+        if self.departures is not None:
+            present = np.unique(self.departures(body))
+            kinds = classes(CLASSES)
+            kinds = replace(kinds, named={k: v for k, v in kinds.named.items() if v in present})
+            title = f"{name}: departure from {self.departures.background:.4g}"
+            yield Picture(draw_map(body, title, self.departures, kinds, overlay), _DEPARTURES)
+        if truth and not zones:
+            image = draw_map(body, f"{name}: truth", named(truth), scale)
+            yield Picture(image, "The truth that the problem gives, on the estimate's scale.")
+        if self.departures is not None and low and high:
+            both = spanning(body(low), body(high))
+            for array, end, bound in ((low, "lower", "at least"), (high, "upper", "at most")):
+                image = draw_map(
+                    body, f"{name}: {end} end of the 95 % interval", named(array), both
+                )
+                caption = f"At each place, {name} is {bound} this. Both ends share a scale."
+                yield Picture(image, caption)
+
+    def _curve(self, overlay: Overlay) -> Picture:
+        body, canvas = self._body, Canvas(f"{self.name}: estimate")
+        arrays = {end: self._array(end) for end in ("", "_true", "_low", "_high")}
+        curves: dict[str, Array] = {}
+        for end, array in arrays.items():
+            if array is not None:
+                x, curves[end] = body.curve(named(array))
+        axes = line_chart(canvas, body, spanning(*curves.values()), overlay)
+        legend, caption = canvas.legend, f"The estimate of {self.name}."
+        (legend["estimate"],) = axes.plot(x, curves[""], color=BLUE)
+        if "_low" in curves:
+            ends = curves["_low"], curves["_high"]
+            legend["95 % interval"] = axes.fill_between(x, *ends, color=BLUE, alpha=0.25, lw=0)
+        if "_true" in curves:
+            (legend["truth"],) = axes.plot(x, curves["_true"], "k--", linewidth=1)
+        if (departures := self.departures) is not None:
+            legend["background"] = axes.axhline(departures.background, color=GREY, linestyle=":")
+            _, found = body.curve(departures)
+            for number, (label, colour) in enumerate(CLASSES.items()):
+                if number != NO_DEPARTURE and (here := found == number).any():
+                    style: dict[str, Any] = {"color": to_rgba(colour, 0.22), "lw": 0, "zorder": 0}
+                    axes.fill_between(x, 0, 1, here, transform=axes.get_xaxis_transform(), **style)
+                    legend[label] = Patch(**style)
+            caption = _DEPARTURES
+        return Picture(canvas.image(), caption)
+
+
+_DEPARTURES = (
+    "Probably: the background is outside the 95 % interval, which chance alone does at one place "
+    "in 20. Clearly: it is outside an interval twice as wide. Where the data say little, the "
+    "interval is nearly as wide as without them."
+)
+
+
+def _share(share: float) -> str:
+    return "under 1 %" if share < 0.01 else f"{100 * share:.0f} %"

@@ -1,0 +1,213 @@
+"""What a problem file was understood to say, for `tgss check`. Nothing here solves an equation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from tgss_fem.fem.observations import Measurements
+from tgss_fem.fem.values import at_nodes, in_cells
+from tgss_fem.io.problem.reading import ProblemFile
+from tgss_fem.io.results.marks import as_given
+from tgss_fem.io.results.stored import numbered
+from tgss_fem.io.results.wording import place_text
+from tgss_fem.parallel import Array, bounding_box, reduced
+from tgss_fem.physics.builtin.boundaries import Locator
+from tgss_fem.physics.builtin.declarations import kind_of
+from tgss_fem.physics.builtin.model import BuiltinModel
+from tgss_fem.physics.builtin.problem import Boundary
+from tgss_fem.physics.pointwise import is_unknown
+from tgss_fem.physics.terms import Term
+from tgss_fem.quoting import printable, quoted
+from tgss_fem.unknowns.shapes import FieldBlock, Shaped, ZonesBlock
+
+
+@dataclass
+class Drawable:
+    """Attributes:
+    at_nodes, in_cells: Arrays, by their titles.
+    zones: For each array that numbers zones, their names.
+    values: The titles of the model's known values that vary.
+    places: Where each entry acts as the file puts it, by its key.
+    """
+
+    at_nodes: dict[str, Array] = field(default_factory=dict)
+    in_cells: dict[str, Array] = field(default_factory=dict)
+    zones: dict[str, list[str]] = field(default_factory=dict)
+    values: list[str] = field(default_factory=list)
+    places: dict[str, str] = field(default_factory=dict)
+
+
+class Understood:
+    """The problem in `lines` of text, and what is `drawable` of it. Collective."""
+
+    def __init__(self, file: ProblemFile, model: BuiltinModel) -> None:
+        self._file, self._model, self._nodes = file, model, model.nodes
+        self._comm, self._locator = model.nodes.comm, Locator(model.nodes)
+        self.drawable, unknowns = Drawable(), model.unknowns
+        # The true start is found by solving; totals are given for this stand-in.
+        unknowns.assign(unknowns.physical(unknowns.start({b.name: 1.0 for b in unknowns})))
+        self.lines = [*self._mesh(), *self._equation(), "Unknowns"]
+        for block in unknowns:
+            self.lines += self._unknown(block)
+        for index in range(len(file.experiment)):
+            self.lines += [f"Experiment {index + 1}", *self._loading(index), *self._data(index)]
+
+    def _where(self, points: Array) -> str:
+        """The box around every rank's points."""
+        nodes, ranges = self._nodes, []
+        low, high = bounding_box(self._comm, points)
+        for axis in nodes.axes:
+            a, b = (place_text(end[axis], nodes.length) for end in (low, high))
+            ranges.append(f"{'xyz'[axis]} = {a}" if a == b else f"{'xyz'[axis]} from {a} to {b}")
+        return ", ".join(ranges)
+
+    def _range(self, values: Array) -> str | None:
+        """None if they are all the same."""
+        (low,), (high,) = bounding_box(self._comm, values[:, None])
+        return f"from {low:.5g} to {high:.5g}" if high - low > 1e-9 * max(-low, high) else None
+
+    def _mesh(self) -> Iterator[str]:
+        nodes, table = self._nodes, self._file.mesh
+        cells = nodes.mesh.topology.index_map(nodes.dimension).size_global
+        measure = ["length", "area", "volume"][nodes.dimension - 1]
+        name = "a box" if table.file is None else printable(table.file.name)
+        yield f"Mesh: {name}" + (f", with refine = {table.refine}" if table.refine else "")
+        yield (
+            f"  {nodes.count:,} nodes, {cells:,} {nodes.mesh.topology.cell_type.name} cells, "
+            f"{measure} {nodes.measure:.5g}"
+        )
+        yield f"  {self._where(nodes.coordinates)}"
+
+    def _equation(self) -> Iterator[str]:
+        problem, drawable = self._model.problem, self.drawable
+        yield "Equation: −div(diffusion · grad u) + c (u − ambient) = source"
+        for key in ("diffusion", "ambient", "c"):
+            if (value := getattr(problem, key)) is None:
+                continue
+            varies = None
+            if not (isinstance(value, Real) or is_unknown(value)):
+                sampled, arrays = (
+                    (at_nodes, drawable.at_nodes)
+                    if key == "ambient"
+                    else (in_cells, drawable.in_cells)
+                )
+                if varies := self._range(values := sampled(self._nodes, value, key)):
+                    arrays[key] = values
+                    drawable.values.append(key)
+            yield f"  {key} = {as_given(value)}" + (f", {varies}" if varies else "")
+
+    def _unknown(self, block: Shaped) -> Iterator[str]:
+        facts = [
+            {"constant": "one number", "zones": "a number in each zone"}.get(block.shape, "a field")
+        ]
+        if isinstance(block, FieldBlock) and block.prior:
+            facts[0] += f' with prior = "{block.prior}"'
+        if np.isfinite(block.lower):
+            facts.append(
+                "positive" if block.logarithmic and not block.lower else f"≥ {block.lower:g}"
+            )
+        if np.isfinite(block.upper):
+            facts.append(f"≤ {block.upper:g}")
+        if block.initial is not None:
+            start = block.initial[block.sought]
+            facts.append(f"initial {self._range(start) or self._first(start)}")
+        if block.sd is not None:
+            facts.append(f"sd {block.sd:g}")
+        if isinstance(block, FieldBlock) and block.known is not None:
+            facts.append(f"fixed at {self._comm.allreduce(int(np.sum(~block.sought))):,} nodes")
+            title = f"Where {block.name} is fixed"
+            held = self._nodes.function(1.0 * ~block.sought).x.array[self._nodes.cells].all(axis=1)
+            self.drawable.in_cells[title], self.drawable.zones[title] = held, ["sought", "fixed"]
+        yield f"  {block.name}: {', '.join(facts)}"
+        if isinstance(block, ZonesBlock):
+            yield from self._zones(block)
+
+    def _first(self, values: Array) -> str:
+        return f"{bounding_box(self._comm, values[:, None])[0][0]:.5g}"
+
+    def _zones(self, block: ZonesBlock) -> Iterator[str]:
+        nodes, title = self._nodes, f"Zones of {block.name}"
+        self.drawable.in_cells[title], self.drawable.zones[title] = block.zone_of, list(block.names)
+        sizes, sought, values = self._comm.bcast((block.weights, block.sought, block.values))
+        for i, name in enumerate(block.names):
+            corners = nodes.coordinates[np.unique(nodes.cells[block.zone_of == i])]
+            fixed = "" if sought[i] else f"fixed at {values[i]:g}; "
+            share = 100 * sizes[i] / nodes.measure
+            yield f"    {quoted(name)}: {fixed}{share:.3g} % of the mesh; {self._where(corners)}"
+
+    def _total(self, terms: list[Term]) -> str:
+        total = reduced(self._comm, self._model.loads(terms).sum())
+        conditions = []
+        for name in sorted({name for term in terms for name in term.unknowns}):
+            values = self._model.unknowns[name].values
+            conditions.append(f"{name} {self._range(values) or '= ' + self._first(values)}")
+        return f"{total:.5g}" + (f" for {', '.join(conditions)}" if conditions else "")
+
+    def _loading(self, index: int) -> Iterator[str]:
+        model, key, table = self._model, f"experiment[{index + 1}]", self._file.experiment[index]
+        experiment, loading = model.problem.experiments[index], model.loadings[index]
+        if (source := model.source(index)) is not None:
+            total = self._total([loading.keyed[f"{key}.source"]])
+            yield f"  source = {as_given(experiment.source)}; total {total}"
+            if self._range(values := source.x.array[: self._nodes.owned]):
+                self.drawable.at_nodes[numbered("source", index + 1)] = values
+        for n, (point, given) in enumerate(zip(experiment.points, table.point, strict=True), 1):
+            name, places = f"{key}.point[{n}]", self._locator.points(point, key).points
+            place = "point" if given.tag is None else f"tag {quoted(str(given.tag))}"
+            self.drawable.places[name] = place if given.tag is not None else f"point[{n}]"
+            total = self._total([loading.keyed[f"{name}.rate"]])
+            yield f"  {place}: rate = {as_given(point.rate)}; total {total}; {self._where(places)}"
+        shared = "", model.problem.boundary, self._file.boundary
+        for prefix, entries, tables in (shared, (f"{key}.", experiment.boundary, table.boundary)):
+            for n, (entry, written) in enumerate(zip(entries, tables, strict=True), start=1):
+                yield self._boundary(entry, written, f"{prefix}boundary[{n}]", loading.keyed)
+        others = "the rest of the" if experiment.boundary or model.problem.boundary else "the"
+        yield f"  {others} boundary is insulated"
+        yield f"  total inflow of sources, points and fluxes: {self._total(loading.inflows)}"
+
+    def _boundary(self, entry: Boundary, table: Any, key: str, terms: dict[str, Term]) -> str:
+        nodes, kind = self._nodes, kind_of(entry, key)
+        place = as_given(table.where) if table.tag is None else str(table.tag)
+        place = self.drawable.places[key] = (
+            f"{'where' if table.tag is None else 'tag'} {quoted(place)}"
+        )
+        if kind == "value":
+            which = np.flatnonzero(self._locator.held(entry, key))
+        else:
+            _, which = self._locator.facets(entry, key)
+        facts = [f"{kind} = {as_given(value := getattr(entry, kind))}"]
+        if not is_unknown(value) and (varies := self._range(at_nodes(nodes, value, key, which))):
+            facts[0] += f", {varies}"
+        if kind == "flux":
+            facts.append(f"total {self._total([terms[f'{key}.flux']])}")
+        return f"  {place}: {'; '.join(facts)}; {self._where(nodes.coordinates[which])}"
+
+    def _data(self, index: int) -> Iterator[str]:
+        experiment, table = self._model.problem.experiments[index], self._file.experiment[index]
+        assert table.data is not None and isinstance(experiment.data, Measurements)
+        points, values = measured(experiment.data)
+        present = ~np.isnan(experiment.data.values)
+        count, given = map(int, reduced(self._comm, [len(values), len(present)]))
+        missing = f", {given - count:,} missing" if given > count else ""
+        line = f"  data {printable(table.data.file.name)}: {count:,} values"
+        if count:
+            line += f" {self._range(values) or 'of ' + self._first(values)}{missing}"
+        yield f"{line}; {self._where(points)}" if count else line
+        if experiment.sigma is None:
+            yield "  sigma is to be estimated from the data"
+        elif count:
+            sigma = np.broadcast_to(experiment.sigma, present.shape)[present]
+            yield f"  sigma {self._range(sigma) or '= ' + self._first(sigma)}"
+        if not (isinstance(experiment.bias, Real) and experiment.bias == 0):
+            yield f"  bias = {as_given(experiment.bias)}"
+
+
+def measured(data: Measurements | dolfinx.fem.Function | None) -> tuple[Array, Array]:
+    """This rank's share of a file's points and values, inside the mesh or not."""
+    assert isinstance(data, Measurements)
+    points, values = np.asarray(data.points), np.asarray(data.values)
+    return points[~np.isnan(values)], values[~np.isnan(values)]
