@@ -26,9 +26,8 @@ _UPDATES = 12
 # Where data ask for a negative value, the linear model would send a logarithm to any depth. At this
 # standard deviation, the prior's 95 % range already spans eight decades.
 _WIDEST_LOGARITHM = 5.0
-# Another shape must be this much likelier, in the logarithm; with a dear engine, by the second
-# number more for each parameter.
-_WORTHWHILE, _DEAR_GAIN = 0.3, 0.05
+# A smaller difference of two scores says nothing.
+WORTHWHILE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +127,7 @@ class Candidate:
         cheap = self.fit.problem.engine.cheap
         least = _LEAST_CHANGE if cheap else _LEAST_DEAR_CHANGE
         small = self.largest <= math.log(least)
-        return self.allowed and (small or (self.gain < _WORTHWHILE and not cheap))
+        return self.allowed and (small or (self.gain < WORTHWHILE and not cheap))
 
     def updated(self, share: float = 1.0) -> Hyperparameters:
         chosen = self.fit.hyperparameters
@@ -170,36 +169,9 @@ def best_variances(best: Candidate, rival: float = -math.inf, finish: bool = Fal
         trial = None
         with suppress(SolveError):
             trial = Candidate(Fit(problem, best.updated(share)), best.hyperprior)
-        if trial is not None and (trial.score > best.score - _WORTHWHILE or not best.allowed):
+        if trial is not None and (trial.score > best.score - WORTHWHILE or not best.allowed):
             overshot = trial.change @ best.change < 0 and trial.gain > best.gain / 2
             best, share = trial, share / 2 if overshot else 1.0
         else:
             share /= 3
-    return best
-
-
-def best_shapes(best: Candidate) -> Candidate:
-    """Climb from prior to neighbouring prior, field by field, while the score rises."""
-    problem = best.fit.problem
-    for number in range(len(best.hyperprior.fields)):
-        tried = {best.fit.hyperparameters.priors[number].shape}
-        while untried := [
-            prior
-            for prior in best.fit.hyperparameters.priors[number].neighbours()
-            if prior.shape not in tried and problem.engine.admits(prior)
-        ]:
-            tried.add(untried[0].shape)
-            chosen, count = best.updated(), best.fit.expected[number]
-            rival = best.peak + _WORTHWHILE + (0 if problem.engine.cheap else _DEAR_GAIN * count)
-            priors, variances = list(chosen.priors), chosen.variances.copy()
-            # The evidence mostly fixes the variance of the last modes that the data resolve.
-            old, priors[number] = priors[number], untried[0]
-            variances[number] *= old.mode_variance(1 + count / 2) / untried[0].mode_variance(
-                1 + count / 2
-            )
-            with suppress(SolveError):
-                start = Hyperparameters(priors, variances, chosen.noises)
-                trial = best_variances(candidate(problem, start, best.hyperprior), rival)
-                if trial.peak > rival and trial.fit.regression.rounding < 1:
-                    best = trial
     return best

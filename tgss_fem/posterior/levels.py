@@ -24,6 +24,10 @@ from tgss_fem.posterior.priors import Support
 from tgss_fem.posterior.tangent import Field, Response
 
 
+# By dimension, the nodes of the coarsest grid that shows a PDE's response well enough.
+_LEAST_STATE_NODES = {1: 500, 2: 1_000, 3: 4_000}
+
+
 def chain(*factors: PETSc.Mat | None) -> PETSc.Mat | None:
     """A product in which None stands for the identity, taken from the right."""
     result = None
@@ -213,7 +217,8 @@ class Level:
     ) -> tuple[Matrix, PETSc.Mat | None, PETSc.Mat | None]:
         """A on this level, with P and Pᵀ, which stay as they are when A changes."""
         coarsens = not self.is_finest and matrix.null is None
-        systems = path(matrix.system, self.nodes) if coarsens else [matrix.system]
+        nodes = max(self.nodes, _LEAST_STATE_NODES[matrix.system.dimension])
+        systems = path(matrix.system, nodes) if coarsens else [matrix.system]
         first = next(i for i in range(index + 1) if responses[i].matrix is matrix)
         if first not in self._transfers:
             prolongation = _prolongation(systems)

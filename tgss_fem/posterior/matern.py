@@ -31,7 +31,9 @@ _DRAWS, _ROUGH_DRAWS = 1, 2
 class MaternFamily:
     """Matérn priors on a ladder of lengths, or of the user's. They share their solvers."""
 
-    def __init__(self, support: Support) -> None:
+    def __init__(self, support: Support, searched: bool = True) -> None:
+        """If the family is not `searched`, its first shape is kept."""
+        self.searched = searched
         self.support, mesh = support, support.field.laplacian.grid
         self.grid, self.dimension = support.laplacian.grid, support.laplacian.dimension
         self.size = float(mesh.extent.max())
@@ -85,6 +87,10 @@ class Matern:
     @property
     def shape(self) -> Shape:
         return self.length, self.order
+
+    @property
+    def width(self) -> int:
+        return self.order
 
     @property
     def smoothness(self) -> float:
@@ -175,6 +181,8 @@ class Matern:
 
     def neighbours(self) -> list["Matern"]:
         family, length = self.family, self.length
+        if not family.searched:
+            return []
         others = [order for order in ORDERS if order != self.order]
         if family.support.field.length:
             return [Matern(family, length, order) for order in others]

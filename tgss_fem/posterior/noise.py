@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from tgss_fem.parallel import Array
-from tgss_fem.posterior.evidence import Candidate, Hyperprior, best_shapes, best_variances
+from tgss_fem.posterior.evidence import Candidate, Hyperprior, best_variances
+from tgss_fem.posterior.shapes import best_shapes
 
 # How often a right σ is rejected.
 ERROR_RATE = 0.005

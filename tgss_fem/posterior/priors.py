@@ -54,6 +54,10 @@ class Prior(Protocol):
         """About the condition number of Q."""
 
     @property
+    def width(self) -> int:
+        """Across how many cells Q links two nodes."""
+
+    @property
     def precision(self) -> PETSc.Mat:
         """Q."""
 

@@ -12,12 +12,13 @@ from tgss_fem.posterior.saddle import Saddle
 from tgss_fem.posterior.stripes import Stripes
 from tgss_fem.posterior.tangent import Field
 
-# By dimension, the nodes of the coarsest grid that shows a PDE's response well enough.
-_LEAST_NODES = {1: 500, 2: 1_000, 3: 4_000}
+# A field starts on a grid with so many nodes, or with up to four times as many if the mesh has
+# the second number times that.
+_LEAST_NODES, _FREE_SHARE = 1_000, 60
 # A grid serves while it has this many nodes for each parameter that the data determine.
 _NODES_PER_PARAMETER = 6
 # Stripes serve while there are this many for each such parameter.
-_STRIPES_PER_PARAMETER = 2.0
+_STRIPES_PER_PARAMETER = 1.7
 _FIRST_STRIPES = 48
 # Up to so many stripes cost no more than the overhead of a sparse system.
 _CHEAP_STRIPES = 300
@@ -36,12 +37,11 @@ class Resolution:
 
     @classmethod
     def first(cls, fields: Sequence[Field]) -> "Resolution":
-        nodes = 0
-        for field in fields:
-            least = _LEAST_NODES[field.laplacian.dimension]
-            # Beside the solves on a large mesh, a better grid costs nothing.
-            nodes = max(nodes, least, min(field.laplacian.grid.count // 40, 4 * least, 4_000))
-        return cls(nodes) if fields else cls(nodes, 0)
+        if not fields:
+            return cls(0, 0)
+        # Beside the solves on a large mesh, a better grid costs nothing.
+        free = max(field.laplacian.grid.count for field in fields) // _FREE_SHARE
+        return cls(min(max(free, _LEAST_NODES), 4 * _LEAST_NODES))
 
     def engine(self, jacobian: Jacobian, columns: Array, guess: Hyperparameters) -> Engine:
         if self.stripes is None:

@@ -20,7 +20,6 @@ from tgss_fem.posterior.effects import Effect, effect_of
 from tgss_fem.posterior.evidence import (
     Candidate,
     Hyperprior,
-    best_shapes,
     best_variances,
     candidate,
 )
@@ -29,6 +28,7 @@ from tgss_fem.posterior.matern import MaternFamily
 from tgss_fem.posterior.model import FamilyMaker, Model
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.resolution import Resolution
+from tgss_fem.posterior.shapes import best_shapes
 from tgss_fem.posterior.summary import Summary, summarise
 from tgss_fem.posterior.tangent import Field, Scalars
 from tgss_fem.posterior.weighted import Weighted
@@ -36,8 +36,9 @@ from tgss_fem.posterior.weighted import Weighted
 # A step takes the noise's variance as at least this share of the mean squared residual, since the
 # linear model is no better than that.
 _CONTINUATION = 0.02
-# A dear engine looks for the priors' shapes again once the parameters are this many times more.
-_STALE = 4.0
+# A dear engine looks for the priors' shapes again once the parameters are this many times more,
+# unless the second number of them had shown the shapes already.
+_STALE, _AMPLE = 4.0, 1_000
 # The evidence moves with the point, and the point with the hyperparameters. Lest they chase each
 # other for ever, those are frozen so many steps after σ was tested.
 _LATE_STEPS = 4
@@ -250,7 +251,8 @@ class PosteriorStep(Step):
         """
         progress, needed = self._progress, resolution.needed(best.fit, wrong)
         due = resolution.is_leap(needed) or (near and needed == resolution)
-        stale = best.fit.problem.engine.cheap or best.fit.parameters > _STALE * progress.shaped_at
+        stale = progress.shaped_at < min(best.fit.parameters / _STALE, _AMPLE)
+        stale |= best.fit.problem.engine.cheap
         if not (due and stale) or resolution.is_saturated(best.fit):
             return best
         found, progress.shaped_at = best_shapes(best), best.fit.parameters
