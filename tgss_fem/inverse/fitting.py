@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -18,11 +19,14 @@ from tgss_fem.iteration.equation import Equation
 from tgss_fem.iteration.methods import Method, compose, to_optimum
 from tgss_fem.iteration.multilevel import CoarseToFine
 from tgss_fem.iteration.noise import RESIDUAL_FLOOR, Noise, WhiteNoise, discrepancy
+from tgss_fem.iteration.relay import Relay
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.iteration.stopping import AtNoiseLevel
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.posterior.noise import Sigma
+from tgss_fem.posterior.penalised import PenalisedStep
 from tgss_fem.posterior.review import ReviewedStep
 
 # An iteration that regularises by stopping has no prior, so it keeps within this many sd.
@@ -154,9 +158,18 @@ class Fitting:
                 metric.balanced_space(self.at_start, self._scales, self._spaces, lead)
             )
         method = compose(self._settings, self.equation, self.start, size)
+        relief = self._relief(method) if adaptive and self.has_fields and not self._exact else None
         if self.levels and adaptive and as_in_the_paper:
-            method.step = CoarseToFine(self.levels, method.step, self._settings, size)
+            method.step = CoarseToFine(self.levels, method.step, self._settings, size, relief)
+        if relief is not None:
+            method.step = Relay(method.step, relief)
         return method
+
+    def _relief(self, method: Method) -> PenalisedStep:
+        assert isinstance(method.stopping, AtNoiseLevel)
+        fields = partial(statistics.fields_of, self._model, self._scales)
+        count = self._model.physics.solves.add
+        return PenalisedStep(fields, self.start.z.array_r, method.stopping, count)
 
     def _change_space(self, domain: Space) -> None:
         (lower, upper), prior, old = self._model.unknowns.bounds(), self.prior, self.equation

@@ -68,6 +68,10 @@ def posterior_step(
     scales: Mapping[str, float],
     sigmas: Sequence[Sigma],
 ) -> PosteriorStep:
+    return PosteriorStep(model.nodes.comm, fields_of(model, scales), scalars, start, sigmas)
+
+
+def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
     fields = []
     for block in model.unknowns:
         if isinstance(block, FieldBlock):
@@ -87,7 +91,7 @@ def posterior_step(
                     block.logarithmic,
                 )
             )
-    return PosteriorStep(model.nodes.comm, fields, scalars, start, sigmas)
+    return fields
 
 
 def reviewed(

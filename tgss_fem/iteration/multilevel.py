@@ -9,6 +9,7 @@ from tgss_fem.errors import SolveError
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.loop import Loop
 from tgss_fem.iteration.methods import compose
+from tgss_fem.iteration.relay import Pace, Relief
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.spaces import Space
@@ -33,7 +34,8 @@ class CoarseToFine(Step):
     """Run the method on a coarse copy made at z_k, and add the change it finds to z_k.
 
     The loop tests every such step on the fine equation. A level is left for the next finer one when
-    it fails to halve the signal; after the last, `fine` takes the steps.
+    it fails to halve the signal; after the last, `fine` takes the steps. Where the steps on a
+    copy are slow, those on finer ones would be too, so `relief` is asked to take over.
     """
 
     def __init__(
@@ -42,7 +44,9 @@ class CoarseToFine(Step):
         fine: Step,
         settings: Settings,
         size: float,
+        relief: Relief | None = None,
     ) -> None:
+        self._relief = relief
         self._levels, self._fine, self._size = levels, fine, size
         self._settings = replace(settings, max_iterations=_COARSE_STEPS)
         self._level = 0
@@ -54,6 +58,8 @@ class CoarseToFine(Step):
                 self._level += 1
             if trial is not None and trial.misfit.norm < point.misfit.norm:
                 return trial.z
+            if self._relief and self._relief.active:
+                return None
         return self._fine.advance(equation, point)
 
     def _correct(self, equation: Equation, point: Point) -> Point | None:
@@ -66,7 +72,15 @@ class CoarseToFine(Step):
             start = replace(start, misfit=replace(start.misfit, plausible=False))
             size = max(self._size, copy.equation.domain.norm(start.z))
             method = compose(self._settings, copy.equation, start, size)
-            if (result := Loop(copy.equation, method, start).run()).best_iteration == 0:
+            loop, pace = Loop(copy.equation, method, start), Pace()
+            for _ in loop:
+                if (
+                    self._relief
+                    and pace.is_slow(loop.point)
+                    and self._relief.take_over(equation, point)
+                ):
+                    break
+            if (result := loop.result()).best_iteration == 0:
                 return None
             return equation.evaluate(point.z + copy.prolong(result.x - start.z))
         except SolveError:

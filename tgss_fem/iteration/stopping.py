@@ -160,13 +160,15 @@ class AtNoiseLevel(Stopping):
         """Whether some residual looked like noise of over twice the stated size."""
         return self._progress.doubted
 
-    def observe(self, k: int, point: Point) -> StopReason | None:
-        progress, misfit = self._progress, point.misfit
+    def score(self, point: Point) -> float:
         distance = self._domain.norm(point.z - self._start)
+        self._progress.size = self._progress.size or distance
+        return point.misfit.norm * (1 + distance / self._progress.size if distance else 1)
+
+    def observe(self, k: int, point: Point) -> StopReason | None:
+        progress, misfit, score = self._progress, point.misfit, self.score(point)
         if k == 0:
             progress.first_residual = misfit.norm
-        progress.size = progress.size or distance
-        score = misfit.norm * (1 + distance / progress.size if distance else 1)
 
         met = misfit.met or (k == 0 and misfit.plausible)
         if met or self._is_better(misfit, score):

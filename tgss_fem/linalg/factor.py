@@ -1,6 +1,9 @@
-"""A sparse matrix factorised by MUMPS, for blocks of loads and for its determinant."""
+"""A sparse matrix factorised, for blocks of loads and for its determinant."""
 
+import hashlib
 import math
+import weakref
+from collections import deque
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -25,10 +28,17 @@ _BOTTLENECK = 2
 _SMALL = {1: math.inf, 2: 300_000, 3: 5_000}
 # Up to this size, each rank factorises a copy and solves for its share of the loads.
 _COPIED = 20_000
+# With up to so many entries, by the mesh's dimension, PETSc's own factors solve for one load about
+# four times as fast as MUMPS's, and for many as fast.
+_FEW_ENTRIES = {1: math.inf, 2: 200_000, 3: 10_000}
 
 
 class Factor:
-    """LDLᵀ with pivoting, so the matrix need not be definite; or LU if it is not `symmetric`."""
+    """LDLᵀ, or LU if the matrix is not `symmetric`. It need not be definite.
+
+    Attributes:
+        log_determinant: log |det|.
+    """
 
     def __init__(self, mat: PETSc.Mat, dimension: int, symmetric: bool = True) -> None:
         self._comm: Comm = mat.comm.tompi4py()
@@ -38,6 +48,29 @@ class Factor:
             pieces = self._comm.allgather(own_rows(mat))
             self._widths = [piece.shape[0] for piece in pieces]
             mat = from_own_rows(MPI.COMM_SELF, sparse.vstack(pieces, "csr"), size)
+        small = mat.comm.size == 1 and mat.getInfo()["nz_used"] <= _FEW_ENTRIES[dimension]
+        found = self._without_pivots(mat) if symmetric and small else None
+        if found is None:
+            found = self._by_mumps(mat, dimension, symmetric)
+        # Copies may be ordered differently, and the ranks must agree to the last bit.
+        status, self.log_determinant = min(self._comm.allgather(found))
+        if status < 0 or not math.isfinite(self.log_determinant):
+            raise SolveError(
+                f"a sparse matrix could not be factorised (MUMPS's status is {status})"
+            )
+
+    def _without_pivots(self, mat: PETSc.Mat) -> tuple[int, float] | None:
+        """None unless the matrix is definite."""
+        if not mat.getDiagonal().min()[1] > 0:
+            return None
+        pattern, self._pc = _renewed(mat)
+        self._factors = self._pc.getFactorMatrix()
+        if self._pc.getFailedReason() or not (pivots := self._factors.getDiagonal()).min()[1] > 0:
+            return None
+        weakref.finalize(self, _idle.append, (pattern, self._pc)).atexit = False
+        return 0, float(np.log(pivots.array_r).sum())
+
+    def _by_mumps(self, mat: PETSc.Mat, dimension: int, symmetric: bool) -> tuple[int, float]:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         # Pivots that are put off need more memory than MUMPS foresees; in per cent.
         for spare, matching in ((100, _BOTTLENECK), (1000, _AUTOMATIC)):
@@ -49,22 +82,18 @@ class Factor:
             self._factors = factors = self._pc.getFactorMatrix()
             factors.setMumpsIcntl(_MATCHING, matching)
             factors.setMumpsIcntl(
-                _ORDERING, _MINIMUM_FILL if size <= _SMALL[dimension] else _AUTOMATIC
+                _ORDERING, _MINIMUM_FILL if mat.size[0] <= _SMALL[dimension] else _AUTOMATIC
             )
             factors.setMumpsIcntl(_SPARE_MEMORY, spare)
             factors.setMumpsIcntl(_DETERMINANT, 1)
             self._pc.setUp()
             if (status := factors.getMumpsInfog(1)) not in (*_OUT_OF_SPARE_MEMORY, _UNMATCHED):
                 break
-        # Copies may be ordered differently, and the ranks must agree to the last bit.
-        result = status, abs(factors.getMumpsRinfog(_MANTISSA)), factors.getMumpsInfog(_EXPONENT)
-        status, mantissa, exponent = min(self._comm.allgather(result))
-        if status < 0 or not 0 < mantissa < math.inf:
-            raise SolveError(
-                f"a sparse matrix could not be factorised (MUMPS's status is {status})"
-            )
-        self.log_determinant: float = math.log(mantissa) + math.log(2) * exponent
-        """log |det|."""
+        mantissa, exponent = (
+            abs(factors.getMumpsRinfog(_MANTISSA)),
+            factors.getMumpsInfog(_EXPONENT),
+        )
+        return status, math.log(mantissa) + math.log(2) * exponent if mantissa > 0 else -math.inf
 
     def solve(self, rows: Array) -> Array:
         if self._widths is None:
@@ -80,3 +109,31 @@ class Factor:
             with as_dense(comm, rows) as loads, as_dense(comm, result) as solutions:
                 self._factors.matSolve(loads, solutions)
         return result
+
+
+# Finding the pattern of small factors takes three times as long as their entries. So a few that
+# are no longer used wait here, each with a digest of its matrix's pattern.
+_idle: deque[tuple[bytes, PETSc.PC]] = deque(maxlen=4)
+
+
+def _renewed(mat: PETSc.Mat) -> tuple[bytes, PETSc.PC]:
+    """PETSc's factors of a matrix on one rank, with the digest of its pattern."""
+    starts, columns, values = mat.getValuesCSR()
+    pattern = hashlib.sha1(starts.tobytes() + columns.tobytes(), usedforsecurity=False).digest()
+    if (
+        known := next((each for each in list(_idle) if each[0] == pattern), None)
+    ) and known in _idle:
+        _idle.remove(known)
+        own = (pc := known[1]).getOperators()[0]
+        mat.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    else:
+        own = PETSc.Mat().createAIJ(mat.size, csr=(starts, columns, values), comm=MPI.COMM_SELF)
+        own.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        own.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        pc = PETSc.PC().create(MPI.COMM_SELF)
+        pc.setType("cholesky")
+        pc.setFactorOrdering("nd")
+        pc.setFactorPivot(zeropivot=0.0)
+        pc.setOperators(own)
+    pc.setUp()
+    return pattern, pc

@@ -23,7 +23,6 @@ from tgss_fem.parallel import Array, Comm, reduced
 from tgss_fem.posterior.priors import Support
 from tgss_fem.posterior.tangent import Field, Response
 
-
 # By dimension, the nodes of the coarsest grid that shows a PDE's response well enough.
 _LEAST_STATE_NODES = {1: 500, 2: 1_000, 3: 4_000}
 
@@ -47,7 +46,7 @@ def path(system: System, nodes: int) -> list[System]:
     return systems
 
 
-def _prolongation(systems: Sequence[System]) -> PETSc.Mat | None:
+def prolongation(systems: Sequence[System]) -> PETSc.Mat | None:
     return chain(*(each.interpolation.mat for each in systems[1:] if each.interpolation))
 
 
@@ -120,7 +119,7 @@ class Level:
         systems = path(field.laplacian, self.nodes)
         grid = systems[-1].grid
         keys = field.keys if len(systems) == 1 else grid.nearest_keys(grid.positions)
-        return Support(field, number, systems[-1], keys, _prolongation(systems))
+        return Support(field, number, systems[-1], keys, prolongation(systems))
 
     @cached_property
     def count(self) -> int:
@@ -154,7 +153,7 @@ class Level:
         parts = []
         for own, other, part in zip(self.supports, coarser.supports, coarser.slices, strict=True):
             systems = path(own.laplacian, other.laplacian.grid.count)
-            parts.append(times(_prolongation(systems), values[None, part])[0])
+            parts.append(times(prolongation(systems), values[None, part])[0])
         return np.concatenate(parts)
 
     def save(self, values: Array, snapshot: Snapshot, size: int) -> None:
@@ -188,9 +187,9 @@ class Level:
         spreads = [self._spread(*pair) for pair in zip(self.supports, free, strict=True)]
         result = []
         for index, (response, part) in enumerate(zip(responses, weights, strict=True)):
-            matrix, prolongation, restriction = self._state(index, response.matrix, responses)
+            matrix, spread, restriction = self._state(index, response.matrix, responses)
             pool = self._pool(index, response, part, matrix)
-            factors = pool.means, response.observer and response.observer.mat, prolongation
+            factors = pool.means, response.observer and response.observer.mat, spread
             known = self._observers.get(index)
             if known is None or any(a is not b for a, b in zip(known[0], factors, strict=True)):
                 known = self._observers[index] = factors, chain(*factors)
@@ -221,9 +220,8 @@ class Level:
         systems = path(matrix.system, nodes) if coarsens else [matrix.system]
         first = next(i for i in range(index + 1) if responses[i].matrix is matrix)
         if first not in self._transfers:
-            prolongation = _prolongation(systems)
-            restriction = prolongation and prolongation.transpose(PETSc.Mat())
-            self._transfers[first] = prolongation, restriction
+            spread = prolongation(systems)
+            self._transfers[first] = spread, spread and spread.transpose(PETSc.Mat())
         for _ in systems[1:]:
             assert matrix.coarser is not None
             matrix = matrix.coarser

@@ -9,6 +9,7 @@ from tgss_fem.posterior.engines import Engine, Hyperparameters
 from tgss_fem.posterior.fit import Fit
 from tgss_fem.posterior.jacobian import Jacobian
 from tgss_fem.posterior.saddle import Saddle
+from tgss_fem.posterior.sparse_systems import Constraints
 from tgss_fem.posterior.stripes import Stripes
 from tgss_fem.posterior.tangent import Field
 
@@ -92,10 +93,17 @@ class Resolution:
             stripes = self.stripes
         # Sparse factors cost about as much as stripes that are as many as their largest block.
         block = _block(jacobian, growth)
-        sparse = block <= _LARGEST_BLOCK and Saddle.suits(jacobian)
+        sparse = block <= _LARGEST_BLOCK and Constraints.suit(jacobian)
         if sparse and min(stripes, jacobian.size) > max(block, _CHEAP_STRIPES):
             return Resolution(nodes, None)
         return Resolution(nodes, min(stripes, _LARGEST_BLOCK))
+
+
+def is_affordable(jacobian: Jacobian, states_alone: bool) -> bool:
+    """Whether the factors of the sparse system are, or those of A alone."""
+    level = jacobian.level
+    block = _across(level.count, level.dimension) if states_alone else _block(jacobian, 1)
+    return block <= _LARGEST_BLOCK
 
 
 def _parameters(fit: Fit) -> float:

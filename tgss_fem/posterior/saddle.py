@@ -1,24 +1,17 @@
 """The linear problem as one sparse system, for data that resolve too much for stripes.
 
-With T = [E O] in units of σ, the mean minimises |T(h, u) − d|² + hᵀQh under Au + Bh = 0. Its
-conditions are a symmetric system in the fields h and in each experiment's u and multiplier. One
-factorisation gives the mean and the evidence; traces and variances come from random loads.
+One factorisation gives the mean and the evidence; traces and variances come from random loads.
 """
 
 from functools import cached_property
 
-from petsc4py import PETSc
-
 import numpy as np
 
-from tgss_fem.linalg.blocks import times, transposed_times
-from tgss_fem.linalg.factor import Factor
-from tgss_fem.linalg.sparse import product, vector
-from tgss_fem.linalg.stacking import Stack, own_rows
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.posterior.engines import Hyperparameters
 from tgss_fem.posterior.jacobian import Jacobian
 from tgss_fem.posterior.priors import Prior
+from tgss_fem.posterior.sparse_systems import Constraints
 
 # With so many probes, a trace's error is half of what the noise does to the evidence anyway.
 _PROBES = 4
@@ -29,38 +22,12 @@ _WORST_CONDITION = 1e12
 
 
 class Saddle:
-    """An `Engine` that is exact at any rank. Its unknowns are the fields, then u and the
-    multiplier of each experiment.
-    """
+    """An `Engine` that is exact at any rank."""
 
     cheap = False
 
     def __init__(self, jacobian: Jacobian) -> None:
-        self.jacobian, self.solves, comm = jacobian, 0, jacobian.comm
-        self.first_state = first = len(jacobian.level.supports)
-        sizes = [len(support.keys) for support in jacobian.level.supports]
-        sizes += [solver.mat.local_size[0] for solver in jacobian.solvers for _ in range(2)]
-        self.stack = stack = Stack(comm, sizes)
-        constraints, self.observers = [], []
-        for index, (response, solver) in enumerate(
-            zip(jacobian.responses, jacobian.solvers, strict=True)
-        ):
-            state, roots = first + 2 * index, response.pool.roots
-            for column, mat in [(state, solver.mat), *enumerate(response.couplings)]:
-                if mat is not None:
-                    constraints.append((state + 1, column, mat))
-                    constraints.append((column, state + 1, mat.transpose(PETSc.Mat())))
-            observer = response.observer or stack.identity(state)
-            direct = [(k, mat) for k, mat in enumerate(response.direct) if mat is not None]
-            self.observers.append(stack.row([(state, observer), *direct]))
-            self.observers[-1].diagonalScale(L=vector(comm, roots))
-        self.constraints = stack.placed(constraints)
-        self.misfits = [own_rows(product(t.transpose(PETSc.Mat()), t)) for t in self.observers]
-
-    @staticmethod
-    def suits(jacobian: Jacobian) -> bool:
-        """With a null space, a solve is more than the inverse of a sparse matrix."""
-        return all(response.matrix.null is None for response in jacobian.responses)
+        self.jacobian, self.solves, self.system = jacobian, 0, Constraints(jacobian)
 
     def predict(self, rows: Array) -> Array:
         return self.jacobian.apply(rows)
@@ -78,63 +45,25 @@ class _Regression:
     rounding = 0.0
 
     def __init__(self, engine: Saddle, hyperparameters: Hyperparameters) -> None:
-        self._engine, self._chosen, self._jacobian = engine, hyperparameters, engine.jacobian
-        stack, level, noises = engine.stack, engine.jacobian.level, hyperparameters.noises
+        self._engine, self._jacobian = engine, engine.jacobian
+        level, noises = engine.jacobian.level, hyperparameters.noises
         self._fields = list(
             zip(hyperparameters.priors, hyperparameters.variances, level.slices, strict=True)
         )
         parts = engine.jacobian.parts
         self._sigmas = np.repeat(np.sqrt(noises), [part.stop - part.start for part in parts])
-        rows = engine.constraints
-        for number, (prior, variance, _) in enumerate(self._fields):
-            rows = rows + stack.placed([(number, number, prior.precision)]) / variance
-        for misfit, noise in zip(engine.misfits, noises, strict=True):
-            rows = rows + misfit / noise
-        mat = stack.matrix(rows)
-        self._scales = self._balancing(mat.getDiagonal().array_r.copy())
-        scales = vector(level.comm, self._scales)
-        mat.diagonalScale(scales, scales)
-        self._factor = Factor(mat, level.dimension)
-        self.log_determinant = self._log_determinant()
+        precisions = [prior.precision for prior in hyperparameters.priors]
+        self._inverse = engine.system.inverse(precisions, hyperparameters.variances, noises)
+        # det KD⁻¹ = det CH.
+        self.log_determinant = self._inverse.log_determinant - sum(
+            prior.log_determinant - support.laplacian.grid.count * float(np.log(variance))
+            for (prior, variance, _), support in zip(self._fields, level.supports, strict=True)
+        )
         self.field_counts, self.data_counts = self._counts()
 
-    def _balancing(self, diagonal: Array) -> Array:
-        """Factors on the unknowns that make the blocks' entries about 1, whatever the units."""
-        stack, first, comm = self._engine.stack, self._engine.first_state, self._jacobian.comm
-        scales = [diagonal[part] ** -0.5 for part in stack.parts[:first]]
-        for solver, part in zip(self._jacobian.solvers, stack.parts[first::2], strict=True):
-            count = len(diagonal[part])
-            own = np.abs(solver.mat.getDiagonal().array_r)
-            weight, stiffness = (
-                reduced(comm, [diagonal[part].sum(), own.sum()]) / solver.mat.size[0]
-            )
-            root = np.sqrt(weight or 1.0)
-            scales += [np.full(count, 1 / root), np.full(count, root / stiffness)]
-        return np.concatenate(scales)
-
-    def _log_determinant(self) -> float:
-        """|det| of the system is det H times det A² of each experiment, and det KD⁻¹ = det CH."""
-        jacobian = self._jacobian
-        total = self._factor.log_determinant - 2 * reduced(
-            jacobian.comm, np.log(self._scales).sum()
-        )
-        total -= 2 * sum(solver.factor.log_determinant for solver in jacobian.solvers)
-        for (prior, variance, _), support in zip(
-            self._fields, jacobian.level.supports, strict=True
-        ):
-            total -= prior.log_determinant - support.laplacian.grid.count * np.log(variance)
-        return float(total)
-
     def _solve(self, loads: Array | float, data: Array) -> tuple[Array, Array]:
-        """h = H⁻¹(load + JᵀD⁻¹d) and Jh, for each row."""
-        engine, parts, width = self._engine, self._jacobian.parts, self._jacobian.level.width
-        rhs = np.zeros((len(data), len(self._scales)))
-        rhs[:, :width] = loads
-        for observer, part, noise in zip(engine.observers, parts, self._chosen.noises, strict=True):
-            rhs += transposed_times(observer, data[:, part] / noise)
-        solution = self._factor.solve(rhs * self._scales) * self._scales
-        engine.solves += len(data)
-        return solution[:, :width], np.hstack([times(each, solution) for each in engine.observers])
+        self._engine.solves += len(data)
+        return self._inverse.solve(loads, data)
 
     def _loads(self, draws: range) -> Array:
         return np.hstack([prior.loads(draws) / np.sqrt(v) for prior, v, _ in self._fields])

@@ -1,0 +1,122 @@
+"""The problems that speed.py times. All data are synthetic."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from scipy.spatial import Delaunay
+
+from tgss_fem import Boundary, Experiment, Measurements, Problem, Unknown, forward
+from tgss_fem.benchmarks.problems import CASES, Benchmark
+from tgss_fem.fem.meshes import box_mesh, mesh_from_arrays
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.values import at_points
+from tgss_fem.linalg.hashing import standard_normal
+from tgss_fem.parallel import Array, reduced
+
+COMM = MPI.COMM_WORLD
+type Truth = Callable[[Array], Array]
+
+
+def square(cells: int) -> dolfinx.mesh.Mesh:
+    return CASES["2d"].mesh(COMM, cells)
+
+
+def unstructured_square(cells: int) -> dolfinx.mesh.Mesh:
+    """The Delaunay mesh of a grid whose inner points are moved at random by up to 0.4 cells."""
+    points, triangles = np.empty((0, 2)), np.empty((0, 3), dtype=np.int64)
+    if COMM.rank == 0:
+        grid = np.indices((cells + 1, cells + 1)).reshape(2, -1).T
+        shift = np.random.default_rng(0).uniform(-0.4, 0.4, grid.shape) * (grid % cells > 0)
+        points = (grid + shift) * 2 / cells - 1
+        triangles = Delaunay(points).simplices
+    return mesh_from_arrays(COMM, "triangle", points, triangles)
+
+
+def measured(problem: Problem, noise: float, points: Array | None = None, seed: int = 0) -> Problem:
+    """The problem with data from its truth, at the points or else at every node. σ is `noise`
+    times the spread of each experiment's u.
+    """
+    experiments = []
+    for index, (each, u) in enumerate(zip(problem.experiments, forward(problem), strict=True)):
+        nodes = Nodes(u.function_space)
+        own = u.x.array[: nodes.owned]
+        mean, square_mean = reduced(COMM, [own.sum(), own @ own]) / nodes.count
+        sigma = noise * np.sqrt(square_mean - mean**2)
+        if points is None:
+            data = nodes.function(own + sigma * standard_normal(nodes.keys, seed, index))
+        else:
+            exact = at_points(nodes, u, "u", np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))
+            data = Measurements(points, np.random.default_rng([seed, index]).normal(exact, sigma))
+        experiments.append(replace(each, data=data, sigma=sigma))
+    return replace(problem, experiments=experiments)
+
+
+def log_conductivity(x: Array) -> Array:
+    """A rough random field, as a sum of waves."""
+    random = np.random.default_rng(7)
+    waves, phases = 4.0 * random.standard_t(4, (200, 2)), random.uniform(0, 2 * np.pi, 200)
+    return 0.07 * sum(
+        np.cos(wave @ x[:2] + phase) for wave, phase in zip(waves, phases, strict=True)
+    )
+
+
+def conductivity(cells: int, sensors: int, seed: int = 0) -> Problem:
+    """−div(k grad u) = 0 in the unit square, with u = 0 below and u = 1 above. With no `sensors`,
+    every node is measured.
+    """
+    walls = [Boundary(where="y < 1e-9", value=0.0), Boundary(where="y > 1 - 1e-9", value=1.0)]
+    problem = Problem(
+        box_mesh(COMM, [[0, 0], [1, 1]], [cells, cells]),
+        [Experiment(boundaries=walls)],
+        diffusion="k",
+        c=0.0,
+        unknowns={
+            "k": Unknown(
+                shape="field", initial=1.0, lower=0.0, truth=lambda x: np.exp(log_conductivity(x))
+            )
+        },
+    )
+    points = np.random.default_rng(seed).uniform(0.05, 0.95, (sensors, 2)) if sensors else None
+    return measured(problem, 0.02, points, seed)
+
+
+def fine_detail(x: Array) -> Array:
+    ripples = np.sin(23 * x[0]) * np.sin(19 * x[1]) * np.exp(-3 * (x[0] ** 2 + x[1] ** 2))
+    return 3 + 2 * ripples + 8 * (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.03)
+
+
+def precise(cells: int, noise: float, prior: str, truth: Truth = fine_detail) -> Problem:
+    """Data at every node, and a c with fine detail."""
+    lower = None if prior == "none" else 0.0
+    problem = Problem(
+        square(cells), [Experiment(source=1.0)], truth=truth, lower=lower, prior=prior
+    )
+    return measured(problem, noise)
+
+
+def sources(cells: int, count: int, sensors: int = 64) -> Problem:
+    """So many sources on a ring, each seen by the same sensors."""
+    angles = 2 * np.pi * np.arange(count) / count
+    experiments = [
+        Experiment(source=f"exp(-((x - {0.8 * np.cos(a)})^2 + (y - {0.8 * np.sin(a)})^2) / 0.02)")
+        for a in angles
+    ]
+    problem = Problem(square(cells), experiments, truth=CASES["2d"].truth, lower=0.0)
+    return measured(problem, 0.02, np.random.default_rng(0).uniform(-1, 1, (sensors, 2)))
+
+
+def paper(cells: int, prior: str, dimension: int = 2, sensors: int = 0) -> Problem:
+    """The paper's c with σ = 0.01, at every node or at so many random points."""
+    case = CASES[f"{dimension}d"]
+    problem = Benchmark(case, case.mesh(COMM, cells)).problem(0, sigma=0.01)
+    if sensors:
+        (u,), random = forward(problem), np.random.default_rng(0)
+        points = random.uniform(-1, 1, (sensors, 3)) * (np.arange(3) < dimension)
+        values = random.normal(at_points(Nodes(u.function_space), u, "u", points), 0.01)
+        data = Measurements(points[:, :dimension], values)
+        problem = replace(problem, experiments=[replace(problem.experiments[0], data=data)])
+    return replace(problem, prior=prior, lower=None if prior == "none" else 0.0)
