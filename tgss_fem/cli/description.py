@@ -56,6 +56,8 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
             f"{prior['length']:.2g} and smoothness {prior['smoothness']:g}, and determine about "
             f"{prior['parameters']:.0f} of its degrees of freedom."
         )
+    elif prior.get("kind") == "sharp":
+        yield f"{name} has no interval, as the sharp prior cannot say how far its jumps may be off."
     if estimate.relative_error is not None:
         of = "" if name == "c" else f" of {name}"
         yield f"Relative error{of} against the truth: {estimate.relative_error:.3g}"

@@ -118,7 +118,7 @@ def _diagnosis(
         )
         notes += scalars.bounded_scalars(run.fitting.scalars, x)
     for index, block in enumerate(run.fields):
-        summary = whole and whole.summary.fields[index]
+        summary = whole.summary.fields[index] if whole and block.prior == "smooth" else None
         run.model.unknowns.assign(at.values)
         notes += fields.features(run, block, at.values[block.name], summary.sd if summary else None)
         if summary and summary.uninformed and not run.fitting.start.misfit.plausible:

@@ -21,6 +21,7 @@ from tgss_fem.physics.model import Model
 from tgss_fem.posterior import instruments
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.review import Group, ReviewedStep
+from tgss_fem.posterior.sharp import SharpStep
 from tgss_fem.posterior.step import PosteriorStep
 from tgss_fem.posterior.tangent import Field, Scalars
 from tgss_fem.unknowns.shapes import FieldBlock
@@ -68,7 +69,9 @@ def posterior_step(
     scales: Mapping[str, float],
     sigmas: Sequence[Sigma],
 ) -> PosteriorStep:
-    return PosteriorStep(model.nodes.comm, fields_of(model, scales), scalars, start, sigmas)
+    arguments = model.nodes.comm, fields_of(model, scales), scalars, start, sigmas
+    sharp = [b.name for b in model.unknowns if isinstance(b, FieldBlock) and b.prior == "sharp"]
+    return SharpStep(*arguments, sharp) if sharp else PosteriorStep(*arguments)
 
 
 def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:

@@ -156,6 +156,8 @@ class ReviewedStep(Step):
         while (x := self.search.advance(equation, point)) is None:
             self.findings.reviews += 1
             if self.findings.reviews > _MOST_REVIEWS or not self._review(equation, point):
+                if self.search.next_stage():
+                    continue
                 self.findings.done = True
                 return None
             self._apply()

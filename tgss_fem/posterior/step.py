@@ -157,6 +157,10 @@ class PosteriorStep(Step):
             self._progress, believed=None, noises=None, idle=False, settled=False, least_misfit=None
         )
 
+    def next_stage(self) -> bool:
+        """Move on to other priors, if there are any, once the noise is settled for these."""
+        return False
+
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         progress, data = self._progress, Weighted(equation, point, self._factors, self._shift)
         progress.settled, self._model = False, self._model.at(data)
