@@ -1,4 +1,4 @@
-"""Recover the coefficient c in −Δu + cu = f from noisy measurements of u.
+"""Recover the unknowns of a PDE, such as c in −Δu + cu = f, from noisy measurements of u.
 
 The names in `__all__` are the public API. They load on first use, so that the command line can
 print its help, and set up threads and MPI, before DOLFINx is imported.
@@ -10,19 +10,24 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tgss_fem.errors import InputError, OutputError, SolveError, TgssError
     from tgss_fem.fem.observations import Measurements
+    from tgss_fem.inverse.checking import check_derivatives
     from tgss_fem.inverse.estimates import Estimate
     from tgss_fem.inverse.inversion import Inversion, invert
     from tgss_fem.inverse.result import Fit, Reconstruction
+    from tgss_fem.io.checkpoints.api import load_checkpoint, save_checkpoint
     from tgss_fem.io.problem.loading import load_problem
     from tgss_fem.io.results.folder import save_result
+    from tgss_fem.iteration.checking import DerivativeCheck
     from tgss_fem.iteration.driver import Iteration, solve
     from tgss_fem.iteration.loop import Record, Result
     from tgss_fem.iteration.operators import Linearization, Operator, Refreshable
     from tgss_fem.iteration.settings import METHODS, Settings
     from tgss_fem.iteration.spaces import Space
     from tgss_fem.iteration.stopping import StopReason
-    from tgss_fem.physics.builtin.forward import forward
     from tgss_fem.physics.builtin.problem import Boundary, Experiment, PointSource, Problem
+    from tgss_fem.physics.form.forward import predict
+    from tgss_fem.physics.form.problem import FormExperiment, FormProblem, Functionals
+    from tgss_fem.physics.problems import forward
     from tgss_fem.unknowns.declaration import Unknown
 
 __version__ = "0.2.0"
@@ -30,7 +35,12 @@ __version__ = "0.2.0"
 _MODULES = {
     "errors": ("InputError", "OutputError", "SolveError", "TgssError"),
     "inverse.inversion": ("Inversion", "invert"),
-    "physics.builtin.forward": ("forward",),
+    "physics.problems": ("forward",),
+    "physics.form.forward": ("predict",),
+    "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
+    "inverse.checking": ("check_derivatives",),
+    "iteration.checking": ("DerivativeCheck",),
+    "io.checkpoints.api": ("load_checkpoint", "save_checkpoint"),
     "physics.builtin.problem": ("Boundary", "Experiment", "PointSource", "Problem"),
     "fem.observations": ("Measurements",),
     "inverse.estimates": ("Estimate",),
@@ -47,11 +57,12 @@ _MODULES = {
 }
 
 __all__ = [
-    "METHODS", "Boundary", "Estimate", "Experiment", "Fit", "InputError", "Inversion", "Iteration",
-    "Linearization", "Measurements", "Operator", "OutputError", "PointSource", "Problem",
-    "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError", "Space",
-    "StopReason", "TgssError", "Unknown", "forward", "invert", "load_problem", "save_result",
-    "solve",
+    "METHODS", "Boundary", "DerivativeCheck", "Estimate", "Experiment", "Fit", "FormExperiment",
+    "FormProblem", "Functionals", "InputError", "Inversion", "Iteration", "Linearization",
+    "Measurements", "Operator", "OutputError", "PointSource", "Problem", "Reconstruction", "Record",
+    "Refreshable", "Result", "Settings", "SolveError", "Space", "StopReason", "TgssError",
+    "Unknown", "check_derivatives", "forward", "invert", "load_checkpoint", "load_problem",
+    "predict", "save_checkpoint", "save_result", "solve",
 ]  # fmt: skip
 
 

@@ -10,8 +10,8 @@ from tgss_fem.fem.nodes import Nodes
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, Comm, reduced
-from tgss_fem.physics.builtin.forward import forward
 from tgss_fem.physics.builtin.problem import Experiment, Problem
+from tgss_fem.physics.problems import forward
 
 
 @dataclass(frozen=True)

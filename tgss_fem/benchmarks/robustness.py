@@ -12,8 +12,8 @@ from tgss_fem.inverse.inversion import invert
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array, Comm
-from tgss_fem.physics.builtin.forward import forward
 from tgss_fem.physics.builtin.problem import Boundary, Experiment, Problem
+from tgss_fem.physics.problems import forward
 from tgss_fem.unknowns.declaration import Unknown
 
 _CELLS = {1: 128, 2: 32, 3: 12}

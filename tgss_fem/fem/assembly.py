@@ -114,6 +114,8 @@ class MatrixAssembler:
         self._kept: Any = None
 
     def __call__(self) -> PETSc.Mat:
+        if len({space.dofmap.index_map_bs for space in self._bound.function_spaces}) > 1:
+            return self._through_petsc()
         # Assembling straight into PETSc gains little from more ranks.
         matrix = self._kept or dolfinx.fem.create_matrix(self._bound)
         self._kept, self._used = matrix if self._used else None, True
@@ -121,6 +123,16 @@ class MatrixAssembler:
         dolfinx.fem.assemble_matrix(matrix, self._bound)
         matrix.scatter_reverse()
         return _to_petsc(matrix, lasting_comm(self._bound.mesh.comm))
+
+    def _through_petsc(self) -> PETSc.Mat:
+        """DOLFINx's own matrices have square blocks, unlike those from a scalar to a vector."""
+        from dolfinx.fem.petsc import assemble_matrix
+
+        blocked = assemble_matrix(self._bound)
+        blocked.assemble()
+        sizes, csr = blocked.sizes, blocked.getValuesCSR()
+        blocked.destroy()
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=lasting_comm(self._bound.mesh.comm))
 
 
 def integrals(space: dolfinx.fem.FunctionSpace, density: Any = 1.0) -> Array:

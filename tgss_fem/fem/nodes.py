@@ -111,12 +111,14 @@ class Nodes:
     @cached_property
     def keys(self) -> Array:
         """A number for each owned node that depends on its place and not on the partition."""
+        return self.keys_of(self.coordinates[: self.owned])
+
+    def keys_of(self, points: Array) -> Array:
+        """Those of any points (n, 3) of the mesh."""
         # The odd shift keeps regular grids away from the points where rounding decides.
-        steps = np.floor(
-            (self.positions - self.low[list(self.axes)]) / self.length * 2**30 + 0.3819
-        )
-        keys = np.zeros(self.owned, dtype=np.uint64)
-        for column in steps.astype(np.uint64).T:
+        steps = np.floor((points - self.low)[:, self.axes] / self.length * 2**30 + 0.3819)
+        keys = np.zeros(len(points), dtype=np.uint64)
+        for column in steps.astype(np.int64).astype(np.uint64).T:
             keys = mix(keys + column)
         return keys
 

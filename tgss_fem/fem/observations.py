@@ -25,14 +25,15 @@ class Measurements:
 
     Attributes:
         points: Shape (n, d).
-        values: Shape (n,). NaN marks a missing measurement.
+        values: Shape (n,), or (n, k) for k components of a `FormProblem`'s state. NaN marks a
+            missing measurement. `predict` needs none.
         drop_outside: Leave out points that are not in the mesh, instead of refusing them.
         distributed: Each rank passes its own share, which may be empty and may lie anywhere in the
             mesh. Otherwise every rank passes all measurements.
     """
 
     points: ArrayLike
-    values: ArrayLike
+    values: ArrayLike | None = None
     _: KW_ONLY
     drop_outside: bool = False
     distributed: bool = False
@@ -47,11 +48,13 @@ class Observations:
     """This rank's measurements of one experiment.
 
     Attributes:
-        matrix: From nodal values to measurements; None if every node is measured.
+        matrix: From the state's entries to measurements; None if every node is measured.
         points: Along the mesh's axes.
         sigma: None where it is to be estimated.
         keys: Each measurement's index in the input, or its node's key.
         count, missing, dropped: How many are used, had no value and lay outside, on all ranks.
+        nodal: From nodal values to those at the measurements, where `matrix` is not that.
+        kinds: Which quantity each measures, where there may be several.
     """
 
     matrix: Sparse | None
@@ -65,6 +68,17 @@ class Observations:
     notes: tuple[str, ...] = ()
     located: Located | None = None
     source: Measurements | None = None
+    nodal: Sparse | None = None
+    kinds: Array | None = None
+
+    def observe(self, u: Array) -> Array:
+        return u if self.matrix is None else self.matrix @ u
+
+    def positions(self, nodes: Nodes) -> Array:
+        """The points, with each kind moved so far aside that all neighbours are of one kind."""
+        if self.kinds is None:
+            return self.points
+        return self.points + np.outer(self.kinds, 4 * nodes.length * np.eye(len(nodes.axes))[0])
 
     def described(self, nodes: Nodes, chosen: Array, most: int) -> list[str]:
         """What messages call the first few of some measurements. Collective."""
@@ -81,12 +95,13 @@ class Observations:
         return Places.in_cells(nodes, self.located.cells, self.located.weights)
 
     def sensors(self, nodes: Nodes, weights: Array) -> Sensors:
-        return Sensors(self.matrix, self.points - nodes.low[list(nodes.axes)], weights, self.keys)
+        positions = self.positions(nodes) - nodes.low[list(nodes.axes)]
+        return Sensors(self.matrix, positions, weights, self.keys)
 
 
 def observations(nodes: Nodes, data: object, sigma: object, key: str) -> Observations:
     if isinstance(data, Measurements):
-        return _at_points(nodes, data, sigma, key, None)
+        return at_places(nodes, data, sigma, key, None)
     if not isinstance(data, dolfinx.fem.Function):
         raise InputError(f"{key}.data is {type(data).__name__}; give Measurements or a Function")
     if data.function_space.mesh is not nodes.mesh:
@@ -95,13 +110,38 @@ def observations(nodes: Nodes, data: object, sigma: object, key: str) -> Observa
         points, values = other.coordinates[: other.owned], at_nodes(other, data, f"{key}.data")
         # The mesh's input order is the same on any number of ranks.
         indices = other.mesh.geometry.input_global_indices[other.geometry_nodes[: other.owned]]
-        return _at_points(
-            nodes, Measurements(points, values, distributed=True), sigma, key, indices
-        )
+        return at_places(nodes, Measurements(points, values, distributed=True), sigma, key, indices)
     values = at_nodes(nodes, data, f"{key}.data")
     with together(nodes.comm):
         sigmas = _sigmas(sigma, np.ones(nodes.owned, dtype=bool), key)
     return Observations(None, nodes.positions, values, sigmas, nodes.keys, nodes.count)
+
+
+class _Listed(Measurements):
+    def _describe(self, index: int) -> str:
+        return f"measurement {index}"
+
+
+def listed_values(nodes: Nodes, values: Array, sigma: object, key: str) -> Observations:
+    """Values at no point, which all ranks pass and rank 0 keeps. They lack a matrix as yet."""
+    data, comm = _Listed(np.zeros((len(values), 3)), values), nodes.comm
+    table = _table(nodes, data, sigma, key)
+    rows = table[~np.isnan(table[:, 3])]
+    if not (count := comm.allreduce(len(rows))):
+        raise InputError(f"{key}.data holds no value; give at least one measurement")
+    sigmas, keys = None if sigma is None else rows[:, 4], rows[:, 5].astype(np.uint64)
+    nowhere = Sparse.from_rows(comm, rows[:, :1], rows[:, :1], nodes.owned)  # all weights are 0
+    return Observations(
+        None,
+        rows[:, nodes.axes],
+        rows[:, 3],
+        sigmas,
+        keys,
+        count,
+        len(values) - count,
+        source=data,
+        nodal=nowhere,
+    )
 
 
 def _sigmas(sigma: object, needed: Array, key: str) -> Array | None:
@@ -163,7 +203,7 @@ def _has_sigma(comm: Comm, sigma: object, own: Array, key: str) -> bool:
     return kinds != ["left out"]
 
 
-def _at_points(
+def at_places(
     nodes: Nodes, data: Measurements, sigma: object, key: str, indices: Array | None
 ) -> Observations:
     comm, axes = nodes.comm, list(nodes.axes)

@@ -60,8 +60,9 @@ def _fit(
     misfit, noise, ratio, given = (math.sqrt(square / count) for square in squares)
     nodal, table = residual * kept, None
     if data.matrix is not None:
-        cover = data.matrix.transposed(kept)
-        nodal = data.matrix.transposed(nodal) / np.where(cover > 0, cover, 1)
+        spread = data.nodal or data.matrix
+        cover = spread.transposed(kept)
+        nodal = spread.transposed(nodal) / np.where(cover > 0, cover, 1)
         points = np.tile(nodes.low, (len(residual), 1))
         points[:, nodes.axes] = data.points
         columns = data.keys.astype(int), *points.T, data.values, data.values + residual, residual

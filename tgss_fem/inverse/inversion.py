@@ -4,19 +4,23 @@ from collections.abc import Iterator
 
 import dolfinx
 
+from tgss_fem.errors import InputError
 from tgss_fem.inverse.report import reconstruction
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.run import Run
+from tgss_fem.inverse.view import RunView
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.physics.problems import AnyProblem
+from tgss_fem.quoting import listed, quoted
 
 
 class Inversion:
     """An inversion step by step: iterating yields a `Record` of each iterate. Collective."""
 
     def __init__(self, problem: AnyProblem, settings: Settings | None = None) -> None:
-        self._run = Run(problem, settings or Settings())
+        self._view = RunView(problem, settings or Settings())
+        self._run = self._view.run
 
     def __iter__(self) -> Iterator[Record]:
         return iter(self._run.loop)
@@ -27,6 +31,8 @@ class Inversion:
         _, at = run.point_at(run.loop.point.z)
         if name == "c" and (c := run.model.c_at_nodes(at.values)) is not None:
             return run.nodes.function(c, name)
+        if name not in at.values:
+            raise InputError(f"{quoted(name)} is not one of the unknowns, {listed(at.values)}")
         return run.nodes.function(run.model.unknowns[name].at_nodes(at.values[name]), name)
 
     def result(self) -> Reconstruction:

@@ -6,18 +6,25 @@ what would change the data by theirs.
 
 import math
 from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 from tgss_fem.inverse.operator import DataLinearization
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.sparse import vector
+from tgss_fem.linalg.stacking import own_rows
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 from tgss_fem.unknowns.spaces import ProductSpace, SobolevSpace
+from tgss_fem.unknowns.vector import Values
 
 # A scalar that the data barely feel is still given no more than this many scales.
 _MOST_FREEDOM = 10.0
+# A little more than the e − 1 that a change of a logarithm by 1 makes.
+_MOST_OF_A_ROW, _MOST_CUTS = 2.0, 40
 
 
 def own_space(block: Shaped, stops_early: bool) -> Space:
@@ -55,7 +62,39 @@ def scales(
             if block.name not in floors and (response := _response(at, block)):
                 size = max(size, data_norm / response)
             found[block.name] = size or 1.0
+            if block.name not in floors:
+                found[block.name] = _within_the_matrix(at, block, found[block.name])
     return found
+
+
+def _within_the_matrix(at: DataLinearization, block: Shaped, size: float) -> float:
+    """The change, cut down until it changes no row of the equation's matrix by much more than the
+    row's size. The data cannot show that for m in exp(m), where they do not depend on its level.
+    """
+    unknowns, name = at.operator.physics.unknowns, block.name
+    state = next((s for s in at.states if name in s.balance.matrix.in_stiffness), None)
+    if state is None:
+        return size
+
+    def assembled(values: Values) -> Any:
+        unknowns.assign(values)
+        terms = (term for term in state.balance.terms if name in term.in_matrix)
+        return sum(own_rows(term.matrix(state.u)) for term in terms)
+
+    system, before = state.matrix.system, assembled(at.values)
+    rows = abs(own_rows(system.stiffness)).sum(axis=1) + np.abs(state.matrix.shift)
+    for _ in range(_MOST_CUTS):
+        moved = assembled({**at.values, name: block.with_known(at.values[name] + size)})
+        changes = system.masked(abs(moved - before).sum(axis=1) / np.where(rows > 0, rows, np.inf))
+        most = float(
+            reduced(block.comm, np.nan_to_num(changes, nan=np.inf).max(initial=0), MPI.MAX)
+        )
+        if most <= _MOST_OF_A_ROW:
+            break
+        # Right for an exponential, and a step in the right direction for a power.
+        size /= max(math.log1p(min(most, 1e300)), 1.5)
+    unknowns.assign(at.values)
+    return size
 
 
 def balanced_space(

@@ -15,7 +15,7 @@ from tgss_fem.linalg.solver import solve_galerkin
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total, vector
 from tgss_fem.parallel import Array, reduced_together
 from tgss_fem.physics.pointwise import Pointwise
-from tgss_fem.physics.states import Physics, State
+from tgss_fem.physics.states import Physics, State, solve_each
 from tgss_fem.posterior.tangent import Response
 
 
@@ -74,7 +74,7 @@ def _direct(sensors: Sensors, derivatives: Derivatives) -> LinearMap | None:
 
 
 class DataLinearization:
-    """F and F′ at x. Each application costs a solve for each experiment."""
+    """F and F′ at x. Each application costs at most a solve for each experiment."""
 
     def __init__(self, operator: DataOperator, x: PETSc.Vec) -> None:
         self.operator, self._unknowns = operator, operator.physics.unknowns
@@ -116,13 +116,21 @@ class DataLinearization:
     def response(self, changes: dict[str, Array], series: str | None = None) -> list[Array]:
         """The change of each experiment's data for these changes of some unknowns' x."""
         changes = {n: h if (s := self.slopes[n]) is None else s * h for n, h in changes.items()}
+        moved = [
+            [(d, changes[d.name]) for d in own if d.name in changes] for own in self.derivatives
+        ]
+        loads = {}
+        for state, own in zip(self.states, moved, strict=True):
+            if terms := [d.coupling @ h for d, h in own if d.coupling]:
+                loads[state] = sum(terms[1:], terms[0])
+        solved = dict(
+            zip(loads, solve_each(list(loads), list(loads.values()), False, series), strict=True)
+        )
         parts = []
-        for sensors, state, derivatives in self._each():
-            moved = [(each, changes[each.name]) for each in derivatives if each.name in changes]
-            u = sum((d.lift @ h for d, h in moved if d.lift), np.zeros(len(state.u)))
-            if loads := [d.coupling @ h for d, h in moved if d.coupling]:
-                u -= state.solve(sum(loads[1:], loads[0]), series=series)
-            parts.append(sum((d.bias @ h for d, h in moved if d.bias), sensors.observe(u)))
+        for (sensors, state, _), own in zip(self._each(), moved, strict=True):
+            u = sum((d.lift @ h for d, h in own if d.lift), np.zeros(len(state.u)))
+            u -= solved.get(state, 0.0)
+            parts.append(sum((d.bias @ h for d, h in own if d.bias), sensors.observe(u)))
         return parts
 
     def responses(self, scalars: Sequence[dict[str, Array]] | None = None) -> list[Response]:
@@ -169,10 +177,9 @@ class DataLinearization:
         return self._covectors(w.array_r, self._adjoint_states(w, None))
 
     def _adjoint_states(self, w: PETSc.Vec, series: str | None) -> list[Array]:
-        pairs = zip(self._each(), self.operator.split(w.array_r), strict=True)
-        return [
-            state.solve(sensors.spread(part), True, series) for (sensors, state, _), part in pairs
-        ]
+        pairs = zip(self.operator.channels, self.operator.split(w.array_r), strict=True)
+        loads = [channel.sensors.spread(part) for channel, part in pairs]
+        return solve_each(self.states, loads, True, series)
 
     def _riesz(self, w: PETSc.Vec, adjoint_states: Sequence[Array]) -> PETSc.Vec:
         domain = self.operator.domain

@@ -61,7 +61,8 @@ class Reconstruction:
     Attributes:
         unknowns: The estimate of each, from the iterate that met the stopping rule, or else the
             best one.
-        c: c at the nodes, whatever its shape, and also where it was known.
+        c: c at the nodes, whatever its shape, and also where it was known. None for a
+            `FormProblem` with no unknown of that name.
         u: The state of each experiment.
         sensitivity: How strongly the data respond to the first unknown field at each node, from 0
             to 1; zero if there is no field.

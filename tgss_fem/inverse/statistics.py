@@ -50,7 +50,7 @@ class Readings:
     @classmethod
     def of(cls, model: Model, index: int, data: Observations, as_given: bool) -> "Readings":
         neighbours, values = (
-            Neighbours(model.nodes.comm, data.points, data.keys),
+            Neighbours(model.nodes.comm, data.positions(model.nodes), data.keys),
             data.values.copy(),
         )
         keep = model.problem.experiments[index].outliers == "keep"

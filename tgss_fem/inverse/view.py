@@ -24,25 +24,25 @@ class RunView:
     def __init__(
         self, problem: AnyProblem, settings: Settings, without_prior: bool = False
     ) -> None:
-        self._run = Run(problem, settings, without_prior)
-        self.nodes, self.comm = self._run.nodes, self._run.nodes.comm
+        self.run = Run(problem, settings, without_prior)
+        self.nodes, self.comm = self.run.nodes, self.run.nodes.comm
 
     def __iter__(self) -> Iterator[Record]:
-        return iter(self._run.loop)
+        return iter(self.run.loop)
 
     @property
     def history(self) -> Sequence[Record]:
-        return self._run.loop.history
+        return self.run.loop.history
 
     @property
     def residual_range(self) -> tuple[float, float]:
         """The residual's norm now, and the one that the run aims at."""
-        misfit, noise = self._run.loop.point.misfit, self._run.fitting.equation.noise
+        misfit, noise = self.run.loop.point.misfit, self.run.fitting.equation.noise
         return misfit.norm, noise.limit if isinstance(noise, BoundedNoise) else misfit.noise_norm
 
     def fields(self) -> dict[str, Array]:
         """The latest iterate at the owned nodes: c, other unknowns that vary, and the first u."""
-        run = self._run
+        run = self.run
         _, at = run.point_at(run.loop.point.z)
         varying = [block for block in run.model.unknowns if block.shape != "constant"]
         arrays = {block.name: block.at_nodes(at.values[block.name]) for block in varying}
@@ -51,28 +51,28 @@ class RunView:
         return arrays | {"u": at.states[0].u + run.model.level}
 
     def result(self) -> Reconstruction:
-        return reconstruction(self._run)
+        return reconstruction(self.run)
 
     def snapshot(self) -> Snapshot:
-        return self._run.loop.snapshot()
+        return self.run.loop.snapshot()
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._run.loop.restore(snapshot)
+        self.run.loop.restore(snapshot)
 
     @cached_property
     def keys(self) -> dict[str, Array]:
         """For each kind of a snapshot's arrays, a key of each entry that no partition changes."""
-        return identity.entry_keys(self._run.model, self._run.data)
+        return identity.entry_keys(self.run.model, self.run.data)
 
     @property
     def settings(self) -> dict[str, Any]:
         """Those that a resumed run must share."""
-        return asdict(replace(self._run.settings, max_iterations=None))
+        return asdict(replace(self.run.settings, max_iterations=None))
 
     @cached_property
     def fingerprint(self) -> dict[str, identity.Digest]:
-        return identity.fingerprint(self._run.model, self._run.data)
+        return identity.fingerprint(self.run.model, self.run.data)
 
     def first_fingerprint(self) -> dict[str, identity.Digest]:
         """The one that a checkpoint of format 1 would have."""
-        return first_fingerprint(self._run.model, self._run.data)
+        return first_fingerprint(self.run.model, self.run.data)

@@ -22,7 +22,7 @@ from tgss_fem.parallel import guard_parallel_run, together
 _CLOSE_TAU = 1.02
 
 
-def _check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
+def check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
     with together(space.comm):
         if not isinstance(vector, PETSc.Vec) or vector.local_size != len(space.weights):
             raise InputError(f"{name} is not a vector of its space; make it with Space.vector")
@@ -44,7 +44,7 @@ def _noise(
     to_the_noise = settings.method == "adaptive" and settings.tau is None
     if sigma is not None:
         if isinstance(sigma, PETSc.Vec):
-            _check_vector("sigma", sigma, space)
+            check_vector("sigma", sigma, space)
         values = sigma.array_r if isinstance(sigma, PETSc.Vec) else np.asarray(sigma)
         with together(space.comm):
             if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
@@ -84,8 +84,8 @@ class Iteration:
     ) -> None:
         guard_parallel_run()
         settings, domain, stopwatch = settings or Settings(), operator.domain, Stopwatch()
-        _check_vector("data", data, operator.codomain)
-        _check_vector("start", start, domain)
+        check_vector("data", data, operator.codomain)
+        check_vector("start", start, domain)
         with stopwatch:
             noise, settings = _noise(operator.codomain, data, noise_norm, sigma, settings)
             equation = Equation(operator, data, noise, lower, upper)

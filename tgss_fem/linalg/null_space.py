@@ -35,7 +35,9 @@ class NullSpace:
 
     def imbalance(self, load: Array) -> float:
         """The share of a load that nothing can take up, from 0 to 1."""
-        net, gross = reduced(self.comm, [self.basis @ load, np.abs(self.basis) @ np.abs(load)])
+        # Where the null vectors are, the load may be nothing but the rounding error of its rest.
+        sizes = np.abs(self.basis) + 1e-10 * np.abs(self.basis).max(axis=1, initial=0)[:, None]
+        net, gross = reduced(self.comm, [self.basis @ load, sizes @ np.abs(load)])
         return float(np.max(np.abs(net) / np.where(gross > 0, gross, 1)))
 
     def ties(self) -> Array:

@@ -48,7 +48,7 @@ class SharedMatrix:
         stiffness: Stiffness | None = None,
     ) -> None:
         self.terms, self.held, self.null = terms, held, null
-        self._grid, self._dimension, self._scalar = grid, dimension, scalar
+        self._grid, self._dimension, self.scalar = grid, dimension, scalar
         self.comm, self.solver = grid.comm, LinearSolver(options)
         self.linear = all(term.linear for term in terms)
         self.in_stiffness = sorted({name for term in terms for name in term.in_matrix})
@@ -86,7 +86,7 @@ class SharedMatrix:
                 self._lasting[term] = part
             parts += [] if part is None else [part]
         mat = parts[0] if len(parts) == 1 and not any(self._lasting.values()) else added(parts)
-        definite = self._scalar and self.linear and self._is_symmetric(mat)
+        definite = self.scalar and self.linear and self._is_symmetric(mat)
         system = System(self._grid, mat, self._dimension, definite=definite)
         if self.held is None:
             return Stiffness(system)

@@ -11,7 +11,7 @@ from tgss_fem.linalg.options import PREFIX
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.parallel import Array
 from tgss_fem.physics.matrices import SharedMatrix
-from tgss_fem.physics.terms import Term
+from tgss_fem.physics.terms import Term, summed
 from tgss_fem.unknowns.vector import Values
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
@@ -26,8 +26,7 @@ class _Newton:
         self.failure: str | None = None
 
     def residual(self, _snes: PETSc.SNES, u: PETSc.Vec, result: PETSc.Vec) -> None:
-        parts = [part for term in self._terms if (part := term.residual(u.array_r)) is not None]
-        held, null, total = self._shared.held, self._shared.null, np.sum(parts, axis=0)
+        held, null, total = self._shared.held, self._shared.null, summed(self._terms, u.array_r)
         total = null.balanced(total) if null else total
         result.array_w[:] = total if held is None else np.where(held, 0.0, total)
 

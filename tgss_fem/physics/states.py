@@ -16,17 +16,25 @@ import numpy as np
 
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.solver import WarmStart
+from tgss_fem.linalg.span import combinations
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, total
 from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.matrices import SharedMatrix, Stiffness
 from tgss_fem.physics.newton import newton
 from tgss_fem.physics.pointwise import FixedValues
-from tgss_fem.physics.terms import Term
+from tgss_fem.physics.terms import Term, summed
 from tgss_fem.unknowns.vector import Unknowns, Values
 
 # Where nothing can leave, inflows must cancel, but for this share that the mesh may cost.
 _IMBALANCE = 0.01
+_NO_WAY_OUT = (
+    "{key} has a net inflow of {net:.4g} and no way out, so it has no steady state; make its "
+    "sources and fluxes add up to zero, or give it a fixed value, a transfer or a c > 0"
+)
+# A load counts as a combination of others if it is one to this share of the solves' tolerance, or
+# to rounding.
+_OF_TOLERANCE, _ROUNDING = 1e-2, 1e-13
 
 
 @dataclass
@@ -71,6 +79,9 @@ class Balance:
         loads = [load for term in self.terms if (load := term.load()) is not None]
         return sum(loads[1:], loads[0]) if loads else np.zeros(size)
 
+    def residual(self, u: Array) -> Array:
+        return summed(self.terms, u)
+
 
 @dataclass(eq=False)
 class Physics:
@@ -78,12 +89,14 @@ class Physics:
 
     Attributes:
         check: Raises SolveError if the values that the unknowns now have make no sense.
+        unbalanced: The message for a load that the null space cannot take.
     """
 
     unknowns: Unknowns[Any]
     balances: Sequence[Balance]
     solves: Solves = field(default_factory=Solves)
     check: Callable[[], None] = lambda: None
+    unbalanced: str = _NO_WAY_OUT
 
     def at(self, values: Values, experiments: Sequence[int] | None = None) -> list["State"]:
         """The states of these experiments, or of all. Raises SolveError on every rank."""
@@ -98,22 +111,20 @@ class Physics:
                 continue
             if balance.matrix not in shared:
                 shared[balance.matrix] = balance.matrix.at(values)
-            states.append(self._linear(balance, values, *shared[balance.matrix]))
+            states.append(State(self, balance, values, *shared[balance.matrix]))
+        linear = [state for state in states if state.balance.matrix.linear]
+        sides = [self._checked_load(state) for state in linear]
+        free = solve_each(linear, [load for load, _ in sides], series="state")
+        for state, u, (_, fixed) in zip(linear, free, sides, strict=True):
+            state.u = u + fixed
         return states
 
-    def _linear(
-        self, balance: Balance, values: Values, matrix: Matrix, stiffness: Stiffness
-    ) -> "State":
-        state = State(self, balance, values, matrix, stiffness)
-        load, fixed = state.load()
-        if matrix.null and matrix.null.imbalance(load) > _IMBALANCE:
-            raise SolveError(
-                f"{balance.key} has a net inflow of {reduced(matrix.null.comm, load.sum()):.4g} "
-                "and no way out, so it has no steady state; make its sources and fluxes add up to "
-                "zero, or give it a fixed value, a transfer or a c > 0"
-            )
-        state.u = state.solve(load, series="state") + fixed
-        return state
+    def _checked_load(self, state: "State") -> tuple[Array, Array | float]:
+        (load, fixed), null = state.load(), state.matrix.null
+        if null and null.imbalance(load) > _IMBALANCE:
+            net = reduced(null.comm, load.sum())
+            raise SolveError(self.unbalanced.format(key=state.balance.key, net=net))
+        return load, fixed
 
     def _nonlinear(self, balance: Balance, values: Values) -> "State":
         assert balance.guess is not None
@@ -159,11 +170,14 @@ class State:
 
     def solve(self, load: Array, transposed: bool = False, series: str | None = None) -> Array:
         """A⁻¹ or A⁻ᵀ times the load, started from the earlier solutions of the named series."""
-        solves, balance = self._physics.solves, self.balance
-        tolerance = solves.state_tolerance if series == "state" else solves.derivative_tolerance
+        solves, balance, tolerance = self._physics.solves, self.balance, self.tolerance(series)
         warm = balance.warm.setdefault(series, WarmStart()) if series else None
         solves.count += 1
         return balance.matrix.solver.solve(self.matrix, load, tolerance, warm, transposed)
+
+    def tolerance(self, series: str | None) -> float:
+        solves = self._physics.solves
+        return solves.state_tolerance if series == "state" else solves.derivative_tolerance
 
     def solve_uncounted(self, load: Array, transposed: bool) -> Array:
         """For a caller that keeps its own count."""
@@ -189,3 +203,30 @@ class State:
                 parts.append(Sparse(product(whole.mat, lift.mat)))
             self._derivatives[name] = total(parts), lift
         return self._derivatives[name]
+
+
+def solve_each(
+    states: Sequence[State],
+    loads: Sequence[Array],
+    transposed: bool = False,
+    series: str | None = None,
+) -> list[Array]:
+    """Each state's `solve` for its load. Among states that share a matrix, a load that is a
+    combination of others costs no solve.
+    """
+    sharing: dict[Matrix, list[int]] = {}
+    for index, state in enumerate(states):
+        sharing.setdefault(state.matrix, []).append(index)
+    found: dict[int, Array] = {}
+    for matrix, group in sharing.items():
+        own, mixing = group, None
+        if len(group) > 1:
+            rows = matrix.system.masked(np.array([loads[index] for index in group]))
+            tolerance = max(_OF_TOLERANCE * states[group[0]].tolerance(series), _ROUNDING)
+            chosen, mixing = combinations(matrix.system.grid.comm, rows, tolerance)
+            own = [group[index] for index in chosen]
+        solutions = [states[index].solve(loads[index], transposed, series) for index in own]
+        if mixing is not None and len(own) < len(group):
+            solutions = list(mixing @ np.reshape(solutions, (len(own), len(matrix.shift))))
+        found |= dict(zip(group, solutions, strict=True))
+    return [found[index] for index in range(len(states))]

@@ -14,7 +14,7 @@ import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_coefficients, extract_type, has_type
 
 from tgss_fem.fem.assembly import (
     MatrixAssembler,
@@ -67,6 +67,11 @@ class Term:
     def coupling(self, name: str, u: Array) -> LinearMap | None:
         """∂R/∂p for one of its unknowns."""
         return None
+
+
+def summed(terms: Iterable[Term], u: Array) -> Array:
+    """R(u)."""
+    return np.sum([part for term in terms if (part := term.residual(u)) is not None], axis=0)
 
 
 @dataclass(eq=False)
@@ -181,7 +186,7 @@ class FormTerm(Term):
         if u is not None:
             self._set_state(u)
         bound = self._bind("matrix", lambda: ufl.derivative(self._form, self._state), self._space)
-        return bound()
+        return bound and bound()
 
     def coupling(self, name: str, u: Array) -> LinearMap | None:
         block, label = self._blocks[name], ("coupling", list(self._blocks).index(name))
@@ -215,11 +220,16 @@ class FormTerm(Term):
         slope = expand_derivatives(ufl.derivative(self._form, self._state))
         terminals = _terminals(slope)
         coefficients = [block.coefficient for block in self._blocks.values()]
-        linear = position(self._state, terminals) < 0
+        # A step in u has a slope of zero, and is not linear for all that.
+        steps = any(
+            position(self._state, extract_coefficients(condition)) >= 0
+            for condition in extract_type(expand_derivatives(self._form), ufl.classes.Condition)
+        )
+        linear = position(self._state, terminals) < 0 and not steps
         in_matrix = tuple(i for i, p in enumerate(coefficients) if position(p, terminals) >= 0)
         lumped = linear and len(coefficients) == len(in_matrix) == 1
         return _Traits(
-            not slope.empty(), linear, in_matrix, lumped and self._is_lumped(*coefficients)
+            steps or not slope.empty(), linear, in_matrix, lumped and self._is_lumped(*coefficients)
         )
 
     def _is_lumped(self, p: Any) -> bool:

@@ -9,18 +9,27 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.errors import InputError, collecting_faults
-from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.nodes import Nodes, is_p1
+from tgss_fem.fem.supports import Support
 from tgss_fem.fem.values import format_point, parsed
 from tgss_fem.parallel import Array, reduced, together
 from tgss_fem.quoting import listed, quoted
 from tgss_fem.unknowns.declaration import PRIORS, SHAPES, Unknown, declaration_faults, shape_of
-from tgss_fem.unknowns.shapes import ConstantBlock, FieldBlock, Shaped, ZonesBlock
+from tgss_fem.unknowns.shapes import ConstantBlock, FieldBlock, Shaped, SpaceBlock, ZonesBlock
 
 
 def build(
-    nodes: Nodes, name: str, key: str, unknown: Unknown, default_shape: str, logarithmic: bool
+    nodes: Nodes,
+    name: str,
+    key: str,
+    unknown: Unknown,
+    default_shape: str,
+    logarithmic: bool,
+    space: Any = None,
 ) -> Shaped:
-    """`logarithmic` says whether it is sought through its logarithm if it is positive."""
+    """`logarithmic` says whether it is sought through its logarithm if it is positive. A field is
+    in `space`, or else P1.
+    """
     _check(key, unknown, default_shape)
     shape, comm = shape_of(vars(unknown), default_shape), nodes.comm
     lower = -math.inf if unknown.lower is None else float(unknown.lower)
@@ -38,15 +47,15 @@ def build(
     known = np.array([fixed.get(zone, np.nan) for zone in names], dtype=float)
     block: Shaped
     if shape == "field":
-        block = FieldBlock(
-            **common,
-            size=nodes.owned,
-            smoothing_length=unknown.smoothing_length,
-            prior=unknown.prior,
-        )
+        common |= {"smoothing_length": unknown.smoothing_length, "prior": unknown.prior}
+        if space is None or is_p1(space):
+            block = FieldBlock(**common, size=nodes.owned)
+        else:
+            carrier = Support(nodes, space, key)
+            block = SpaceBlock(**common, size=carrier.owned, carrier=carrier)
         if fixed:
             zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=False)
-            block.known = _known_at_nodes(nodes, np.append(known, np.nan)[zone_of])
+            block.known = _known_at_nodes(block.support, np.append(known, np.nan)[zone_of])
     elif shape == "zones":
         zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=True)
         size = len(names) * (comm.rank == 0)
@@ -161,7 +170,7 @@ def _cells_of(where: Any, midpoints: Array, key: str) -> Array:
     return np.isin(np.arange(len(midpoints)), indices)
 
 
-def _known_at_nodes(nodes: Nodes, in_cells: Array) -> Array:
+def _known_at_nodes(nodes: Nodes | Support, in_cells: Array) -> Array:
     """The mean over the cells of known value around each node, and NaN where there are none."""
     known, sums = ~np.isnan(in_cells), []
     for values in (np.nan_to_num(in_cells), known):

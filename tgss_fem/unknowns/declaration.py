@@ -22,6 +22,8 @@ class Unknown:
     """A quantity to be estimated. Formulas use it by the name that the problem gives it.
 
     Attributes:
+        of: In a `FormProblem`, the Function or Constant that stands for it in the residuals. That
+            then gives the default shape, the space of a field and the start.
         shape: "constant", "zones" or "field". By default it has zones if `zones` is given, and is
             else a field for c and a constant for any other.
         initial: The start; by default the constant that fits the data best.
@@ -36,6 +38,7 @@ class Unknown:
         prior: For a field: "smooth", "sharp", or "none" to regularise by stopping alone.
     """
 
+    of: Any = None
     _: KW_ONLY
     shape: str | None = None
     initial: "Value | Mapping[str, float] | None" = None

@@ -13,9 +13,19 @@ import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import integrals
+from tgss_fem.fem.dofs import INSET, components_at_nodes
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.places import Places
-from tgss_fem.fem.values import at_nodes, at_points, cell_function, in_cells, node_means
+from tgss_fem.fem.supports import Support
+from tgss_fem.fem.values import (
+    at_nodes,
+    at_points,
+    cell_function,
+    in_cells,
+    in_space,
+    node_means,
+    require,
+)
 from tgss_fem.linalg.sparse import Sparse, product
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.unknowns.blocks import Block
@@ -102,6 +112,32 @@ class FieldBlock(Shaped):
 
     def presented(self, values: Array, name: str) -> dolfinx.fem.Function:
         return self.support.function(values, name)
+
+
+@dataclass(eq=False, kw_only=True)
+class SpaceBlock(FieldBlock):
+    """A field in a Lagrange or DG space other than P1."""
+
+    carrier: Support
+
+    @property
+    def support(self) -> Support:
+        return self.carrier
+
+    def entries_of(self, value: Any, key: str) -> Array:
+        nodes, points = self.nodes, self.carrier.coordinates(INSET)
+        if isinstance(value, dolfinx.fem.Function) and value.function_space.mesh is nodes.mesh:
+            values = in_space(value, self.carrier.space).x.array[: self.size].copy()
+            return require(nodes, points, values, key, np.isfinite, "finite")
+        return at_points(nodes, value, key, points)
+
+    def sampler(self, places: Places) -> Sparse:
+        raise TypeError(
+            "only the built-in equation takes an unknown at points, and its fields are P1"
+        )
+
+    def at_nodes(self, values: Array) -> Array:
+        return components_at_nodes(self.nodes, self.carrier.function(values))[0]
 
 
 @dataclass(eq=False, kw_only=True)

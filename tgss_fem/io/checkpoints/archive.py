@@ -28,7 +28,8 @@ _PIECE = 100_000
 class Checkpoints:
     """Writes a run's checkpoints to one path, and restores the run from there. Collective."""
 
-    def __init__(self, run: RunView, path: Path) -> None:
+    def __init__(self, run: RunView, path: Path, remedy: str = REMEDY) -> None:
+        self._remedy = remedy
         self._run, self._path, self._comm, self._keys = run, path, run.comm, run.keys
         self._identity = headers.of_run(run)
 
@@ -69,11 +70,11 @@ class Checkpoints:
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
-            raise InputError(f"{self._path}: is damaged ({error!r}); {REMEDY}") from None
+            raise InputError(f"{self._path}: is damaged ({error!r}); {self._remedy}") from None
 
     def _checked(self, header: dict[str, Any]) -> dict[str, Any]:
         try:
-            return headers.checked(header, self._run)
+            return headers.checked(header, self._run, self._remedy)
         except InputError as fault:
             raise InputError(f"{self._path}: {fault}") from None
 
@@ -97,7 +98,7 @@ class Checkpoints:
             if any((counts != 1).any() for counts in filled.values()):
                 raise InputError(
                     f"{self._path}: its entries do not match the mesh's nodes and the "
-                    f"measurements one to one; {REMEDY}"
+                    f"measurements one to one; {self._remedy}"
                 )
         return snapshot
 
@@ -109,7 +110,7 @@ class Checkpoints:
                 return dict(json.loads(content))
             return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
         except Exception as error:  # a damaged archive fails in many ways
-            raise InputError(f"{self._path}: is damaged ({error}); {REMEDY}") from None
+            raise InputError(f"{self._path}: is damaged ({error}); {self._remedy}") from None
 
     def _piece(self, files: dict[str, str]) -> dict[str, Array]:
         return from_root(self._comm, lambda: {name: self._read(f) for name, f in files.items()})

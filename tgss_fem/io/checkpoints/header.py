@@ -23,6 +23,7 @@ _LABELS = {
     "data": "the data of {}",
     "sought": "{}.fixed",
     "formula": "{}",
+    "known": "the known load or the bcs of {}",
 }
 
 
@@ -30,50 +31,50 @@ def of_run(run: RunView) -> dict[str, Any]:
     return {"format": FORMAT, "settings": run.settings, "fingerprint": run.fingerprint}
 
 
-def checked(header: dict[str, Any], run: RunView) -> dict[str, Any]:
+def checked(header: dict[str, Any], run: RunView, remedy: str = REMEDY) -> dict[str, Any]:
     """The header in today's format. Raises InputError unless it is that of this very run."""
     if header.get("format") not in (1, FORMAT):
         raise InputError(
             f"has format {header.get('format')!r}, and this version reads formats 1 to {FORMAT}; "
-            f"upgrade tgss-fem, or {REMEDY}"
+            f"upgrade tgss-fem, or {remedy}"
         )
     first = header["format"] == 1
     if (
         absent := {"problem" if first else "fingerprint", "settings", "numbers", "pieces"}
         - header.keys()
     ):
-        raise InputError(f"is damaged (it has no {min(absent)}); {REMEDY}")
+        raise InputError(f"is damaged (it has no {min(absent)}); {remedy}")
     if first:
-        _check_fingerprint(header["problem"], run.first_fingerprint())
+        _check_fingerprint(header["problem"], run.first_fingerprint(), remedy)
         header = from_format_1(header) | {"fingerprint": run.fingerprint}
-    _check_fingerprint(header["fingerprint"], run.fingerprint)
+    _check_fingerprint(header["fingerprint"], run.fingerprint, remedy)
     stored = header["settings"]
     for key in run.settings | stored:
         if key not in stored:
             raise InputError(
-                f"does not record the setting {key}, so it may be another run's; {REMEDY}"
+                f"does not record the setting {key}, so it may be another run's; {remedy}"
             )
         if stored[key] != (now := run.settings.get(key)):
             raise InputError(
                 f"belongs to a run with {key} = {stored[key]}, not {now}; give the same, "
-                f"or {REMEDY}"
+                f"or {remedy}"
             )
     return header
 
 
-def _check_fingerprint(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> None:
+def _check_fingerprint(stored: Mapping[str, Any], ours: Mapping[str, Any], remedy: str) -> None:
     # A change that both can describe is the better message.
     for key in sorted({**ours, **stored}, key=lambda key: key not in stored or key not in ours):
         owner, _, last = key.rpartition(".")
         label = _LABELS[last].format(owner) if last in _LABELS else key
         if key not in stored:
             raise InputError(
-                f"does not record {label}, so it may belong to another problem; {REMEDY}"
+                f"does not record {label}, so it may belong to another problem; {remedy}"
             )
         if not _agree(stored[key], ours.get(key)):
             raise InputError(
                 f"belongs to another problem (there is a change in {label}); undo the change, "
-                f"or {REMEDY}"
+                f"or {remedy}"
             )
 
 

@@ -2,6 +2,7 @@
 
 import dolfinx
 
+from tgss_fem.fem.dofs import components_at_nodes
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import node_means
 from tgss_fem.inverse.result import Reconstruction
@@ -14,9 +15,9 @@ def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array]
     """The values at this rank's own nodes and cells, by name. Collective."""
 
     def owned(function: dolfinx.fem.Function) -> Array:
-        return function.x.array[: nodes.owned]
+        return components_at_nodes(nodes, function)[0]
 
-    points, cells = {"c": owned(result.c)}, {}
+    points, cells = {} if result.c is None else {"c": owned(result.c)}, {}
     if result.truth is not None:
         points["c_true"] = owned(result.truth)
     for name, estimate in result.unknowns.items():
@@ -34,5 +35,7 @@ def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array]
     points["sensitivity"] = owned(result.sensitivity)
     for number, (u, fit) in enumerate(zip(result.u, result.fits, strict=True), start=1):
         suffix = f"_{number}" if number > 1 else ""
-        points |= {f"u{suffix}": owned(u), f"residual{suffix}": owned(fit.residual)}
+        parts = components_at_nodes(nodes, u)
+        points |= {f"u{suffix}" + f"[{i}]" * (len(parts) > 1): a for i, a in enumerate(parts)}
+        points[f"residual{suffix}"] = owned(fit.residual)
     return points, cells

@@ -81,10 +81,10 @@ def save_result(
 
     An earlier result in the folder moves to a subfolder, which is returned.
     """
-    comm = result.c.function_space.mesh.comm
+    comm = result.sensitivity.function_space.mesh.comm
     with holding_folder(comm, Path(folder)):
         earlier = open_folder(comm, Path(folder))
-        write_result(result, Nodes(result.c.function_space), Path(folder), {})
+        write_result(result, Nodes(result.sensitivity.function_space), Path(folder), {})
         if report:
             draw_report(comm, Path(folder))
     return earlier
@@ -147,7 +147,7 @@ def _of_unknown(estimate: Estimate) -> dict[str, Any]:
 
 def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
     settings = asdict(result.settings) | {
-        key: getattr(result.problem, key) for key in _PROBLEM_KEYS
+        key: getattr(result.problem, key, None) for key in _PROBLEM_KEYS
     }
     return {
         "format": FORMAT,

@@ -31,6 +31,11 @@ def declared(problem: Problem) -> dict[str, Unknown]:
             raise InputError(f"{key_of(name)}: {fault}")
         if not isinstance(unknown, Unknown):
             raise InputError(f"{key_of(name)} is {type(unknown).__name__}; give an Unknown")
+        if unknown.of is not None:
+            raise InputError(
+                f"{key_of(name)} wraps a Function or a Constant, which is for a FormProblem; give "
+                "it as `initial`"
+            )
     given = {key: value for key in KEYS_OF_C if (value := getattr(problem, key)) is not None}
     if given["smoothing_length"] == 0:
         del given["smoothing_length"]

@@ -9,28 +9,13 @@ import dolfinx
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.values import Value, cell_function, in_cells
+from tgss_fem.fem.values import cell_function, in_cells
 from tgss_fem.physics.builtin.declarations import declared, key_of
 from tgss_fem.physics.builtin.model import BuiltinModel
 from tgss_fem.physics.builtin.problem import Problem
 from tgss_fem.quoting import listed, quoted
 from tgss_fem.unknowns.declaration import shape_of
 from tgss_fem.unknowns.shapes import ZonesBlock
-
-
-def forward(
-    problem: Problem,
-    c: Value | Mapping[str, float] | None = None,
-    *,
-    unknowns: Mapping[str, Value | Mapping[str, float]] | None = None,
-) -> list[dolfinx.fem.Function]:
-    """The state u of each experiment. The experiments need no data.
-
-    Args:
-        c, unknowns: The values of c and of the others. One that is left out is at its `truth`, or
-            else at its `initial`.
-    """
-    return solved(problem, dict(unknowns or {}) | ({} if c is None else {"c": c}))[1]
 
 
 def solved(

@@ -1,0 +1,1 @@
+"""The user's own equations, given as UFL forms."""

@@ -1,0 +1,187 @@
+"""The checks of a `FormProblem`'s parts against one another, and its unknowns as blocks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from tgss_fem.errors import InputError, collecting_faults
+from tgss_fem.fem.dofs import Dofs
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.physics.form.pieces import Summands
+from tgss_fem.physics.form.problem import FormExperiment, FormProblem
+from tgss_fem.physics.pointwise import FixedValues, Pointwise
+from tgss_fem.quoting import printable
+from tgss_fem.unknowns.building import build, set_values
+from tgss_fem.unknowns.declaration import Unknown
+from tgss_fem.unknowns.shapes import Shaped
+
+# The result's files hold arrays of these names.
+_RESERVED = ("u", "residual", "sensitivity")
+
+
+def key_of(name: object) -> str:
+    return f'unknowns["{printable(str(name))}"]'
+
+
+def declared(problem: FormProblem) -> dict[str, Unknown]:
+    """Each unknown with its Function or Constant, and with its start."""
+    if not isinstance(problem.state, dolfinx.fem.Function):
+        raise InputError(
+            f"state is {type(problem.state).__name__}; give a dolfinx.fem.Function, and write "
+            "the residual with it in place of a trial function"
+        )
+    experiments = problem.experiments
+    if not (
+        isinstance(experiments, Sequence)
+        and experiments
+        and all(isinstance(e, FormExperiment) for e in experiments)
+    ):
+        raise InputError("experiments: give a list of at least one FormExperiment")
+    if not isinstance(problem.unknowns, Mapping):
+        raise InputError('unknowns: give a dict from names to Functions, as in {"m": m}')
+    found, taken = {}, {id(problem.state): "the state"}
+    for name, given in problem.unknowns.items():
+        key, unknown = key_of(name), given if isinstance(given, Unknown) else Unknown(given)
+        if not (isinstance(name, str) and name.isidentifier()) or name in _RESERVED:
+            raise InputError(
+                f"{key}: give a name of letters, digits and _, other than {', '.join(_RESERVED)}"
+            )
+        start = _start(unknown.of, problem.mesh, key)
+        if (other := taken.setdefault(id(unknown.of), key)) != key:
+            raise InputError(f"{key} is also {other}; give each its own Function or Constant")
+        found[name] = unknown if unknown.initial is not None else replace(unknown, initial=start)
+    return found
+
+
+def _start(of: Any, mesh: dolfinx.mesh.Mesh, key: str) -> Any:
+    if isinstance(of, dolfinx.fem.Constant):
+        if of.ufl_shape:
+            raise InputError(
+                f"{key} has the shape {of.ufl_shape}; make a scalar Constant of each component, "
+                "and join them with ufl.as_vector"
+            )
+        return float(of.value)
+    if not isinstance(of, dolfinx.fem.Function):
+        raise InputError(
+            f"{key} is {type(of).__name__}; give the Function or the Constant that stands in the "
+            "residual, or wrap it as in Unknown(m, lower=0)"
+        )
+    if of.function_space.mesh is not mesh:
+        raise InputError(f"{key} is on another mesh than the state; give both the same")
+    return of
+
+
+def blocks_of(nodes: Nodes, unknowns: Mapping[str, Unknown]) -> dict[Any, Shaped]:
+    """The block of each Function and Constant."""
+    blocks = {}
+    with collecting_faults() as checked:
+        for name, unknown in unknowns.items():
+            with checked():
+                space = getattr(unknown.of, "function_space", None)
+                shape = "constant" if space is None else "field"
+                block = blocks[unknown.of] = build(
+                    nodes, name, key_of(name), unknown, shape, True, space
+                )
+                set_values(block, unknown)
+    return blocks
+
+
+def check_residual(residual: Summands, state: dolfinx.fem.Function, key: str) -> None:
+    for _, piece in residual:
+        if len(piece.arguments) > 1 or any(each.number() for each in piece.arguments):
+            raise InputError(
+                f"{key} has a trial function; write the state in its place, and move the right "
+                "side to the left"
+            )
+        if not piece.arguments:
+            raise InputError(
+                f"{key} has a term with no test function; give each one, or for an energy give "
+                "ufl.derivative(energy, state)"
+            )
+        if piece.arguments[0].ufl_function_space() != state.function_space:
+            raise InputError(
+                f"{key} has a test function of another space; make it with "
+                "ufl.TestFunction(state.function_space)"
+            )
+    if not any(piece.has(state) for _, piece in residual):
+        raise InputError(
+            f"{key} does not hold the state; write it with the very Function that is given as "
+            "`state`, or with ufl.split of that"
+        )
+
+
+def check_knowns(
+    problem: FormProblem, nodes: Nodes, residuals: Sequence[Summands], sought: Mapping[str, Any]
+) -> None:
+    """`sought` holds the state and the unknowns, by what messages call them."""
+    terminals = {id(t): t for residual in residuals for _, p in residual for t in p.terminals}
+    for key, each in sought.items():
+        if terminals.pop(id(each), None) is None:
+            raise InputError(
+                f"{key} is in no experiment's residual, so the data say nothing about it; write "
+                "the residual with this very Function or Constant, or remove it"
+            )
+    for known in terminals.values():
+        if isinstance(known, dolfinx.fem.Function):
+            _check_apart(nodes, known, sought)
+            known.x.scatter_forward()
+    own = [each._cpp_object for each in sought.values()]
+    first: dict[int, tuple[int, int]] = {}
+    changed = []
+    for number, experiment in enumerate(problem.experiments, start=1):
+        for known, checksum in experiment._seen:
+            earlier, before = first.setdefault(id(known), (number, checksum))
+            if before != checksum and not any(known is each for each in own):
+                changed.append((number, earlier))
+    if changed := [pair for pairs in nodes.comm.allgather(changed) for pair in pairs]:
+        later, earlier = min(changed)
+        raise InputError(
+            f"experiment[{earlier}] and experiment[{later}] share a Function or a Constant whose "
+            "value was changed in between, so both would see its last value; make a new one for "
+            "each experiment"
+        )
+
+
+def _check_apart(nodes: Nodes, known: dolfinx.fem.Function, sought: Mapping[str, Any]) -> None:
+    for key, each in sought.items():
+        shared = hasattr(each, "x") and np.may_share_memory(known.x.array, each.x.array)
+        if nodes.comm.allreduce(shared, MPI.LOR):
+            raise InputError(
+                f"a residual holds a part of {key} from its method sub or split, which UFL takes "
+                "for another Function; use ufl.split"
+            )
+
+
+def fixed_values(
+    dofs: Dofs, bcs: object, sought: Mapping[str, Any], key: str
+) -> FixedValues | None:
+    """Where conditions overlap, the last one holds."""
+    if not (
+        isinstance(bcs, Sequence) and all(isinstance(bc, dolfinx.fem.DirichletBC) for bc in bcs)
+    ):
+        raise InputError(f"{key}: give a list of what dolfinx.fem.dirichletbc returns")
+    values, held = np.zeros(len(dofs.numbers)), np.zeros(dofs.owned, dtype=bool)
+    for index, bc in enumerate(bcs):
+        entries, owned = bc.dof_indices()
+        if not dofs.space._cpp_object.contains(bc.function_space):
+            raise InputError(
+                f"{key}[{index}] is for another space; make it for the state's, or a sub-space of "
+                "that"
+            )
+        if not dofs.comm.allreduce(owned):
+            raise InputError(f"{key}[{index}] fixes nothing; check how its dofs were located")
+        for name, each in sought.items():
+            if bc.g is each._cpp_object:
+                raise InputError(
+                    f"{key}[{index}] takes its values from {name}, which a Dirichlet condition "
+                    "cannot follow; impose it in the residual, as by a penalty term"
+                )
+        bc.set(values)
+        held[entries[:owned]] = True
+    entries = np.flatnonzero(held)
+    return FixedValues(held, [(entries, Pointwise(values[entries]))]) if bcs else None

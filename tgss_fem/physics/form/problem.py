@@ -1,0 +1,101 @@
+"""The description of an inverse problem for any steady equation R(u, unknowns; v) = 0."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar
+
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from tgss_fem.fem.observations import Measurements
+from tgss_fem.unknowns.declaration import Unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Functionals:
+    """Measurements that are linear in the state. Every rank passes the same.
+
+    Attributes:
+        of: Each is a form in the state with no test function, such as u * ds(1), or a point's
+            coordinates.
+        values: Shape (n,). NaN marks a missing measurement.
+        weights: Shape (n, len(of)): each measurement is a row times the items of `of`, as for a
+            difference of two. By default each item is one measurement.
+    """
+
+    of: Sequence[ufl.Form | ArrayLike]
+    values: ArrayLike | None = None
+    _: KW_ONLY
+    weights: ArrayLike | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FormExperiment:
+    """One equation for the state, and what was measured of its solution.
+
+    Attributes:
+        residual: A form in the state and a test function, which is zero at the solution.
+        data: `Measurements` at points, `Functionals`, or a Function, each of whose entries is one
+            measurement.
+        sigma: The noise's standard deviation: a number, or an array like the values. 0 means exact
+            data, and None has it estimated.
+        bcs: Dirichlet conditions, from `dolfinx.fem.dirichletbc`.
+        component: Which of the state's components the points or the Function measure: one, or one
+            for each column of the values. By default all.
+        reference: The same measurements, taken where the unknowns were at their start. Only the
+            change from them is then fitted, so an error that repeats drops out.
+        outliers: "drop" to have them found and left out, or "keep".
+    """
+
+    residual: ufl.Form
+    data: "Measurements | Functionals | dolfinx.fem.Function | None" = None
+    sigma: float | ArrayLike | None = None
+    _: KW_ONLY
+    bcs: Sequence[dolfinx.fem.DirichletBC] = ()
+    component: int | Sequence[int] | None = None
+    reference: "ArrayLike | dolfinx.fem.Function | None" = None
+    outliers: str = "drop"
+    _seen: list[tuple[Any, int]] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # Forms refer to their Functions and Constants. A loop that changes one of them between
+        # experiments would give them all its last value, which these checksums expose.
+        form, bcs = self.residual, self.bcs if isinstance(self.bcs, Sequence) else ()
+        known = [*form.coefficients(), *form.constants()] if isinstance(form, ufl.Form) else []
+        known = [each._cpp_object for each in known if hasattr(each, "_cpp_object")]
+        known += [bc.g for bc in bcs if isinstance(bc, dolfinx.fem.DirichletBC)]
+        object.__setattr__(self, "_seen", [(each, _checksum(each)) for each in known])
+
+
+def _checksum(known: Any) -> int:
+    return zlib.crc32(np.ascontiguousarray(known.x.array if hasattr(known, "x") else known.value))
+
+
+@dataclass(frozen=True, eq=False)
+class FormProblem:
+    """Experiments that share their unknowns. Neither the state nor the unknowns are changed.
+
+    Attributes:
+        state: The Function that the residuals are solved for. Newton's method starts from it.
+        unknowns: By name, each a Function or a Constant that holds its start, or an `Unknown` that
+            wraps one.
+        null_space: The changes of the state that the equations cannot tell: "constants", or a list
+            of Functions, such as rigid motions. The state is taken orthogonal to them.
+        petsc_options: Options for the KSP and the SNES, such as {"pc_type": "gamg"}.
+    """
+
+    state: dolfinx.fem.Function
+    unknowns: Mapping[str, "dolfinx.fem.Function | dolfinx.fem.Constant | Unknown"]
+    experiments: Sequence[FormExperiment]
+    _: KW_ONLY
+    null_space: str | Sequence[dolfinx.fem.Function] = ()
+    petsc_options: Mapping[str, object] = field(default_factory=dict)
+    noise_norm: ClassVar[None] = None
+    notes: ClassVar[Sequence[str]] = ()
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        return self.state.function_space.mesh
