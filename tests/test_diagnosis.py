@@ -179,5 +179,7 @@ def test_priors_that_do_not_go_together_are_refused(image):
 
 @pytest.mark.parametrize(("prior", "method"), [("none", "adaptive"), (None, "tpg-nesterov")])
 def test_a_run_that_regularises_by_stopping_promises_no_interval(image, prior, method):
-    result = invert(plate(image + NOISE, cells=20, problem={"prior": prior}), Settings(method=method))
+    result = invert(
+        plate(image + NOISE, cells=20, problem={"prior": prior}), Settings(method=method)
+    )
     assert result.unknowns["c"].low is None and result.unknowns["c"].prior["kind"] == "none"

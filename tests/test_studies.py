@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from support import ROOT, python
 
-from tgss_fem import Settings, StopReason, invert
-from tgss_fem.benchmarks.robustness import attempt, best_nesterov_error, random_problem
+from tgss_fem import Settings, StopReason
+from tgss_fem.benchmarks.robustness import attempt, random_problem
 from tgss_fem.cli import main
 
 

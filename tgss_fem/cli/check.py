@@ -54,7 +54,7 @@ def run(comm: Comm, arguments: Namespace) -> int:
     say(
         comm,
         *(f"Note: {note}" for note in notes),
-        f"The input is well formed. {pictures}",
+        f"The input is well formed{', but read the notes above' * bool(notes)}. {pictures}",
         f"Next: tgss invert {shlex.quote(str(file.path))}{out}",
     )
     return 0

@@ -72,6 +72,17 @@ class View:
         """NaN outside the mesh."""
         return self._raster.image(quantity(self._arrays) if len(self._cells) else np.empty(0))
 
+    def curve(self, quantity: Quantity, through: Array, along: int) -> tuple[Array, Array]:
+        """Its values on the row (`along` = 0) or the column of pixels that is nearest to a point."""
+        window, across = self.window, 1 - along
+        image, inside = (a.T if along else a for a in (self.image(quantity), self.inside))
+        rows = np.flatnonzero(inside.any(axis=1))
+        levels, places = (
+            window.low[i] + (np.arange(count) + 0.5) / count * (window.high - window.low)[i]
+            for i, count in zip((across, along), image.shape, strict=True)
+        )
+        return places, image[rows[np.argmin(np.abs(levels[rows] - through[window.axes[across]]))]]
+
     def cell_edges(self) -> Array:
         """The pixels at which another cell begins; none if that would be most of them."""
         cells = self._raster.image(self._cells)

@@ -1,8 +1,8 @@
 """One picture, laid out in pixels from the top down, and sheets of several."""
 
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +23,9 @@ from tgss_fem.quoting import printable
 
 WIDTH, LEFT, TOP, INNER = 720, 84, 52, 600
 BLUE, RED, GREY = "#1f5fa8", "#b3261e", "#6b7280"
-_ROOM, _DPI = 1100, 130
+_ROOM, _DPI = 1250, 130
 _TALLEST, _NARROWEST, _GAP, _BELOW_AXES = 480, 110, 40, 72
+_FACE = (255, 200)
 _MOST_LEGEND_ROWS = 10
 
 # The layout must not depend on a user's matplotlibrc, and a $ in a user's text is no formula.
@@ -36,7 +37,11 @@ matplotlib.rcParams.update(
 
 @dataclass(frozen=True)
 class Window:
-    """A rectangle of the canvas that shows two coordinate axes, from `low` to `high`."""
+    """A rectangle of the canvas that shows two coordinate axes, from `low` to `high`.
+
+    Attributes:
+        labelled: For each axis, false if a neighbour that shares it has the labels.
+    """
 
     axes: tuple[int, int]
     low: Array
@@ -45,7 +50,7 @@ class Window:
     top: int
     width: int
     height: int
-    among_three: bool = False
+    labelled: tuple[bool, bool] = (True, True)
 
     @property
     def normal(self) -> int:
@@ -66,9 +71,8 @@ def windows(low: Array, high: Array, axes: Sequence[int]) -> list[Window]:
     sides = (high - low)[list(axes)]
 
     def window(pair: tuple[int, int], left: int, top: int, width: int, height: int) -> Window:
-        return Window(
-            pair, low[list(pair)], high[list(pair)], left, top, width, height, len(axes) == 3
-        )
+        labelled = (len(axes) == 2 or pair != (0, 1), len(axes) == 2 or pair != (1, 2))
+        return Window(pair, low[list(pair)], high[list(pair)], left, top, width, height, labelled)
 
     if len(axes) == 2:
         sizes = np.maximum(sides * min(INNER / sides[0], _TALLEST / sides[1]), _NARROWEST)
@@ -84,9 +88,25 @@ def windows(low: Array, high: Array, axes: Sequence[int]) -> list[Window]:
     ]
 
 
+def face_windows(low: Array, high: Array) -> Iterator[tuple[Window, Window]]:
+    """For x, y and z, a row with the box's lower and its upper face."""
+    margin = 0.06 * (high - low)
+    low, high, top = low - margin, high + margin, TOP
+    for pair in ((1, 2), (0, 2), (0, 1)):
+        start, end = low[list(pair)], high[list(pair)]
+        sizes = (end - start) * np.min(_FACE / (end - start))
+        width, height = map(int, np.maximum(sizes, _NARROWEST))
+        left = LEFT + (_FACE[0] - width) // 2
+        first = Window(pair, start, end, left, top, width, height)
+        yield first, replace(first, left=left + INNER - _FACE[0])
+        top += height + _BELOW_AXES + 22
+
+
 class Canvas:
-    """Attributes:
-    legend: The artists to list below all else, by their labels.
+    """A title, and axes below it.
+
+    Attributes:
+        legend: The artists to list below all else, by their labels.
     """
 
     def __init__(self, title: str) -> None:
@@ -115,15 +135,9 @@ class Canvas:
         axes = self._add(window.left, window.top + 22 * bool(title), window.width, window.height)
         axes.set_title(title, size=10, pad=4, y=1)
         axes.set(xlim=window.extent[:2], ylim=window.extent[2:], autoscale_on=False)
-        # The plan shares x with the elevation below it, and the elevations share z.
-        if window.among_three and window.axes == (0, 1):
-            axes.tick_params(labelbottom=False)
-        else:
-            axes.set_xlabel("xyz"[window.axes[0]])
-        if window.among_three and window.axes == (1, 2):
-            axes.tick_params(labelleft=False)
-        else:
-            axes.set_ylabel("xyz"[window.axes[1]])
+        across, up = window.labelled
+        axes.tick_params(labelbottom=across, labelleft=up)
+        axes.set(xlabel="xyz"[window.axes[0]] * across, ylabel="xyz"[window.axes[1]] * up)
         self._plain.append((axes, window.width, window.height))
         return axes
 
@@ -162,13 +176,11 @@ class Canvas:
 
     def image(self) -> Image.Image:
         for axes, width, height in self._plain:
-            if axes.axison:
-                label_ticks(axes.xaxis, width)
-                label_ticks(axes.yaxis, height)
-                # Upright, as on a map: then a label of any length fits in the margin.
-                axes.tick_params("y", labelrotation=90)
-                for label in axes.get_yticklabels():
-                    label.set_verticalalignment("center")
+            label_ticks(axes.xaxis, width)
+            if axes.yaxis.get_visible() and axes.yaxis.get_tick_params().get("labelleft"):
+                label_ticks(axes.yaxis, height, upright=True)
+            else:
+                axes.yaxis.set_ticks([])
         if self.legend:
             self._add_legend()
         canvas = FigureCanvasAgg(self._figure)

@@ -15,7 +15,7 @@ from tgss_fem.io.pictures.canvas import write_sheet
 from tgss_fem.io.pictures.maps import draw_map, draw_places
 from tgss_fem.io.pictures.overlays import Groups, Overlay, add_sources, by_kind
 from tgss_fem.io.pictures.readings import Sensors
-from tgss_fem.io.pictures.scales import around_zero, classes, spanning
+from tgss_fem.io.pictures.scales import Scale, around_zero, classes, spanning
 from tgss_fem.io.results.stored import FIELDS, Mark, Stored, check_picture, numbered
 
 _ENTRY_COLOURS = [to_hex(color_sequences["tab10"][i]) for i in (1, 0, 2, 3, 4, 9, 5, 8)]
@@ -56,8 +56,9 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
     yield draw_places(body, title, Overlay(_by_entry(marks, stored.summary["places"])))
     if source in body:
         values = body(source)
-        scale = around_zero(values) if values.min() < 0 else spanning(values.clip(0), level=True)
-        yield draw_map(body, f"Experiment {number}: source", named(source), scale)
+        scale = around_zero(values) if values.min() < 0 else Scale(0.0, values.max())
+        overlay = Overlay(by_kind([mark for mark in marks if mark.kind == "source"]))
+        yield draw_map(body, f"Experiment {number}: source", named(source), scale, overlay)
     if (readings := stored.readings(number)) is not None:
         values = readings.measured
         low, high = np.quantile(values, [_WILD, 1 - _WILD], method="nearest")

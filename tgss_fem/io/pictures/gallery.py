@@ -16,7 +16,7 @@ from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
 from tgss_fem.io.results.stored import FIELDS, PICTURES, Readings, Stored, numbered
 from tgss_fem.io.results.wording import numbers_of
 
-MOST_EXPERIMENTS = 4
+MOST_EXPERIMENTS, _MOST_COMPONENTS = 4, 4
 # Noise stays within so many σ.
 _NOISE = 4.0
 _LEAST_SENSITIVITY = 1e-4
@@ -90,10 +90,10 @@ class Gallery:
             lines = "the body's edges and " + ("the cuts" if body.dimension == 3 else "sections")
             image = draw_places(body, "Sensors, sources and boundaries", overlay)
             yield Picture(image, f"Where everything is. The lines are {lines}.")
-        if "u" in body:
-            of = " of experiment 1" if len(summary["experiments"]) > 1 else ""
-            scale = spanning(body("u"), colours="inferno", level=True)
-            image = draw_map(body, f"State u{of}", named("u"), scale, self._marks_of(1))
+        of = " of experiment 1" if len(summary["experiments"]) > 1 else ""
+        for u in filter(body.__contains__, ["u", *(f"u[{i}]" for i in range(_MOST_COMPONENTS))]):
+            scale = spanning(body(u), colours="inferno", level=True)
+            image = draw_map(body, f"State {u}{of}", named(u), scale, self._marks_of(1))
             yield Picture(image, "What the model gives for the estimates.")
         fields = {n: e for n, e in summary["unknowns"].items() if e["shape"] == "field"}
         if fields and "sensitivity" in body and body("sensitivity").any():

@@ -20,6 +20,8 @@ type Groups = Mapping[str, tuple[str, Sequence[Mark]]]
 
 # More than this would hide what is under them.
 MOST_DOTS = 600
+# What spans less of a view, such as a borehole, gets a star.
+_TINY = 0.015
 _KINDS = {
     "source": ("source", "#e0218a"),
     "point": ("point source", "#e0218a"),
@@ -79,17 +81,18 @@ class Overlay:
             (canvas.legend["sensor"],) = axes.plot(x, 0 * x + 0.025, ms=3, transform=along, **_DOT)
         for label, (colour, marks) in self.groups.items():
             x = _places(body, marks)[:, axis]
-            (canvas.legend[label],) = axes.plot(x, 0 * x + 0.97, "v", c=colour, transform=along)
+            (canvas.legend[label],) = axes.plot(x, 0 * x + 0.93, "v", c=colour, transform=along)
 
     def on_view(self, canvas: Canvas, axes: Axes, body: Body, view: View) -> None:
         """Of what is in space, a view shows only the outline of the sources that it meets."""
         pair, flat = list(view.window.axes), len(body.axes) == 2
         for label, (colour, marks) in self.groups.items():
             kind = marks[0].kind
-            if kind == "source" and _outline(axes, view, marks, colour):
+            points = _places(body, marks)[:, pair]
+            tiny = all(np.ptp(points, axis=0) < _TINY * (view.window.high - view.window.low))
+            if kind == "source" and not (flat and tiny) and _outline(axes, view, marks, colour):
                 canvas.legend[label] = Line2D([], [], color=colour)
-            elif flat and kind in ("source", "point"):
-                points = _places(body, marks)[:, pair]
+            elif flat and (tiny or kind in ("source", "point")):
                 (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_STAR)
             elif flat:
                 canvas.legend[label] = Line2D([], [], color=colour, linewidth=3)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,18 @@ from matplotlib.patches import Rectangle
 from PIL import Image
 
 from tgss_fem.io.pictures.body import Body, spanned_axes
-from tgss_fem.io.pictures.canvas import BLUE, GREY, RED, Canvas, Window, windows
+from tgss_fem.io.pictures.canvas import BLUE, GREY, RED, Canvas, Window, face_windows, windows
 from tgss_fem.io.pictures.maps import line_chart, show_space, show_view
 from tgss_fem.io.pictures.overlays import MOST_DOTS, Overlay, thinned
 from tgss_fem.io.pictures.scales import Scale
 from tgss_fem.io.results.stored import Array
 
 _MOST_POINTS = 8000
+_AREA = 250**2  # in pixels, that dots take in space or along a curve
 # Points are an image if they fill at least this share of the grid that their coordinates span.
 _FILLED = 0.25
+# A ball's surface is nowhere nearer to its middle than 1/√3 of its box's half-width.
+_HOLLOW = 0.55
 OUTLIER: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "none", "mec": RED, "mew": 1.6, "ms": 10}
 
 
@@ -47,6 +51,14 @@ class Sensors:
         self._axes = [axis for axis in spanned_axes(points) if axis in body.axes]
         self._grid = self._as_grid() if len(points) > MOST_DOTS and len(self._axes) > 1 else None
 
+    @cached_property
+    def hide_each_other(self) -> bool:
+        """As repeated readings do, and those of one set of electrodes."""
+        if len(self._body.axes) == 1:
+            return False
+        steps = np.round((self._points - self._low) / (self._high - self._low).max() * 2**20)
+        return len(np.unique(steps.astype(int) @ [2**42, 2**21, 1])) < 0.75 * len(steps)
+
     def _as_grid(self) -> _Grid | None:
         lines, indices = [], []
         for axis, x in enumerate(self._points.T):
@@ -71,25 +83,31 @@ class Sensors:
         wild = np.flatnonzero([] if outliers is None else outliers)
         wild = wild[thinned(len(wild), MOST_DOTS)]
         values, some = np.clip(values, scale.low, scale.high), thinned(len(values), _MOST_POINTS)
+        if self.hide_each_other:
+            axes = canvas.chart(xlabel="measurement, in the order given")
+            axes.set_yscale("log" if scale.logarithmic else "linear")
+            axes.plot(some + 1, values[some], "o", color=BLUE, ms=_size(len(some), _AREA) * 0.6)
+            _ring(canvas, axes, np.column_stack([wild + 1, values[wild]]))
+            return canvas.image()
         if len(body.axes) == 1:
             axes, x = line_chart(canvas, body, scale, overlay), self._points[:, body.axes[0]]
             if self._beyond:
                 ends = body.low[body.axes[0]], body.high[body.axes[0]]
                 canvas.legend["the mesh"] = axes.axvspan(*ends, color="#dde1e6", zorder=0)
-            axes.plot(x[some], values[some], "o", color=BLUE, ms=_size(len(some)) / 2)
+            axes.plot(x[some], values[some], "o", color=BLUE, ms=_size(len(some), _AREA) * 0.6)
             _ring(canvas, axes, np.column_stack([x, values])[wild])
             return canvas.image()
         if len(body.axes) == 2 or len(self._axes) == 2:
             axes, window = self._plane(canvas, overlay)
             self._fill(axes, window, values, scale, np.arange(len(values)))
             _ring(canvas, axes, self._points[wild][:, window.axes])
-        elif self._grid is not None:
-            for axes, window, chosen in self._layers(canvas, self._grid, overlay):
+        elif parts := [*self._faces(canvas)] or [*self._layers(canvas, overlay)]:
+            for axes, window, chosen in parts:
                 self._fill(axes, window, values, scale, chosen)
                 _ring(canvas, axes, self._points[np.intersect1d(wild, chosen)][:, window.axes])
         else:
             axes = show_space(canvas, body, np.array([self._low, self._high]))
-            axes.scatter(*self._points[some].T, depthshade=False, **_dots(values[some], scale, 0.6))
+            axes.scatter(*self._points[some].T, depthshade=False, **_dots(values[some], scale))
             _ring(canvas, axes, self._points[wild])
         canvas.key(scale)
         return canvas.image()
@@ -111,11 +129,24 @@ class Sensors:
             canvas.legend["extent of the mesh"] = axes.add_patch(frame)
         return axes, window
 
-    def _layers(
-        self, canvas: Canvas, grid: _Grid, overlay: Overlay
-    ) -> Iterator[tuple[Axes, Window, Array]]:
+    def _faces(self, canvas: Canvas) -> Iterator[tuple[Axes, Window, Array]]:
+        """If the points surround the body: each side, with the points that are nearest to it."""
+        offsets = (2 * self._points - self._low - self._high) / (self._high - self._low)
+        if len(self._axes) < 3 or np.abs(offsets).max(axis=1).min() < _HOLLOW:
+            return
+        facing = np.abs(offsets).argmax(axis=1)
+        for normal, row in enumerate(face_windows(self._low, self._high)):
+            for sign, side, window in zip((-1, 1), ("low", "high"), row, strict=True):
+                chosen = np.flatnonzero((facing == normal) & (sign * offsets[:, normal] > 0))
+                planes = {self._body.plane(p, normal) for p in self._points[chosen[:MOST_DOTS]]}
+                title = planes.pop() if len(planes) == 1 else f"{side} {'xyz'[normal]}"
+                yield canvas.map(window, title), window, chosen
+
+    def _layers(self, canvas: Canvas, overlay: Overlay) -> Iterator[tuple[Axes, Window, Array]]:
         """The three of a voxel image that are nearest to the body's cuts, with their points."""
-        body = self._body
+        body, grid = self._body, self._grid
+        if grid is None:
+            return
         for window, view in zip(windows(self._low, self._high, body.axes), body.views, strict=True):
             normal = window.normal
             layer = np.argmin(np.abs(grid.lines[normal] - body.focus[normal]))
@@ -127,7 +158,8 @@ class Sensors:
     def _fill(self, axes: Axes, window: Window, values: Array, scale: Scale, chosen: Array) -> None:
         if (grid := self._grid) is None:
             some = chosen[thinned(len(chosen), _MOST_POINTS)]
-            axes.scatter(*self._points[some][:, window.axes].T, **_dots(values[some], scale))
+            style = _dots(values[some], scale, window.width * window.height)
+            axes.scatter(*self._points[some][:, window.axes].T, **style)
             return
         across, up = window.axes
         image = np.full((len(grid.lines[up]), len(grid.lines[across])), np.nan)
@@ -138,13 +170,13 @@ class Sensors:
         axes.set(**limits)
 
 
-def _size(count: int) -> float:
-    """The diameter of a dot among so many, in points."""
-    return float(np.clip(150 / np.sqrt(count), 2.5, 9))
+def _size(count: int, area: float) -> float:
+    """The diameter in points of a dot among so many, on so many pixels."""
+    return float(np.clip(0.33 * np.sqrt(area / max(count, 1)), 2, 9))
 
 
-def _dots(values: Array, scale: Scale, shrink: float = 1.0) -> dict[str, Any]:
-    style = {"s": (shrink * _size(len(values))) ** 2, "edgecolors": GREY, "zorder": 3}
+def _dots(values: Array, scale: Scale, area: float = _AREA) -> dict[str, Any]:
+    style = {"s": _size(len(values), area) ** 2, "edgecolors": GREY, "zorder": 3}
     style["linewidths"] = 0.5 if len(values) <= MOST_DOTS else 0
     return style | {"c": values, "cmap": scale.colours, "norm": scale.norm}
 

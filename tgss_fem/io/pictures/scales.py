@@ -1,13 +1,12 @@
 """From values to colours, and to the labels of ticks."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator, NullFormatter
 
 from tgss_fem.io.results.stored import Array
 
@@ -16,6 +15,7 @@ _WIDE = 30
 _MOST_DECADES = 8
 # A scale that spanned only a tiny difference would make it look large.
 _LEAST_SPAN = 0.02
+_LETTER = 12  # in pixels
 
 
 @dataclass(frozen=True)
@@ -72,26 +72,37 @@ def tick_text(value: float, span: float = 0.0) -> str:
     if abs(value) < 1e-9 * span:
         return "0"
     text = f"{value:,.12g}".replace(",", "\u202f") if 1e4 <= abs(value) < 1e8 else f"{value:.12g}"
-    return (f"{value:.6g}" if len(text) > 8 and span > 1e-3 * abs(value) >= 1e5 else text).replace(
-        "-", "−"
-    )
+    if abs(value) >= 1e8 and span > 1e-3 * abs(value):
+        text = f"{value:.6g}"
+    return text.replace("-", "−")
 
 
-def label_ticks(axis: Axis, pixels: float) -> None:
-    """As many as there is room for along so many pixels."""
+def label_ticks(axis: Axis, pixels: float, upright: bool = False) -> None:
+    """As many as there is room for along so many pixels.
+
+    Args:
+        upright: Turn the labels of a y axis along it, as on a map, so that any fits in the margin.
+    """
     low, high = sorted(axis.get_view_interval())
+    span, counts = high - low, range(max(min(int(pixels / 55), 6), 1), 0, -1)
+    locators: list[Locator] = [MaxNLocator(n, steps=[1, 2, 5, 10], min_n_ticks=2) for n in counts]
     if axis.get_scale() == "log":
-        decades = math.log10(high / low)
-        steps = (1, 2, 5) if decades < 2 else (1,)
-        linear = MaxNLocator(4) if decades < 0.7 else None
-        axis.set_major_locator(linear or LogLocator(subs=steps, numticks=max(int(pixels / 90), 3)))
         axis.set_minor_formatter(NullFormatter())
-        axis.set_major_formatter(FuncFormatter(lambda value, _: tick_text(value)))
-        return
-    axis.set_major_formatter(FuncFormatter(lambda value, _: tick_text(value, high - low)))
-    for count in range(max(min(int(pixels / 55), 6), 1), 0, -1):
-        axis.set_major_locator(locator := MaxNLocator(count, steps=[1, 2, 5, 10], min_n_ticks=2))
-        ticks = locator.tick_values(low, high)
-        longest = max(len(tick_text(tick, high - low)) for tick in ticks)
-        if 12 * (longest + 1) < pixels * (ticks[1] - ticks[0]) / (high - low):
+        if high > 10 * low:
+            span, locators = 0.0, [LogLocator(numticks=n + 1) for n in counts]
+            locators[:0] = [LogLocator(subs=subs, numticks=99) for subs in ((1, 2, 5), (1, 3))]
+    for locator in locators:
+        ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
+        start, *along, end = axis.get_transform().transform(np.array([low, *ticks, high]))
+        places = pixels * (np.array(along) - start) / (end - start)
+        labels = [tick_text(tick, span) for tick in ticks]
+        halves = np.array([len(label) for label in labels]) * _LETTER / 2
+        # An upright label that would reach the title or the other axis's labels moves inwards.
+        below, above = (upright & (halves - room > _LETTER) for room in (places, pixels - places))
+        places += halves * below - halves * above
+        if np.all(np.diff(places) > halves[1:] + halves[:-1] + _LETTER):
             break
+    axis.set_ticks(ticks, labels)
+    if upright:
+        for label, up, down in zip(axis.get_ticklabels(), below, above, strict=True):
+            label.set(rotation=90, va="bottom" if up else "top" if down else "center")

@@ -1,18 +1,18 @@
 """The pictures of each zoned or field unknown, and what they show in words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import to_rgba
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from PIL import Image
 
-from tgss_fem.io.pictures.body import Body, named
+from tgss_fem.io.pictures.body import Body, Quantity, named
 from tgss_fem.io.pictures.canvas import BLUE, GREY, Canvas
 from tgss_fem.io.pictures.departures import CLASSES, FIXED, NO_DEPARTURE, SAY_LITTLE, Departures
-from tgss_fem.io.pictures.maps import draw_map, line_chart
+from tgss_fem.io.pictures.maps import draw_map
 from tgss_fem.io.pictures.overlays import Overlay
 from tgss_fem.io.pictures.scales import classes, spanning
 from tgss_fem.io.results.stored import Array
@@ -63,7 +63,13 @@ class Varying:
         return body.middle_of(np.flatnonzero(~(contrast < 0.95 * contrast.max())))
 
     def pictures(self, overlay: Overlay) -> list[Picture]:
-        return [self._curve(overlay)] if len(self._body.axes) == 1 else list(self._maps(overlay))
+        body = self._body
+        if len(body.axes) > 1:
+            return list(self._maps(overlay))
+        canvas = Canvas(f"{self.name}: estimate")
+        overlay.on_line(canvas, self._chart(canvas, body.axes[0], body.curve), body)
+        caption = _DEPARTURES if self.departures else f"The estimate of {self.name}."
+        return [Picture(canvas.image(), caption)]
 
     def sentences(self) -> Iterator[str]:
         body, name, stem, departures = self._body, self.name, self._stem, self.departures
@@ -121,6 +127,8 @@ class Varying:
             kinds = replace(kinds, named={k: v for k, v in kinds.named.items() if v in present})
             title = f"{name}: departure from {self.departures.background:.4g}"
             yield Picture(draw_map(body, title, self.departures, kinds, overlay), _DEPARTURES)
+            if body.dimension == len(body.axes):
+                yield from self._profile()
         if truth and not zones:
             image = draw_map(body, f"{name}: truth", named(truth), scale)
             yield Picture(image, "The truth that the problem gives, on the estimate's scale.")
@@ -133,31 +141,43 @@ class Varying:
                 caption = f"At each place, {name} is {bound} this. Both ends share a scale."
                 yield Picture(image, caption)
 
-    def _curve(self, overlay: Overlay) -> Picture:
-        body, canvas = self._body, Canvas(f"{self.name}: estimate")
-        arrays = {end: self._array(end) for end in ("", "_true", "_low", "_high")}
+    def _profile(self) -> Iterator[Picture]:
+        """Along the longer side of the first view, past the place that stands out most."""
+        body, view = self._body, self._body.views[0]
+        if not view.inside.any():
+            return
+        peak, along = body.points[self.peak()], int(view.window.height > view.window.width)
+        planes = filter(None, [body.plane(peak, view.window.axes[1 - along]), view.title])
+        canvas = Canvas(f"{self.name} along {', '.join(planes)}")
+        self._chart(canvas, view.window.axes[along], lambda each: view.curve(each, peak, along))
+        yield Picture(canvas.image(), "The estimate and its interval, along one line.")
+
+    def _chart(
+        self, canvas: Canvas, axis: int, curve: Callable[[Quantity], tuple[Array, Array]]
+    ) -> Axes:
         curves: dict[str, Array] = {}
-        for end, array in arrays.items():
-            if array is not None:
-                x, curves[end] = body.curve(named(array))
-        axes = line_chart(canvas, body, spanning(*curves.values()), overlay)
-        legend, caption = canvas.legend, f"The estimate of {self.name}."
+        for end in ("", "_true", "_low", "_high"):
+            if array := self._array(end):
+                x, curves[end] = curve(named(array))
+        scale, legend = spanning(*curves.values()), canvas.legend
+        axes = canvas.chart(xlabel="xyz"[axis], yscale="log" if scale.logarithmic else "linear")
+        axes.update_datalim([(x[0], scale.low), (x[-1], scale.high)])
+        axes.margins(0.02, 0.12)
         (legend["estimate"],) = axes.plot(x, curves[""], color=BLUE)
         if "_low" in curves:
             ends = curves["_low"], curves["_high"]
-            legend["95 % interval"] = axes.fill_between(x, *ends, color=BLUE, alpha=0.25, lw=0)
+            legend["95 % interval"] = axes.fill_between(x, *ends, color=BLUE, alpha=0.3, lw=0)
         if "_true" in curves:
             (legend["truth"],) = axes.plot(x, curves["_true"], "k--", linewidth=1)
         if (departures := self.departures) is not None:
             legend["background"] = axes.axhline(departures.background, color=GREY, linestyle=":")
-            _, found = body.curve(departures)
+            _, found = curve(departures)
             for number, (label, colour) in enumerate(CLASSES.items()):
                 if number != NO_DEPARTURE and (here := found == number).any():
-                    style: dict[str, Any] = {"color": to_rgba(colour, 0.22), "lw": 0, "zorder": 0}
-                    axes.fill_between(x, 0, 1, here, transform=axes.get_xaxis_transform(), **style)
-                    legend[label] = Patch(**style)
-            caption = _DEPARTURES
-        return Picture(canvas.image(), caption)
+                    band = {"color": colour, "lw": 0, "transform": axes.get_xaxis_transform()}
+                    axes.fill_between(x, 0.965, 1, here, **band)
+                    legend[label] = Patch(color=colour)
+        return axes
 
 
 _DEPARTURES = (

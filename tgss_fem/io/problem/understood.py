@@ -56,12 +56,13 @@ class Understood:
         for index in range(len(file.experiment)):
             self.lines += [f"Experiment {index + 1}", *self._loading(index), *self._data(index)]
 
-    def _where(self, points: Array) -> str:
-        """The box around every rank's points."""
+    def _where(self, points: Array, closely: bool = False) -> str:
+        """The box around every rank's points, to a thousandth of the mesh's length or its own."""
         nodes, ranges = self._nodes, []
         low, high = bounding_box(self._comm, points)
+        length = (closely and (high - low).max()) or nodes.length
         for axis in nodes.axes:
-            a, b = (place_text(end[axis], nodes.length) for end in (low, high))
+            a, b = (place_text(end[axis], length) for end in (low, high))
             ranges.append(f"{'xyz'[axis]} = {a}" if a == b else f"{'xyz'[axis]} from {a} to {b}")
         return ", ".join(ranges)
 
@@ -165,7 +166,7 @@ class Understood:
         for prefix, entries, tables in (shared, (f"{key}.", experiment.boundary, table.boundary)):
             for n, (entry, written) in enumerate(zip(entries, tables, strict=True), start=1):
                 yield self._boundary(entry, written, f"{prefix}boundary[{n}]", loading.keyed)
-        others = "the rest of the" if experiment.boundary or model.problem.boundary else "the"
+        others = "any other" if experiment.boundary or model.problem.boundary else "the whole"
         yield f"  {others} boundary is insulated"
         yield f"  total inflow of sources, points and fluxes: {self._total(loading.inflows)}"
 
@@ -196,7 +197,7 @@ class Understood:
         line = f"  data {printable(table.data.file.name)}: {count:,} values"
         if count:
             line += f" {self._range(values) or 'of ' + self._first(values)}{missing}"
-        yield f"{line}; {self._where(points)}" if count else line
+        yield f"{line}; {self._where(points, closely=True)}" if count else line
         if experiment.sigma is None:
             yield "  sigma is to be estimated from the data"
         elif count:
