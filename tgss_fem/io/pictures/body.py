@@ -73,7 +73,7 @@ class View:
         return self._raster.image(quantity(self._arrays) if len(self._cells) else np.empty(0))
 
     def curve(self, quantity: Quantity, through: Array, along: int) -> tuple[Array, Array]:
-        """Its values on the row (`along` = 0) or the column of pixels that is nearest to a point."""
+        """Its values on the row (`along` = 0) or column of pixels that is nearest to a point."""
         window, across = self.window, 1 - along
         image, inside = (a.T if along else a for a in (self.image(quantity), self.inside))
         rows = np.flatnonzero(inside.any(axis=1))

@@ -174,8 +174,8 @@ class Varying:
             _, found = curve(departures)
             for number, (label, colour) in enumerate(CLASSES.items()):
                 if number != NO_DEPARTURE and (here := found == number).any():
-                    band = {"color": colour, "lw": 0, "transform": axes.get_xaxis_transform()}
-                    axes.fill_between(x, 0.965, 1, here, **band)
+                    along = axes.get_xaxis_transform()
+                    axes.fill_between(x, 0.965, 1, here, color=colour, lw=0, transform=along)
                     legend[label] = Patch(color=colour)
         return axes
 
