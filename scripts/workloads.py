@@ -71,7 +71,7 @@ def conductivity(cells: int, sensors: int, seed: int = 0) -> Problem:
     walls = [Boundary(where="y < 1e-9", value=0.0), Boundary(where="y > 1 - 1e-9", value=1.0)]
     problem = Problem(
         box_mesh(COMM, [[0, 0], [1, 1]], [cells, cells]),
-        [Experiment(boundaries=walls)],
+        [Experiment(boundary=walls)],
         diffusion="k",
         c=0.0,
         unknowns={

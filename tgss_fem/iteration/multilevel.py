@@ -74,11 +74,8 @@ class CoarseToFine(Step):
             method = compose(self._settings, copy.equation, start, size)
             loop, pace = Loop(copy.equation, method, start), Pace()
             for _ in loop:
-                if (
-                    self._relief
-                    and pace.is_slow(loop.point)
-                    and self._relief.take_over(equation, point)
-                ):
+                slow = pace.is_slow(loop.point)
+                if slow and self._relief and self._relief.take_over(equation, point):
                     break
             if (result := loop.result()).best_iteration == 0:
                 return None

@@ -11,8 +11,9 @@ from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.iteration.steps import Step
 
-# Stripes that span what the data resolve halve the signal within so many steps.
-_PATIENCE = 10
+# Stripes that span what the data resolve halve the signal within so many steps, or within twice
+# as many once it is under this share of the noise, where its estimate is rough.
+_PATIENCE, _FAINT = 10, 0.3
 
 
 class Relief(Step):
@@ -40,7 +41,8 @@ class Pace:
         self.steps += 1
         if point.misfit.signal <= self.signal / 2:
             self.signal, self.steps = point.misfit.signal, 0
-        return self.steps >= _PATIENCE
+        faint = point.misfit.signal < _FAINT * point.misfit.noise_norm
+        return self.steps >= _PATIENCE * (2 if faint else 1)
 
 
 class Relay(Step):

@@ -38,6 +38,8 @@ _LEAST_NODES, _NODES_PER_DATUM = 4_000, 20
 _NOISE_SHARE, _LEAST_FALL, _MOST_FALL = 0.1, 3.0, 30.0
 # A step is taken if it gains this share of what the linear model promised. Else α rises.
 _ENOUGH, _RISE, _TRIALS = 0.25, 10.0, 6
+# It also rises if the step promises this many times what exceeds the noise, which it would fit.
+_MOST_PROMISED = 4.0
 
 
 class PenalisedStep(Relief):
@@ -120,16 +122,17 @@ class PenalisedStep(Relief):
             self._penalty = misfit.signal**2 / self._energy(level, point.z.array_r - self._start)
         penalty = self._penalty / _fall(misfit)
         solve, residual = _solver(jacobian), data.pooled(jacobian, point)
-        trial = None
+        trial, excess = None, max(misfit.signal**2, misfit.norm**2 - misfit.noise_norm**2)
         for _ in range(_TRIALS if penalty else 0):
             with suppress(SolveError):
                 change, fitted = solve(penalty, -residual)
                 promised = -reduced(level.comm, fitted @ (2 * residual + fitted))
-                x = self._moved(point, level.prolonged(change), free)
-                found = equation.evaluate(equation.domain.vector(x))
-                if misfit.norm**2 - found.misfit.norm**2 > _ENOUGH * promised > 0:
-                    trial, self._penalty = found, penalty
-                    break
+                if 0 < promised <= _MOST_PROMISED * excess:
+                    x = self._moved(point, level.prolonged(change), free)
+                    found = equation.evaluate(equation.domain.vector(x))
+                    if misfit.norm**2 - found.misfit.norm**2 > _ENOUGH * promised:
+                        trial, self._penalty = found, penalty
+                        break
             penalty *= _RISE
         self._count(jacobian.solves)
         # With a value at every node, any error of the model can be fitted by an x that runs away.
