@@ -1,5 +1,7 @@
 """A heated plate with flawed input: each flaw is allowed for, or named. The image is synthetic."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -163,11 +165,23 @@ def test_a_bound_that_holds_the_fit_back_is_named(image):
 
 def test_the_meshs_error_is_measured_and_corrected():
     values = exact(truth=7.0)
-    own = sample(forward(Problem(square(10), [Experiment(source=HEATER)]), 7.0)[0], PIXELS)
-    result = invert(plate(values + NOISE / 4, cells=10, sigma=SIGMA / 4, problem={"truth": 7.0}))
+    own = sample(forward(Problem(square(20), [Experiment(source=HEATER)]), 7.0)[0], PIXELS)
+    result = invert(plate(values + NOISE / 4, cells=20, sigma=SIGMA / 4, problem={"truth": 7.0}))
     assert result.fits[0].mesh_error == pytest.approx(np.std(own - values), rel=0.25)
     assert result.converged and result.fits[0].outliers == 0
-    assert result.relative_error < 0.03
+    assert result.relative_error < 0.01 and "Refine the mesh" in said(result)
+    assert "power" not in said(result)
+
+
+def test_intervals_have_no_spikes_where_a_grid_overhangs_a_curved_wall():
+    mesh = square(70)
+    mesh.geometry.x[:, 1] *= 1 + 0.3 * np.sin(5 * mesh.geometry.x[:, 0])
+    problem = Problem(mesh, [Experiment(source=HEATER)], lower=0.0, truth=fan)
+    points = scattered(200) * [1, 0.7]
+    data = Measurements(points, sample(forward(problem)[0], points) + NOISE[:200])
+    c = invert(replace(problem, experiments=[Experiment(data, SIGMA, source=HEATER)])).unknowns["c"]
+    widths = np.log(c.high.x.array / c.low.x.array)
+    assert widths.max() < 1.3 * np.quantile(widths, 0.99)
 
 
 def test_priors_that_do_not_go_together_are_refused(image):

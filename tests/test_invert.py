@@ -81,7 +81,8 @@ def real_rod(sigma):
 def test_a_constant_explains_the_real_rod(ranks, sigma):
     real_rod(sigma)
     assert "already explains the data" in invert(ranks=ranks)
-    assert_allclose(fields()["c"], 3.39e-3, rtol=0.03)
+    assert np.median(fields()["c"]) == pytest.approx(3.39e-3, rel=0.03)
+    assert fields()["c_low"].max() < 3.39e-3 < fields()["c_high"].min()
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -32,6 +32,7 @@ class Noise:
         differs: σ was stated, and is not the one used.
         overstated: The data show a σ that is clearly smaller than the stated one.
         mesh_error: The root mean square of the mesh's estimated error.
+        mesh_share: The factor on it that the data show, up to 1.
         rounding: The σ of rounding alone.
         correlation: The factor by which correlation multiplies the variance of a mean.
         pattern: The correlation between neighbouring residuals, where it is not that of noise.
@@ -42,6 +43,7 @@ class Noise:
     differs: bool
     overstated: bool
     mesh_error: float
+    mesh_share: float
     rounding: float
     correlation: float
     pattern: float
@@ -130,6 +132,7 @@ def _noise(run: Run, step: ReviewedStep, point: Point, summary: Summary, index: 
         stated and bool(own or noise.rejected),
         stated and (own or noise.estimate * math.exp(_CLEARLY * noise.uncertainty)) < 1 / TOLERATED,
         step.mesh_error_of(group),
+        min(findings.mesh_share or 0.0, 1.0),
         group.rounding,
         findings.correlations[index],
         findings.patterns[index],

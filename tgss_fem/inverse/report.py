@@ -120,7 +120,9 @@ def _diagnosis(
     for index, block in enumerate(run.fields):
         summary = whole.summary.fields[index] if whole and block.prior == "smooth" else None
         run.model.unknowns.assign(at.values)
-        notes += fields.features(run, block, at.values[block.name], summary.sd if summary else None)
+        if not (whole and noise.leans_on_mesh(whole)):  # whose error also shows at the sources
+            sd = summary.sd if summary else None
+            notes += fields.features(run, block, at.values[block.name], sd)
         if summary and summary.uninformed and not run.fitting.start.misfit.plausible:
             notes.append(
                 f"The data say next to nothing of how {block.name} varies, so its intervals are "

@@ -87,7 +87,7 @@ def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
                     block.name,
                     entries,
                     block.support.laplacian,
-                    block.support.keys,
+                    block.support.distinct_keys,
                     scale,
                     length,
                     sd,

@@ -28,6 +28,8 @@ from tgss_fem.posterior.step import PosteriorStep
 MESH_SHARE = 1.0, 1.0
 # The estimate's own error, as a share of it.
 MESH_DOUBT = 0.25
+# A shift of the data by less, in σ² for all of them together, moves nothing that matters.
+_NOTABLE_SHIFT = 0.1
 # A factor on the noise's variance that changes by less than this has settled.
 _SETTLED_FACTOR = 1.25
 _MOST_REVIEWS = 10
@@ -65,6 +67,7 @@ class Findings:
 
     Attributes:
         mesh_share: β, or None before the mesh's error was estimated.
+        mesh_stale: That error is to be estimated again.
         variances: Where not 0, the variance of one datum in units of its σ², which replaces the
             evidence's.
         correlations: The factor by which correlation multiplies that.
@@ -78,6 +81,7 @@ class Findings:
     independent: list[bool]
     reviews: int = 0
     mesh_share: float | None = None
+    mesh_stale: bool = False
     retested: bool = False
     done: bool = False
 
@@ -208,27 +212,24 @@ class ReviewedStep(Step):
         return again
 
     def _reviewed_mesh(self, equation: Equation, point: Point) -> bool:
-        if self.findings.mesh_share is None:
-            self.data.mesh_error, self.findings.mesh_share = self._mesh_error(point), 0.0
-        old, (mean, sd) = self.findings.mesh_share, MESH_SHARE
-        effect = self.search.effect(equation, point, self.data.mesh_error)
+        findings, before, known = self.findings, self.shift, self.data.mesh_error
+        old, (mean, sd) = findings.mesh_share or 0.0, MESH_SHARE
+        if again := findings.mesh_share is None or findings.mesh_stale:
+            self.data.mesh_error, findings.mesh_share = self._mesh_error(point), old
+        effect = self.search.effect(equation, point, known if old else self.data.mesh_error)
         more, spread = effect.posterior(mean - old, sd)
-        more = float(np.clip(old + more, 0, mean + sd)) - old
-        variances = np.concatenate(
-            [
-                np.full(g.neighbours.own, f**2)
-                for g, f in zip(self.groups, self.search.noise_factors, strict=True)
-            ]
-        )
-        size = reduced(
-            equation.codomain.comm,
-            self._weights * self._factors() / variances @ self.data.mesh_error**2,
-        )
-        # It matters if it moves the data by a good part of σ, and β by a good part of its spread.
-        if more**2 * size < 0.1 or (old and abs(more) < spread):
-            return False
-        self.findings.mesh_share = old + more
-        return True
+        share = float(np.clip(old + more, 0, mean + sd))
+        # A change of β matters if it is a good part of its spread.
+        if not old or again or abs(share - old) >= spread:
+            findings.mesh_share = share
+        sizes = [group.neighbours.own for group in self.groups]
+        weights = self._weights * self._factors() / np.repeat(self.search.noise_factors**2, sizes)
+        moved = reduced(equation.codomain.comm, weights @ (self.shift - before) ** 2)
+        # An error above σ has made blotches in the field, and they have spoilt its estimate.
+        findings.mesh_stale = self._has_fields and bool(moved > equation.codomain.size)
+        if moved < _NOTABLE_SHIFT:
+            findings.mesh_share, self.data.mesh_error = old, known if old else self.data.mesh_error
+        return bool(moved >= _NOTABLE_SHIFT)
 
     def _reviewed_outliers(self, group: Group, residuals: Array, leverages: Array) -> bool:
         if group.keep_outliers:

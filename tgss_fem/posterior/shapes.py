@@ -32,16 +32,34 @@ def best_shapes(best: Candidate) -> Candidate:
     return best
 
 
-def _better(best: Candidate, number: int, prior: Prior) -> Candidate:
-    """The best fit with this prior for one field, if that is clearly better; or else `best`."""
-    problem, chosen, count = best.fit.problem, best.updated(), best.fit.expected[number]
+def rougher(best: Candidate, rival: float) -> Candidate | None:
+    """The best fit with a rougher prior for each field that has one, if it outscores `rival`."""
+    chosen = best.fit.hyperparameters
+    for number, prior in enumerate(chosen.priors):
+        if others := [each for each in prior.neighbours() if each.width < prior.width]:
+            chosen = _exchanged(chosen, number, others[0], best.fit.expected[number])
+    if chosen is not best.fit.hyperparameters:
+        with suppress(SolveError):
+            trial = best_variances(candidate(best.fit.problem, chosen, best.hyperprior), rival)
+            return trial if trial.peak > rival else None
+    return None
+
+
+def _exchanged(chosen: Hyperparameters, number: int, prior: Prior, count: float) -> Hyperparameters:
+    """With another prior for one field, of which the data determine `count` parameters."""
     priors, variances = list(chosen.priors), chosen.variances.copy()
     old, priors[number] = priors[number], prior
     # The evidence mostly fixes the variance of the last modes that the data resolve.
     variances[number] *= old.mode_variance(1 + count / 2) / prior.mode_variance(1 + count / 2)
+    return Hyperparameters(priors, variances, chosen.noises)
+
+
+def _better(best: Candidate, number: int, prior: Prior) -> Candidate:
+    """The best fit with this prior for one field, if that is clearly better; or else `best`."""
+    problem, chosen, count = best.fit.problem, best.updated(), best.fit.expected[number]
     rival = best.peak + WORTHWHILE
-    if not problem.engine.cheap and prior.width > old.width:
+    if not problem.engine.cheap and prior.width > chosen.priors[number].width:
         rival += _PRICE_OF_WIDTH * count
-    start = candidate(problem, Hyperparameters(priors, variances, chosen.noises), best.hyperprior)
+    start = candidate(problem, _exchanged(chosen, number, prior, count), best.hyperprior)
     trial = best_variances(start, rival)
     return trial if trial.peak > rival and trial.fit.regression.rounding < 1 else best

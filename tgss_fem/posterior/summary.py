@@ -1,7 +1,7 @@
 """What the posterior says at one iterate: Laplace's approximation, and how far to trust it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -13,10 +13,13 @@ from tgss_fem.posterior.fit import Fit
 from tgss_fem.posterior.model import Model
 from tgss_fem.posterior.noise import uncertainty
 from tgss_fem.posterior.priors import Prior
+from tgss_fem.posterior.shapes import rougher
 from tgss_fem.posterior.tangent import Field
 
 # Where the data say nothing of the prior, the hyperprior counts for so many degrees of freedom.
 _LEAST_FREEDOM = 4
+# A rival prior with lower odds would widen the intervals by next to nothing.
+_LEAST_ODDS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,7 @@ def summarise(model: Model, fit: Fit, free: Hyperprior, rejected: Array) -> Summ
     """`free` is the hyperprior with no noise factor fixed."""
     own, sds = slice(model.coordinates.count), model.coordinates.scalars.sd
     return Summary(
-        _of_fields(fit, model.coordinates),
+        _of_fields(fit, model, free),
         fit.covariance[own, own] * np.outer(sds, sds),
         _of_noises(fit, free, rejected),
         fit.evidence,
@@ -99,24 +102,56 @@ def summarise(model: Model, fit: Fit, free: Hyperprior, rejected: Array) -> Summ
     )
 
 
-def _of_fields(fit: Fit, coordinates: Coordinates) -> tuple[FieldSummary, ...]:
+def _variances(fit: Fit, coordinates: Coordinates) -> Array:
     """A field varies as it would with the scalars known, and with each of them."""
-    level, chosen = fit.problem.jacobian.level, fit.hyperparameters
     slopes = -fit.responses_to_scalars()
-    for index, part in enumerate(level.slices, start=coordinates.count):
+    for index, part in enumerate(fit.problem.jacobian.level.slices, start=coordinates.count):
         slopes[index, part] += coordinates.sds[index]
-    variances = fit.regression.variances() + np.sum((fit.covariance @ slopes) * slopes, axis=0)
+    return fit.regression.variances() + np.sum((fit.covariance @ slopes) * slopes, axis=0)
+
+
+def _mean(fit: Fit, coordinates: Coordinates) -> Array:
+    endless = np.full(len(fit.scalars), np.inf)
+    fields, scalars, _ = fit.mode(None, -endless, endless)
+    for index, part in enumerate(fit.problem.jacobian.level.slices, start=coordinates.count):
+        fields[part] += coordinates.sds[index] * scalars[index]
+    return fields
+
+
+def _allowing_for_rougher(fit: Fit, coordinates: Coordinates, hyperprior: Hyperprior) -> Array:
+    """The mean squared error if rougher priors may be the right ones, by their probability.
+
+    Few parameters cannot tell a jump from a smooth bump, and a very smooth prior then promises
+    that there is no finer detail at all.
+    """
+    variances, noises = _variances(fit, coordinates), fit.hyperparameters.noises
+    if not fit.problem.engine.cheap:
+        return variances
+    best = Candidate(fit, replace(hyperprior, least=noises, most=noises))
+    if (rival := rougher(best, best.peak + math.log(_LEAST_ODDS))) is None:
+        return variances
+    offset = _mean(rival.fit, coordinates) - _mean(fit, coordinates)
+    excess = _variances(rival.fit, coordinates) + offset**2 - variances
+    return variances + special.expit(rival.peak - best.peak) * np.maximum(excess, 0)
+
+
+def _of_fields(fit: Fit, model: Model, hyperprior: Hyperprior) -> tuple[FieldSummary, ...]:
+    level, chosen = fit.problem.jacobian.level, fit.hyperparameters
+    variances = _allowing_for_rougher(fit, model.coordinates, hyperprior)
+    # A grid's node that barely touches the body is barely held by anything, and must not count.
+    masses = np.concatenate([[], *(support.laplacian.grid.mass for support in level.supports)])
+    sds = level.prolonged(masses * np.sqrt(np.maximum(variances, 0)))
     return tuple(
         FieldSummary(
             support.field.name,
-            np.sqrt(np.maximum(variance, 0)) * _widening(support.field, fit.expected[number]),
+            sd / mass * _widening(support.field, fit.expected[number]),
             chosen.priors[number],
             math.sqrt(chosen.variances[number]),
             float(fit.expected[number]),
             support.laplacian.grid.count,
         )
-        for number, (support, variance) in enumerate(
-            zip(level.supports, level.prolonged(variances), strict=True)
+        for number, (support, sd, mass) in enumerate(
+            zip(level.supports, sds, level.prolonged(masses), strict=True)
         )
     )
 

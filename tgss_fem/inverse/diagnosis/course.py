@@ -6,6 +6,7 @@ from tgss_fem.inverse.result import Fit
 from tgss_fem.inverse.run import Run
 from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Result
+from tgss_fem.iteration.relay import Relay
 from tgss_fem.iteration.stopping import AtNoiseLevel, StopReason
 
 _ASK_THE_DEFAULT = "The default method with its smooth prior tells these causes apart"
@@ -33,6 +34,9 @@ def of_stopping(run: Run, result: Result, point: Point, fits: Sequence[Fit]) -> 
     stuck = result.stop_reason in (StopReason.STALLED, StopReason.DIVERGED)
     if stuck and any(block.initial is not None for block in run.model.unknowns):
         yield "A start far from the truth has this effect too: try without `initial`."
+    # Penalised steps resolve so much that they rightly fit a good part of the noise.
+    if isinstance(step := run.method.step, Relay) and step.relief.active:
+        return
     for number, fit in enumerate(fits, start=1):
         # Thirty independent errors scatter by under half their σ once in a hundred thousand times.
         if fit.measurements >= 30 and (fit.misfit_over_noise or 1) < 0.5:

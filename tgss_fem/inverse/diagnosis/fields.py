@@ -29,8 +29,8 @@ _MOST_EXPERIMENTS = 4
 _FEIGNED = 0.3
 # An estimate that is good to this factor.
 _ROUGHLY = 2.0
-# A layer at the boundary is as thin as this share of the body, and stands out by this factor.
-_LAYER, _LAYER_CONTRAST = 0.1, 1.5
+# A layer at the boundary is as thin as this share of the body.
+_LAYER = 0.1
 # A source is local if it covers less than this share of the domain.
 _LOCAL = 0.2
 
@@ -140,7 +140,10 @@ def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> It
     inner = np.isinf(
         walls.query(grid.positions, distance_upper_bound=_LAYER * grid.extent.min())[0]
     )
-    if anywhere > _LAYER_CONTRAST * reduced(comm, departure[inner].max(initial=0), MPI.MAX):
+    low = float(reduced(comm, x[inner].min(initial=background), MPI.MIN))
+    high = float(reduced(comm, x[inner].max(initial=background), MPI.MAX))
+    # A feature's tail also ends at the boundary, but a layer outdoes all that is inside.
+    if greatest(outer & (np.maximum(x - high, low - x) > high - low)) == anywhere:
         yield (
             f"{block.name} stands out in a layer at the boundary. A wrong boundary condition has "
             "this effect, and still fits the data: if you expect no feature there, check them."

@@ -36,7 +36,7 @@ def verdict(
             own += filter(None, [note])
             reasons.add(failure)
         notes += [f"experiment[{index + 1}]: {note}" for note in own]
-    if found.mesh_effect > _MESH_EFFECT:
+    if leans_on_mesh(found):
         worst = max(noise.mesh_error / noise.used for noise in found.noises)
         notes.append(
             f"The mesh's own error is {worst:.2g} times sigma. It was corrected, which moved the "
@@ -60,6 +60,10 @@ def verdict(
             return reason, notes
     failures = (each for each in (StopReason.STALLED, StopReason.NOISE_FLOOR) if each in reasons)
     return next(failures, StopReason.DISCREPANCY), notes
+
+
+def leans_on_mesh(found: Conclusion) -> bool:
+    return found.mesh_effect > _MESH_EFFECT
 
 
 def _of_instrument(run: Run, found: Conclusion, index: int, fit: Fit) -> Iterator[str]:
@@ -108,7 +112,7 @@ def _of_misfit(
             None,
             f"{sizes}, as they are rounded to steps of {fit.rounding:.3g}. That was allowed for.",
         )
-    if 0 < excess <= noise.mesh_error**2:
+    if 0 < excess <= (noise.mesh_share * noise.mesh_error) ** 2:
         return None, (
             f"{sizes}. The mesh's own error, of {fit.mesh_error:.2g}, can explain that, and the "
             "excess was counted as noise. Refine the mesh; if the excess stays, sigma is too small."

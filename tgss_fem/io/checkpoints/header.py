@@ -47,19 +47,23 @@ def checked(header: dict[str, Any], run: RunView, remedy: str = REMEDY) -> dict[
     if first:
         _check_fingerprint(header["problem"], run.first_fingerprint(), remedy)
         header = from_format_1(header) | {"fingerprint": run.fingerprint}
+    # Another method has other priors too, so it is the better message.
+    _check_settings(header["settings"], run.settings, remedy)
     _check_fingerprint(header["fingerprint"], run.fingerprint, remedy)
-    stored = header["settings"]
-    for key in run.settings | stored:
+    return header
+
+
+def _check_settings(stored: dict[str, Any], ours: dict[str, Any], remedy: str) -> None:
+    for key in ours | stored:
         if key not in stored:
             raise InputError(
                 f"does not record the setting {key}, so it may be another run's; {remedy}"
             )
-        if stored[key] != (now := run.settings.get(key)):
+        if stored[key] != (now := ours.get(key)):
             raise InputError(
                 f"belongs to a run with {key} = {stored[key]}, not {now}; give the same, "
                 f"or {remedy}"
             )
-    return header
 
 
 def _check_fingerprint(stored: Mapping[str, Any], ours: Mapping[str, Any], remedy: str) -> None:

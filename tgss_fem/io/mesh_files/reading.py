@@ -2,12 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from tgss_fem.errors import InputError
+from tgss_fem.errors import InputError, fault_handler
 from tgss_fem.memory import shortage_behind
 from tgss_fem.quoting import printable
 
@@ -116,7 +115,7 @@ def _read(path: Path, mesh_points: np.ndarray | None = None) -> Contents:
     return _READERS[suffix](path)
 
 
-@contextmanager
+@fault_handler
 def faults_of(path: Path) -> Iterator[None]:
     """Turn what goes wrong with a file into a message. A lack of memory is not the file's fault."""
     try:
