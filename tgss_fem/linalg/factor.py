@@ -13,6 +13,7 @@ from scipy import sparse
 
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.blocks import as_dense
+from tgss_fem.linalg.sparse import mark_symmetric
 from tgss_fem.linalg.stacking import from_own_rows, own_rows
 from tgss_fem.parallel import Array, Comm
 
@@ -128,8 +129,7 @@ def _renewed(mat: PETSc.Mat) -> tuple[bytes, PETSc.PC]:
         mat.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     else:
         own = PETSc.Mat().createAIJ(mat.size, csr=(starts, columns, values), comm=MPI.COMM_SELF)
-        own.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        own.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        mark_symmetric(own)
         pc = PETSc.PC().create(MPI.COMM_SELF)
         pc.setType("cholesky")
         pc.setFactorOrdering("nd")

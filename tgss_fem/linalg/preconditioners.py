@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from tgss_fem.linalg.sparse import mark_symmetric
 from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array
 
@@ -20,8 +21,7 @@ class ShiftedMatrix:
         # Zeros are not stored, and a mixed form has them on the diagonal.
         self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         if system.definite:
-            self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+            mark_symmetric(self.mat)
         self._work = self.mat.getDiagonal()
         self.diagonal = self._work.array_r.copy()
 

@@ -116,6 +116,15 @@ class Diagonal:
 type LinearMap = Sparse | Diagonal
 
 
+def mark_symmetric(mat: PETSc.Mat) -> None:
+    """Its pattern need not be: of two entries that are zero but for rounding, one may be stored.
+    PETSc's nested dissection never ends if it is told otherwise.
+    """
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    mat.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
+
+
 def added(mats: Sequence[PETSc.Mat]) -> PETSc.Mat:
     """The sum of one or more matrices, as a new one."""
     total = mats[0].copy()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -58,7 +59,8 @@ class _Transfer:
     """O A⁻¹, for all experiments that share both.
 
     By reciprocity its rows are the adjoint states of the sensors, so with few sensors a solve for
-    each serves any number of loads.
+    each serves any number of loads. The sparse couplings B then multiply whichever are fewer, those
+    rows or the fields.
     """
 
     def __init__(self, comm: Comm, solver: StateSolver, response: CoarseResponse) -> None:
@@ -75,17 +77,33 @@ class _Transfer:
             units = np.eye(self._count)[:, self._own]
             self._greens = self.solver(transposed_times(self.observer, units), True)
 
-    def apply(self, loads: Array) -> Array:
-        if self._greens is None:
-            return times(self.observer, self.solver(loads, False))
-        return reduced(self._comm, loads @ self._greens.T)[:, self._own]
+    def apply(self, couplings: Sequence[PETSc.Mat], fields: Sequence[Array]) -> Array:
+        """O A⁻¹ Σ B_f h_f, for a block of each field."""
+        pairs, greens = zip(couplings, fields, strict=True), self._greens
+        if greens is not None and len(fields[0]) > self._count:
+            seen = sum(h @ transposed_times(mat, greens).T for mat, h in pairs)
+            return reduced(self._comm, seen)[:, self._own]
+        first, *others = (times(mat, h) for mat, h in pairs)
+        if greens is None:
+            return times(self.observer, self.solver(sum(others, first), False))
+        return reduced(self._comm, sum(others, first) @ greens.T)[:, self._own]
 
-    def transposed(self, rows: Array) -> Array:
+    def transposed(self, couplings: Sequence[PETSc.Mat], rows: Array) -> list[Array]:
+        """B_fᵀA⁻ᵀOᵀ times each row, for each field."""
         if self._greens is None:
-            return self.solver(transposed_times(self.observer, rows), True)
+            states = self.solver(transposed_times(self.observer, rows), True)
+            return [transposed_times(mat, states) for mat in couplings]
         whole = np.zeros((len(rows), self._count))
         whole[:, self._own] = rows
-        return reduced(self._comm, whole) @ self._greens
+        whole = reduced(self._comm, whole)
+        if len(rows) > self._count:
+            return [whole @ transposed_times(mat, self._greens) for mat in couplings]
+        states = whole @ self._greens
+        return [transposed_times(mat, states) for mat in couplings]
+
+
+def _present(mats: Sequence[PETSc.Mat | None]) -> dict[int, PETSc.Mat]:
+    return {number: mat for number, mat in enumerate(mats) if mat is not None}
 
 
 def _equal(comm: Comm, a: PETSc.Mat | None, b: PETSc.Mat | None) -> bool:
@@ -172,9 +190,9 @@ class Jacobian:
         for response, transfer, part in zip(
             self.responses, self._transfers, self.parts, strict=True
         ):
-            pairs = zip(response.couplings, fields, strict=True)
-            if loads := [times(mat, h) for mat, h in pairs if mat is not None]:
-                result[:, part] = -transfer.apply(sum(loads[1:], loads[0]))
+            if coupled := _present(response.couplings):
+                blocks = [fields[number] for number in coupled]
+                result[:, part] = -transfer.apply(list(coupled.values()), blocks)
             for mat, h in zip(response.direct, fields, strict=True):
                 if mat is not None:
                     result[:, part] += times(mat, h)
@@ -186,14 +204,14 @@ class Jacobian:
         for response, transfer, part in zip(
             self.responses, self._transfers, self.parts, strict=True
         ):
-            used = np.flatnonzero(reduced(self.comm, rows[:, part].any(axis=1)))
+            used: Any = np.flatnonzero(reduced(self.comm, rows[:, part].any(axis=1)))
+            if len(used) == len(rows):
+                used = slice(None)  # which spares a copy of the result for each experiment
             data = rows[used, part] * response.pool.roots
-            states = transfer.transposed(data) if any(response.couplings) else data
-            for field, coupling, direct in zip(
-                self.level.slices, response.couplings, response.direct, strict=True
-            ):
-                if coupling is not None:
-                    result[used, field] -= transposed_times(coupling, states)
-                if direct is not None:
-                    result[used, field] += transposed_times(direct, data)
+            if coupled := _present(response.couplings):
+                images = transfer.transposed(list(coupled.values()), data)
+                for number, image in zip(coupled, images, strict=True):
+                    result[used, self.level.slices[number]] -= image
+            for number, direct in _present(response.direct).items():
+                result[used, self.level.slices[number]] += transposed_times(direct, data)
         return result

@@ -24,6 +24,8 @@ from tgss_fem.physics.model import Model, Suspect, check_outliers
 from tgss_fem.physics.states import Physics, State
 from tgss_fem.unknowns.vector import Unknowns, Values
 
+# Means over electrodes whose nominal size is off by less than this still count as differences.
+_SEEN = 1e-3
 _UNBALANCED = (
     "{key} has no solution, as its load has a part along null_space; make the inflows add up to "
     "zero, or the forces balance"
@@ -107,14 +109,12 @@ class FormModel(Model):
     def _sees_null_space(self, data: Observations, state: State) -> bool:
         if state.matrix.null is None:
             return False
-        signs = np.sign(standard_normal(self.state_keys, 0))
-        # Against what the same entries give where they do not cancel.
-        sums = [
-            [np.abs(data.observe(each)).sum() for each in (row, row * signs)]
-            for row in state.matrix.null.basis
-        ]
-        seen, usual = reduced(self.nodes.comm, sums).T
-        return bool((seen > 1e-3 * usual).any())
+        basis, comm = state.matrix.null.basis, self.nodes.comm
+        sizes = reduced(comm, np.abs(basis).max(axis=1, initial=0), MPI.MAX)
+        # Against what entries of that size give where they do not cancel.
+        rows = [np.sign(standard_normal(self.state_keys, 0)), *(basis / sizes[:, None])]
+        usual, *seen = reduced(comm, [np.abs(data.observe(row)).sum() for row in rows])
+        return bool(max(seen) > _SEEN * usual)
 
     @property
     def state_keys(self) -> Array:
