@@ -7,18 +7,17 @@
 ARG BASE_IMAGE=debian:trixie-slim
 FROM ${BASE_IMAGE}
 
-# DOLFINx compiles its forms at run time; PyVista draws off screen through Mesa's EGL.
+# DOLFINx compiles its forms at run time.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
         ca-certificates gcc libc6-dev python3 python3-dev python3-venv \
-        libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri \
     && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv /opt/venv \
     && useradd --no-create-home --home-dir /tmp tgss \
     && install -d -m 1777 /app/results
 
 # Caches go under HOME, which must be writable whatever --user is given.
-ENV PATH=/opt/venv/bin:$PATH HOME=/tmp VTK_DEFAULT_OPENGL_WINDOW=vtkEGLRenderWindow
+ENV PATH=/opt/venv/bin:$PATH HOME=/tmp
 WORKDIR /app
 
 # The dependencies have their own layer, which a change to the source does not rebuild.

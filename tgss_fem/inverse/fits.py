@@ -66,8 +66,9 @@ def _fit(
         points = np.tile(nodes.low, (len(residual), 1))
         points[:, nodes.axes] = data.points
         columns = data.keys.astype(int), *points.T, data.values, data.values + residual, residual
-        names = "index,x,y,z,measured,model,residual,sigma,outlier"
-        table = np.rec.fromarrays([*columns, known, dropped], names=names)
+        kinds = np.zeros(len(residual), dtype=int) if data.kinds is None else data.kinds
+        names = "index,x,y,z,measured,model,residual,sigma,outlier,quantity"
+        table = np.rec.fromarrays([*columns, known, dropped, kinds], names=names)
     return Fit(
         measurements=data.count,
         missing=data.missing,

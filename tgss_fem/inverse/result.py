@@ -24,8 +24,8 @@ class Fit:
         misfit_over_noise: The root mean square of (model − measurement)/σ; about 1 for a good fit.
         residual: model − measurement, averaged around each node; 0 where nothing was measured.
         sensors: This rank's point measurements as a record array with the fields index (in the
-            input), x, y, z, measured, model, residual, sigma and outlier; None if the data were
-            a Function on the mesh.
+            input), x, y, z, measured, model, residual, sigma, outlier and quantity (the column of
+            the values, where they have several); None if the data were a Function on the mesh.
         outliers: How many of the measurements were left out of the fit and of these figures.
         sigma_stated, sigma_from_data: The σ that was given, and the one that the data show.
         correlation_factor: How many neighbouring measurements are worth one independent one.

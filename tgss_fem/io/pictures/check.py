@@ -59,7 +59,7 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
         scale = around_zero(values) if values.min() < 0 else Scale(0.0, values.max())
         overlay = Overlay(by_kind([mark for mark in marks if mark.kind == "source"]))
         yield draw_map(body, f"Experiment {number}: source", named(source), scale, overlay)
-    if (readings := stored.readings(number)) is not None:
+    for readings in stored.readings(number):
         values = readings.measured
         low, high = np.quantile(values, [_WILD, 1 - _WILD], method="nearest")
         scale = spanning(values.clip(low, high), colours="inferno", level=True)

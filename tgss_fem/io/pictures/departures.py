@@ -23,6 +23,16 @@ _UNINFORMED = 0.8
 _WIDTH_IN_SD = 2 * 1.96
 
 
+def common_level(values: Array, low: Array, high: Array, *, shares: Array) -> float:
+    """The median of the values in the largest share of the domain whose intervals overlap."""
+    order = np.argsort(ends := np.concatenate([low, high]), kind="stable")
+    level = ends[order[np.argmax(np.cumsum(np.concatenate([shares, -shares])[order]))]]
+    agreeing = np.flatnonzero(~((level < low) | (high < level)))
+    agreeing = agreeing[np.argsort(values[agreeing])]
+    below = np.cumsum(shares[agreeing])
+    return float(values[agreeing[np.searchsorted(below, below[-1] / 2)]])
+
+
 class Departures:
     """As a quantity, each place's number among the `CLASSES`.
 
@@ -30,14 +40,14 @@ class Departures:
     outside one twice as wide, which chance does at one place in 10,000.
 
     Attributes:
-        background: The field's median over the domain. A mean would be drawn towards a feature,
-            and all the rest would then seem to depart from it.
+        background: The level that most of the domain agrees with. A mean, and even a median, is
+            drawn towards a broad feature, and all the rest would then seem to depart from it.
     """
 
     def __init__(self, body: Body, name: str, prior: Mapping[str, Any]) -> None:
         self._name, self._prior = name, prior
-        order = np.argsort(values := body(name))
-        self.background = float(values[order[np.searchsorted(np.cumsum(body.shares[order]), 0.5)]])
+        parts = (body(name + end) for end in ("", "_low", "_high"))
+        self.background = common_level(*parts, shares=body.shares)
 
     def coordinates(self, values: Array | float) -> Array:
         """Those in which the prior is Gaussian."""

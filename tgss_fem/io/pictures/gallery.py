@@ -20,11 +20,14 @@ MOST_EXPERIMENTS, _MOST_COMPONENTS = 4, 4
 # Noise stays within so many σ.
 _NOISE = 4.0
 _LEAST_SENSITIVITY = 1e-4
+_PATCHES = "A good fit leaves noise alone: patches of one sign show what the model lacks."
 
 
 class Gallery:
-    """Args:
-    warning: What to stamp on every picture, if anything.
+    """The pictures, in the report's sections.
+
+    Args:
+        warning: What to stamp on every picture, if anything.
 
     Attributes:
         numbers: One picture of all constants and zones, if there are any.
@@ -37,7 +40,7 @@ class Gallery:
         self._body = body = Body(stored.folder / FIELDS)
         experiments = dict(enumerate(summary["experiments"], start=1))
         self._readings = {number: stored.readings(number) for number in experiments}
-        points = [each.points for each in self._readings.values() if each is not None]
+        points = [each.points for parts in self._readings.values() for each in parts]
         # Experiments often share their sensors.
         points = list({each.tobytes(): each for each in points}.values())
         overlay = Overlay(by_kind(stored.marks), np.concatenate([np.empty((0, 3)), *points]))
@@ -55,9 +58,8 @@ class Gallery:
             for each in varying
             if not each.zoned
         ]
-        self.has_intervals = any(entry["sd"] for _, entry in numbers) or any(
-            each.departures for each in varying
-        )
+        self.has_smooth_field = any(each.departures for each in varying)
+        self.has_intervals = self.has_smooth_field or any(entry["sd"] for _, entry in numbers)
         self.others = list(self._others(overlay))
         worst = sorted(experiments, key=lambda n: -(experiments[n]["misfit_over_noise"] or 0))
         self.fits = [
@@ -110,41 +112,37 @@ class Gallery:
                 yield Picture(draw_map(body, title, named(array), scale), "The actual error.")
 
     def _fit(self, number: int) -> Iterator[Picture]:
-        body, fit = self._body, self._stored.summary["experiments"][number - 1]
         of = f", experiment {number}" if len(self._readings) > 1 else ""
-        u, residual = numbered("u", number), numbered("residual", number)
-        advice = "A good fit leaves noise alone: patches of one sign show what the model lacks."
-        if (readings := self._readings[number]) is None:
-            if residual in body:
-                scale = around_zero(body(residual))
-                image = draw_map(body, f"Fitted − measured{of}", named(residual), scale)
-                yield Picture(image, advice)
-            if fit["measurements"] != len(body.points) or not (u in body and residual in body):
-                return
-            zeros = np.zeros(len(body.points))
-            readings = Readings(
-                body.points, body(u) - body(residual), body(residual), zeros, zeros > 0
-            )
-        else:
-            sensors, kept, wild = (
-                Sensors(body, readings.points),
-                ~readings.outlier,
-                readings.outlier,
-            )
-            scale = spanning(readings.measured[kept], colours="inferno", level=True)
-            image = sensors.draw(
-                f"Measured{of}", readings.measured, scale, wild, self._marks_of(number)
-            )
-            yield Picture(image, "The data, where the run took them to be.")
-            values, title = readings.residual, "Fitted − measured"
-            scale = around_zero(values[kept])
-            if readings.sigma.all():
-                values, title = values / readings.sigma, "(Fitted − measured) / σ"
-                reach = max(_NOISE, float(np.quantile(np.abs(values[kept]), 0.99)))
-                scale = Scale(-reach, reach, scale.colours)
-            yield Picture(sensors.draw(title + of, values, scale, wild), advice)
-        image = draw_agreement(readings, f"Measured against fitted{of}")
-        yield Picture(image, "Each dot is a measurement; a good fit keeps them near the line.")
+        if not (parts := self._readings[number]):
+            yield from self._at_nodes(number, of)
+        for quantity, readings in enumerate(parts[:_MOST_COMPONENTS]):
+            which = f", quantity {quantity}" if len(parts) > 1 else ""
+            yield from self._at_sensors(readings, self._marks_of(number), of + which)
+
+    def _at_nodes(self, number: int, of: str) -> Iterator[Picture]:
+        body, u, name = self._body, numbered("u", number), numbered("residual", number)
+        if name not in body:
+            return
+        residual, zeros = body(name), np.zeros(len(body.points))
+        image = draw_map(body, f"Fitted − measured{of}", named(name), around_zero(residual))
+        yield Picture(image, _PATCHES)
+        if self._stored.summary["experiments"][number - 1]["measurements"] == len(zeros):
+            readings = Readings(body.points, body(u) - residual, residual, zeros, zeros > 0)
+            yield _agreement(readings, of)
+
+    def _at_sensors(self, readings: Readings, marks: Overlay, of: str) -> Iterator[Picture]:
+        sensors, wild = Sensors(self._body, readings.points), readings.outlier
+        scale = spanning(readings.measured[~wild], colours="inferno", level=True)
+        image = sensors.draw(f"Measured{of}", readings.measured, scale, wild, marks)
+        yield Picture(image, "The data, as the run read them.")
+        values, title = readings.residual, "Fitted − measured"
+        scale = around_zero(values[~wild])
+        if readings.sigma.all():
+            values, title = values / readings.sigma, "(Fitted − measured) / σ"
+            reach = max(_NOISE, float(np.quantile(np.abs(values[~wild]), 0.99)))
+            scale = Scale(-reach, reach, scale.colours)
+        yield Picture(sensors.draw(title + of, values, scale, wild), _PATCHES)
+        yield _agreement(readings, of)
 
     def _history(self) -> Iterator[Picture]:
         image = draw_history(self._stored, "residual_norm", "Norm of the residual")
@@ -152,3 +150,8 @@ class Gallery:
         if self._stored.summary["relative_error"] is not None:
             image = draw_history(self._stored, "relative_error", "Relative error")
             yield Picture(image, "Against the truth that the problem gives.")
+
+
+def _agreement(readings: Readings, of: str) -> Picture:
+    image = draw_agreement(readings, f"Measured against fitted{of}")
+    return Picture(image, "Each dot is a measurement; a good fit keeps them near the line.")

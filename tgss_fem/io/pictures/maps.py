@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from PIL import Image
 
@@ -33,6 +34,9 @@ def draw_map(
     for view in body.views:
         axes, image = show_view(canvas, view), view.image(quantity)
         axes.imshow(image, scale.colours, scale.norm, extent=view.window.extent, **PIXELS)
+        if not view.inside.any():  # a surface seen from its edge, or a cut through a gap
+            lines = list(body.outline[:, :, view.window.axes])
+            axes.add_collection(LineCollection(lines, colors=GREY, linewidths=0.7))
         overlay.on_view(canvas, axes, body, view)
     canvas.key(scale)
     return canvas.image()

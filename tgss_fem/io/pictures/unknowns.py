@@ -83,18 +83,18 @@ class Varying:
                 "artefact. The default method with its smooth prior gives one."
             )
             return
-        yield f"Its background, the median over the domain, is {departures.background:.4g}."
+        yield f"Its background, the level that most places share, is {departures.background:.4g}."
         shares = np.bincount(departures(body).astype(int), body.shares, FIXED + 1)
         below, probably_below, _, probably_above, above, vague, _ = shares
         clear = [
-            f"{side} it in {_share(s)}" for side, s in (("above", above), ("below", below)) if s
+            f"{side} that in {_share(s)}" for side, s in (("above", above), ("below", below)) if s
         ]
         if clear:
-            yield f"It is clearly {' and '.join(clear)} of the domain."
+            yield f"{name} is clearly {' and '.join(clear)} of the domain."
         elif probable := probably_below + probably_above:
             yield (
-                f"It probably departs from that in {_share(probable)} of the domain, but nowhere "
-                "clearly; chance alone can do so in about 5 %."
+                f"{name} probably departs from that in {_share(probable)} of the domain, but "
+                "nowhere clearly; chance alone can do so in about 5 %."
             )
         else:
             yield "The data show no departure from that."
@@ -127,8 +127,8 @@ class Varying:
             kinds = replace(kinds, named={k: v for k, v in kinds.named.items() if v in present})
             title = f"{name}: departure from {self.departures.background:.4g}"
             yield Picture(draw_map(body, title, self.departures, kinds, overlay), _DEPARTURES)
-            if body.dimension == len(body.axes):
-                yield from self._profile()
+        if not self.zoned and body.dimension == len(body.axes):
+            yield from self._profile()
         if truth and not zones:
             image = draw_map(body, f"{name}: truth", named(truth), scale)
             yield Picture(image, "The truth that the problem gives, on the estimate's scale.")
@@ -150,7 +150,9 @@ class Varying:
         planes = filter(None, [body.plane(peak, view.window.axes[1 - along]), view.title])
         canvas = Canvas(f"{self.name} along {', '.join(planes)}")
         self._chart(canvas, view.window.axes[along], lambda each: view.curve(each, peak, along))
-        yield Picture(canvas.image(), "The estimate and its interval, along one line.")
+        yield Picture(
+            canvas.image(), f"Along a line past the place where {self.name} stands out most."
+        )
 
     def _chart(
         self, canvas: Canvas, axis: int, curve: Callable[[Quantity], tuple[Array, Array]]

@@ -191,7 +191,7 @@ class Understood:
         experiment, table = self._model.problem.experiments[index], self._file.experiment[index]
         assert table.data is not None and isinstance(experiment.data, Measurements)
         points, values = measured(experiment.data)
-        present = ~np.isnan(experiment.data.values)
+        present = ~np.isnan(np.asarray(experiment.data.values))
         count, given = map(int, reduced(self._comm, [len(values), len(present)]))
         missing = f", {given - count:,} missing" if given > count else ""
         line = f"  data {printable(table.data.file.name)}: {count:,} values"

@@ -32,7 +32,7 @@ def write_report(folder: Path) -> None:
         "number": _number,
     }
     page = environment.get_template("report.html.j2").render(
-        name=folder.resolve().name,
+        name=Path(*folder.resolve().parts[-2:]),
         summary=summary,
         verdict=verdict,
         gallery=gallery,

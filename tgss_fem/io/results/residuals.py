@@ -17,7 +17,7 @@ from tgss_fem.parallel import Array, Comm, on_root, streamed, together
 _MOST_TEXT_ROWS = 100_000
 _COLUMNS = ("x", "y", "z", "measured", "model", "residual", "sigma", "outlier")
 _RECORD = np.dtype(
-    [("experiment", "<i4"), ("index", "<i8")]
+    [("experiment", "<i4"), ("index", "<i8"), ("quantity", "<i4")]
     + [(name, "?" if name == "outlier" else "<f8") for name in _COLUMNS]
 )
 
@@ -27,7 +27,7 @@ def write_residuals(comm: Comm, fits: Sequence[Fit], folder: Path) -> None:
     many: list[Array] = []
     for number, fit in enumerate(fits, start=1):
         if fit.sensors is not None:
-            columns = {name: fit.sensors[name] for name in ("index", *_COLUMNS)}
+            columns = {name: fit.sensors[name] for name in ("index", "quantity", *_COLUMNS)}
             (few if fit.measurements <= _MOST_TEXT_ROWS else many).append(records(number, columns))
     if few:
         pieces = comm.gather(np.concatenate(few))
@@ -47,7 +47,7 @@ def records(experiment: int, columns: Mapping[str, Array]) -> Array:
 
 def _write_text(path: Path, table: Array) -> None:
     table, text = table[np.lexsort((table["index"], table["experiment"]))], io.StringIO()
-    names = ["experiment", *_COLUMNS]
+    names = ["experiment", *_COLUMNS, *["quantity"] * bool(table["quantity"].any())]
     rows = structured_to_unstructured(table[names], float)
     np.savetxt(text, rows, "%.12g", ",", header=",".join(names), comments="")
     write_text(path, text.getvalue())

@@ -75,19 +75,22 @@ class Stored:
         path = self.folder / MARKS
         return [Mark(**each) for each in json.loads(path.read_text())] if path.exists() else []
 
-    def readings(self, experiment: int) -> Readings | None:
-        """None if the data were a Function on the mesh."""
+    def readings(self, experiment: int) -> list[Readings]:
+        """One for each quantity that was measured; none if the data were a Function on the mesh."""
+        found = []
         for table in self._tables:
-            if len(rows := table[table["experiment"] == experiment]):
-                marked = "outlier" in (rows.dtype.names or ())
-                return Readings(
-                    np.column_stack([rows[axis] for axis in "xyz"]),
-                    rows["measured"],
-                    rows["residual"],
-                    rows["sigma"],
-                    rows["outlier"] > 0 if marked else np.zeros(len(rows), dtype=bool),
-                )
-        return None
+            rows, names = table[table["experiment"] == experiment], table.dtype.names or ()
+            rows = rows[np.argsort(rows["index"], kind="stable")] if "index" in names else rows
+            quantities, outliers = (
+                rows[name] if name in names else np.zeros(len(rows))
+                for name in ("quantity", "outlier")
+            )
+            points = np.column_stack([rows[axis] for axis in "xyz"])
+            columns = points, rows["measured"], rows["residual"], rows["sigma"], outliers > 0
+            found += [
+                Readings(*(a[quantities == q] for a in columns)) for q in np.unique(quantities)
+            ]
+        return found
 
     @cached_property
     def _tables(self) -> list[Array]:

@@ -1,0 +1,143 @@
+"""report.html, as a browser shows it."""
+
+import html
+import json
+import re
+import shutil
+import subprocess
+from contextlib import chdir
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from PIL import Image
+from support import (
+    bump_problem,
+    command,
+    in_empty_folder,  # noqa: F401
+    invert,
+    simulated,
+    summary,
+    write_problem,
+    write_table,
+)
+
+import tgss_fem
+from tgss_fem import FormExperiment, FormProblem, Measurements, StopReason
+from tgss_fem.cli.running import exit_status
+from tgss_fem.io.report.page import write_report
+from tgss_fem.io.report.verdict import verdict_of
+from tgss_fem.io.results.stored import Stored
+
+MARKUP = r"<img src=x>$\a{{7*7}}$"
+RED = (179, 38, 30)
+# The report allows no script, so a page around it does the measuring.
+FRAMES = """
+<iframe src="report.html" width="360"></iframe><iframe src="report.html" width="1280"></iframe>
+<script>
+onload = () => document.body.textContent = JSON.stringify([0, 1].map(i => {
+  const page = frames[i].document, root = page.documentElement;
+  return {
+    overflow: root.scrollWidth - root.clientWidth,
+    loaded: [...page.images].map(image => image.naturalWidth > 0),
+    columns: new Set([...page.images].map(image => image.x)).size,
+    links: [...page.querySelectorAll("[src], [href]")].map(
+      each => (each.getAttribute("src") ?? each.getAttribute("href")).slice(0, 5)),
+    text: page.querySelector("main").innerText,
+  };
+}));
+</script>
+"""
+
+
+def red_share(path):
+    return np.mean(np.all(np.asarray(Image.open(path)) == RED, axis=2))
+
+
+@pytest.fixture(scope="module")
+def zoned(tmp_path_factory):
+    """Two zones, one with markup for a name, from data with one wild value."""
+    zones = {MARKUP: "x < 0.5", "east": "true"}
+    coefficient = {"zones": zones, "truth": {MARKUP: 20, "east": 10}}
+    with chdir(folder := tmp_path_factory.mktemp("zoned")):
+        simulated(bump_problem(cells=8, sigma=1e-2, sensors=60, coefficient=coefficient))
+        data = np.genfromtxt("u.csv", delimiter=",", names=True)
+        data["u"][17] += 1
+        write_table("u.csv", **{name: data[name] for name in data.dtype.names})
+        assert "tgss report out" in invert()
+        command("report", "out")
+    return folder / "out"
+
+
+def test_a_browser_shows_it_offline_on_a_phone_and_a_desktop(zoned):
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    shutil.copy(zoned / "report.html", ".")
+    Path("frames.html").write_text(FRAMES)
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage"]
+    flags += ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    flags += ["--allow-file-access-from-files", f"--user-data-dir={Path.cwd() / 'profile'}"]
+    words = [browser, *flags, "--dump-dom", Path("frames.html").resolve().as_uri()]
+    shown = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
+    phone, desktop = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown, re.S)[1]))
+    assert (phone["columns"], desktop["columns"]) == (1, 2)
+    zone = summary(zoned)["unknowns"]["c"]["zones"][MARKUP]
+    for page in (phone, desktop):
+        assert page["overflow"] == 0 and len(page["loaded"]) > 5 and all(page["loaded"])
+        assert all(link.startswith(("#", "data:")) for link in page["links"])
+        assert page["text"].startswith("The run converged, but read its notes")
+        row = re.search(rf"c in {re.escape(MARKUP)}\s+(\S+)\s+(\S+) to (\S+)", page["text"])
+        expected = [zone[key] for key in ("value", "low", "high")]
+        assert list(map(float, row.groups())) == pytest.approx(expected, rel=1e-3)
+        assert "1 as outliers" in page["text"] and "tgss invert p.toml" in page["text"]
+
+
+def test_an_outlier_is_ringed_and_a_good_run_has_no_stamp(zoned):
+    (readings,) = Stored(zoned).readings(1)
+    assert np.flatnonzero(readings.outlier).tolist() == [17]
+    assert red_share(zoned / "fit.png") > 0 == red_share(zoned / "c.png")
+
+
+@pytest.mark.parametrize("prior", ["smooth", "none"])
+def test_a_failed_run_says_so_on_the_page_and_on_each_picture(prior):
+    simulated(tables := bump_problem(dimension=1, sensors=40))
+    tables["coefficient"]["prior"] = prior
+    write_problem(**tables)
+    invert("--max-iterations", 1, status=3)
+    write_report(Path("out"))
+    page = Path("out/report.html").read_text()
+    assert "<h1>The run is not finished" in page and "--resume" in page
+    assert ("gives it no interval" in page) == (prior == "none")
+    assert min(map(red_share, Path("out").glob("*.png"))) > 0.03
+
+
+@pytest.mark.parametrize("reason", StopReason)
+def test_the_verdict_agrees_with_the_exit_status(reason):
+    verdict = verdict_of({"stop_reason": reason.value, "experiments": [], "notes": []})
+    assert (verdict.level == "failed") == bool(verdict.warning) == bool(exit_status([reason]))
+    assert verdict.steps and "tgss" not in "".join(verdict.steps)  # a program has no problem file
+
+
+def test_an_equation_of_ones_own_gets_a_picture_for_each_component():
+    """−u″ + ku = (1, 2) with insulated ends has u = (1, 2) / k."""
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+    space, k = fem.functionspace(line, ("Lagrange", 1, (2,))), fem.Constant(line, 3.0)
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    weak = ufl.inner(u.dx(0), v.dx(0)) + ufl.inner(k * u - ufl.as_vector([1, 2]), v)
+    data = Measurements([[0.2], [0.5], [0.9]], [[0.24, 0.5], [0.25, 0.51], [0.26, 0.49]])
+    problem = FormProblem(u, {"k": k}, [FormExperiment(weak * ufl.dx, data, 0.01)])
+    tgss_fem.save_result(tgss_fem.invert(problem), "out", report=True)
+    means = [each.measured.mean() for each in Stored(Path("out")).readings(1)]
+    assert means == pytest.approx([0.25, 0.5])
+    page = Path("out/report.html").read_text()
+    assert float(re.search(r"<th>k</th><td>(.*?)<", page)[1]) == pytest.approx(4, rel=0.01)
+    assert all(f'alt="{title}"' in page for title in ("State u[1]", "Measured, quantity 1"))
+    assert "A Python program made this result" in page
+
+
+def test_a_folder_without_a_result_is_refused():
+    assert "has no summary.json" in command("report", ".", status=2)
