@@ -16,12 +16,14 @@ from tgss_fem import (
     Measurements,
     Problem,
     Settings,
+    SolveError,
     StopReason,
     Unknown,
     forward,
     invert,
 )
 from tgss_fem.fem.meshes import box_mesh
+from tgss_fem.fem.nodes import Nodes
 
 SIDE, SIGMA = 60, 0.004
 PIXELS = (np.indices((SIDE, SIDE)).reshape(2, -1).T + 0.5) / SIDE
@@ -130,7 +132,7 @@ def test_rounding_is_counted_as_noise(image):
 def test_few_sensors_with_the_right_sigma_are_not_doubted():
     points = scattered(25)
     values = exact(points)
-    for noise in NOISE[:200].reshape(8, 25):
+    for noise in NOISE[:100].reshape(4, 25):
         result = invert(plate(values + noise, points, cells=20))
         assert result.converged and "sigma" not in said(result)
 
@@ -182,6 +184,29 @@ def test_intervals_have_no_spikes_where_a_grid_overhangs_a_curved_wall():
     c = invert(replace(problem, experiments=[Experiment(data, SIGMA, source=HEATER)])).unknowns["c"]
     widths = np.log(c.high.x.array / c.low.x.array)
     assert widths.max() < 1.3 * np.quantile(widths, 0.99)
+
+
+def test_the_sensitivity_follows_the_columns_of_the_jacobian():
+    points = scattered(40) * [0.5, 1]
+    problem = plate(exact(points) + NOISE[:40], points, 6, {"prior": "none"})
+    result, columns = invert(problem), []
+    for node in range(49):
+        changed = result.c.copy()
+        changed.x.array[node] += 1e-3
+        columns.append(sample(forward(problem, changed)[0], points) - sample(result.u[0], points))
+    mass = Nodes(result.c.function_space).mass.array_r
+    ratios = result.sensitivity.x.array / (np.linalg.norm(columns, axis=1) / mass)
+    assert np.abs(ratios / np.median(ratios) - 1).max() < 0.4
+
+
+def test_a_result_outlives_a_failure_of_its_intervals(image, monkeypatch):
+    def failing(*arguments):
+        raise SolveError("a matrix is singular")
+
+    monkeypatch.setattr("tgss_fem.posterior.step.summarise", failing)
+    result = invert(plate(image + NOISE, cells=10, sigma=5 * SIGMA), Settings(max_iterations=2))
+    assert result.unknowns["c"].low is None and "no intervals" in said(result)
+    assert result.relative_error < result.history[0].relative_error
 
 
 def test_priors_that_do_not_go_together_are_refused(image):

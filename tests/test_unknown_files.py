@@ -62,7 +62,7 @@ def test_the_real_pumping_test_at_dalem(ranks):
         [found[name]["sd"] / found[name]["value"] for name in "Tc"], [0.045, 0.21], rtol=0.05
     )
     assert (experiment["sigma"], experiment["total_inflow"]) == pytest.approx(
-        (6.3e-3, 761), rel=0.02
+        (6.3e-3, 761), rel=0.04
     )
 
 

@@ -24,7 +24,7 @@ from specimens import (
     unstructured_square,
 )
 
-from tgss_fem import Boundary, Experiment, Measurements, Settings, invert
+from tgss_fem import Boundary, Experiment, Measurements, Settings, Unknown, invert
 from tgss_fem.benchmarks.problems import CASES, Benchmark
 
 WORLD = MPI.COMM_WORLD
@@ -121,7 +121,29 @@ def algebraic_multigrid():
 
 def coarse_to_fine():
     mesh = unit_mesh("triangle", 112, WORLD)
-    return summary(synthetic(mesh, [HELD], points=scattered(9000), sigma=1e-2), steps=1)
+    return summary(
+        synthetic(mesh, [HELD], points=scattered(9000), sigma=1e-2, prior="none"), steps=1
+    )
+
+
+def flawed_image():
+    """To the end, with a wild pixel, a wrong sigma, a wrong power and data from a finer mesh."""
+    heater = "100 * (abs(x - 0.3) < 0.2) * (abs(y - 0.4) < 0.2)"
+    finer = unit_mesh("triangle", 20, WORLD)
+    made = synthetic(finer, [Experiment(source=heater)], points=lattice(24))
+    (experiment,) = made.experiments
+    experiment.data.values[300] += 1
+    stated = replace(experiment, sigma=4 * experiment.sigma, source=f"power * {heater}")
+    keys = {"unknowns": {"power": Unknown(initial=1.1, sd=0.2)}, "lower": 0.0}
+    mesh = unit_mesh("triangle", 10, WORLD)
+    result = invert(replace(made, mesh=mesh, experiments=[stated], **keys))
+    c, power, probes = result.unknowns["c"], result.unknowns["power"], scattered(50)
+    assert result.converged and result.fits[0].outliers == 1, result.notes
+    return {
+        "counts": [result.iterations, len(result.notes)],
+        "numbers": [power.value, power.sd, result.fits[0].sigma],
+        **{key: sample(getattr(c, key), probes).tolist() for key in ("low", "value", "high")},
+    }
 
 
 def sub_communicator():
@@ -145,6 +167,7 @@ ALL = [
     direct_solver,
     algebraic_multigrid,
     coarse_to_fine,
+    flawed_image,
     sub_communicator,
 ]
 

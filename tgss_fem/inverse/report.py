@@ -28,7 +28,13 @@ def reconstruction(run: Run) -> Reconstruction:
     stopwatch, compiled_before, felt = Stopwatch(), compile_time.seconds, np.zeros(nodes.owned)
     with run.reporting():
         with stopwatch:
-            result, found = concluded(run, run.loop.result())
+            result, found = run.loop.result(), None
+            try:
+                result, found = concluded(run, result)
+            except SolveError as error:
+                notes.append(
+                    f"There are no intervals and no diagnosis, as a solve failed: {error}."
+                )
         seconds = (
             run.loop.stopwatch.seconds
             + stopwatch.seconds
