@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from support import ROOT, bump_problem, python, simulated, summary, tgss, write_problem
 
+import tgss_fem
 from tgss_fem.cli.arguments import parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -106,3 +107,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: tgss_fem\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(listed) == sorted(tgss_fem.__all__)

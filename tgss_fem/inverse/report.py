@@ -32,9 +32,7 @@ def reconstruction(run: Run) -> Reconstruction:
             try:
                 result, found = concluded(run, result)
             except SolveError as error:
-                notes.append(
-                    f"There are no intervals and no diagnosis, as a solve failed: {error}."
-                )
+                notes.append(f"A solve failed, so there are no intervals: {error}.")
         seconds = (
             run.loop.stopwatch.seconds
             + stopwatch.seconds
