@@ -65,10 +65,10 @@ def log_conductivity(x: Array) -> Array:
 
 
 def conductivity(cells: int, sensors: int, seed: int = 0) -> Problem:
-    """−div(k grad u) = 0 in the unit square, with u = 0 below and u = 1 above. With no `sensors`,
-    every node is measured.
+    """−div(k grad u) = 0 in the unit square, with u = 0 below and an inflow above. With no
+    `sensors`, every node is measured.
     """
-    walls = [Boundary(where="y < 1e-9", value=0.0), Boundary(where="y > 1 - 1e-9", value=1.0)]
+    walls = [Boundary(where="y < 1e-9", value=0.0), Boundary(where="y > 1 - 1e-9", flux=1.0)]
     problem = Problem(
         box_mesh(COMM, [[0, 0], [1, 1]], [cells, cells]),
         [Experiment(boundary=walls)],

@@ -11,7 +11,7 @@ from support import ROOT, python
 
 from tgss_fem.errors import SolveError
 from tgss_fem.iteration.snapshot import Snapshot
-from tgss_fem.posterior import resolution
+from tgss_fem.posterior import resolution, reuse
 from tgss_fem.posterior.noise import Sigma
 
 
@@ -53,8 +53,10 @@ class Dense:
         ({"sensors": 25, "dimension": 1, "cells": 50}, 1, 1e-6),
     ],
 )
-def test_the_result_is_that_of_dense_algebra(box, stated, slack):
+def test_the_result_is_that_of_dense_algebra(box, stated, slack, monkeypatch):
     """Few data lose nothing; many are seen through stripes, which lose a little."""
+    monkeypatch.setattr("tgss_fem.posterior.summary._LEAST_ODDS", np.inf)  # one prior alone
+    monkeypatch.setattr(reuse, "_TYPICAL", 0)
     box = Box(**box)
     equation = box.equation(stated=np.array(stated))
     step, point, summary = solved(box, equation)
@@ -71,6 +73,7 @@ def test_the_result_is_that_of_dense_algebra(box, stated, slack):
 def test_the_sparse_system_agrees_with_dense_algebra(box, monkeypatch):
     """Its mean and evidence are exact; its traces and variances are sampled."""
     monkeypatch.setattr(resolution, "_CHEAP_STRIPES", 0)
+    monkeypatch.setattr(reuse, "_TYPICAL", 0)
     box = Box(**box)
     equation = box.equation(noise=0.001)
     step, point, summary = solved(box, equation)
@@ -82,6 +85,26 @@ def test_the_sparse_system_agrees_with_dense_algebra(box, monkeypatch):
     assert np.std(step.leverages(equation, point) / dense.leverages - 1) < 0.2
     assert summary.parameters == pytest.approx(dense.leverages.sum(), rel=0.15)
     assert summary.evidence == pytest.approx(dense.evidence, abs=0.01)
+
+
+def test_a_kept_derivative_saves_solves_and_changes_little(monkeypatch):
+    box = Box(sensors=80, power=True)
+    equation = box.equation()
+    _, point, kept = solved(box, equation)
+    monkeypatch.setattr(reuse, "_TYPICAL", 0)
+    _, expected, fresh = solved(box, equation)
+    sd = fresh.fields[0].sd
+    assert kept.solves < fresh.solves
+    assert np.sqrt(np.mean(((point.z - expected.z).array_r[:-1] / sd) ** 2)) < 0.2
+    assert_allclose(kept.fields[0].sd, sd, rtol=0.1)
+    assert_allclose(kept.covariance, fresh.covariance, rtol=0.2)
+
+
+def test_stripes_keep_within_the_memory_that_is_afforded(monkeypatch):
+    monkeypatch.setattr(resolution, "_MOST_ENTRIES", 60 * 13**2)
+    box = Box(sensors=150)
+    step, _, summary = solved(box, box.equation(noise=1e-4))
+    assert step._model.resolution.stripes == 60 and summary.unresolved
 
 
 @pytest.mark.parametrize(("dimension", "cells"), [(1, 200), (2, 24)])

@@ -36,13 +36,16 @@ class _Trial(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A step that was taken, the radius for the next, and whether it gained next to nothing."""
+    """A step that was taken, the radius for the next, and whether it gained next to nothing, or
+    most of what the whole way to the mode promised.
+    """
 
     position: Position
     point: Point
     radius: float
     curved: bool
     idle: bool
+    good: bool
 
 
 class Descent:
@@ -114,7 +117,8 @@ class Descent:
                     radius = max(share * size, radius / 4)
                 elif share < 1 and gain > _GOOD * promised:
                     radius *= 2
-                return Move(trial.position, trial.point, radius, bent, gain <= self._tolerance / 10)
+                idle, good = gain <= self._tolerance / 10, gain > _GOOD * self.distance
+                return Move(trial.position, trial.point, radius, bent, idle, good)
             share /= 3
         return None
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -130,9 +130,24 @@ class Candidate:
         return self.allowed and (small or (self.gain < WORTHWHILE and not cheap))
 
     def updated(self, share: float = 1.0) -> Hyperparameters:
-        chosen = self.fit.hyperparameters
-        variances, noises = np.split(np.exp(self.logs + share * self.change), [len(chosen.priors)])
-        return replace(chosen, variances=variances, noises=noises)
+        fit = self.fit
+        logs = self.logs + share * self.change
+        return _moved(fit.hyperparameters, logs, self.hyperprior, fit.problem.engine.cheap)
+
+
+def _moved(
+    old: Hyperparameters, logs: Array, hyperprior: Hyperprior, cheap: bool
+) -> Hyperparameters:
+    """Those with these log variances. A dear engine keeps its factors if all variances change
+    alike, so the fields' follow the noise's where that is near enough.
+    """
+    count, before = len(old.priors), np.log(np.append(old.variances, old.noises))
+    alike, (low, high) = before + logs[-1] - before[-1], hyperprior.bounds
+    room = np.where(np.arange(len(logs)) < count, math.log(_LEAST_DEAR_CHANGE), 1e-9)
+    inside = (low - 1e-9 < alike) & (alike < high + 1e-9)
+    if not cheap and np.all(inside & (np.abs(alike - logs) <= room)):
+        logs = alike
+    return Hyperparameters(old.priors, *np.split(np.exp(logs), [count]))
 
 
 def _boxed(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
@@ -148,8 +163,8 @@ def _boxed(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
 def candidate(problem: Linearised, chosen: Hyperparameters, hyperprior: Hyperprior) -> Candidate:
     """The fit for the nearest hyperparameters that are allowed."""
     logs = np.clip(np.log(np.append(chosen.variances, chosen.noises)), *hyperprior.bounds)
-    variances, noises = np.split(np.exp(logs), [len(chosen.priors)])
-    return Candidate(Fit(problem, Hyperparameters(chosen.priors, variances, noises)), hyperprior)
+    allowed = _moved(chosen, logs, hyperprior, problem.engine.cheap)
+    return Candidate(Fit(problem, allowed), hyperprior)
 
 
 def best_variances(best: Candidate, rival: float = -math.inf, finish: bool = False) -> Candidate:

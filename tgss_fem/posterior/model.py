@@ -10,7 +10,7 @@ import numpy as np
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.parallel import Array
 from tgss_fem.posterior.coordinates import Coordinates, Position
-from tgss_fem.posterior.engines import Hyperparameters
+from tgss_fem.posterior.engines import Engine, Hyperparameters
 from tgss_fem.posterior.fit import Linearised
 from tgss_fem.posterior.jacobian import Jacobian
 from tgss_fem.posterior.levels import Level
@@ -81,13 +81,11 @@ class Model:
             return [None] * len(self.makers)
         return self.coordinates.free(self._values(), equation.lower, equation.upper)
 
-    def linearised(self, data: Weighted, free: Sequence[Array | None]) -> Linearised:
+    def linearised(
+        self, data: Weighted, jacobian: Jacobian, engine: Engine, columns: Array
+    ) -> Linearised:
         """The linear problem whose residual at this position is the true one."""
-        level, position = self.level, self.position
-        jacobian = Jacobian(level, level.coarsened(data.responses, data.weights, free))
-        jacobian.expect(self.resolution.products)
-        columns = self.coordinates.columns(jacobian)
-        engine = self.resolution.engine(jacobian, columns, self.chosen)
+        position = self.position
         residual = data.pooled(jacobian, data.point)
         pooled = [each.pool.means is not None for each in jacobian.responses]
         scatter = np.maximum(data.squares - jacobian.by_experiment(residual**2), 0) * pooled

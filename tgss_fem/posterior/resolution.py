@@ -25,6 +25,8 @@ _FIRST_STRIPES = 48
 _CHEAP_STRIPES = 300
 # The largest dense block that is afforded: of stripes, or within a sparse factorisation.
 _LARGEST_BLOCK = 2_500
+# The most entries of G, of which a few copies are held.
+_MOST_ENTRIES = 80_000_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,12 @@ class Resolution:
         if self.stripes is None:
             return Saddle(jacobian)
         return Stripes(jacobian, columns, self.stripes, guess)
+
+    def is_served_by(self, engine: Engine, guess: Hyperparameters) -> bool:
+        """Whether `engine` would make this one again for the same J."""
+        if isinstance(engine, Stripes):
+            return self.stripes is not None and engine.is_as_for(self.stripes, guess)
+        return self.stripes is None
 
     @property
     def products(self) -> int:
@@ -96,7 +104,13 @@ class Resolution:
         sparse = block <= _LARGEST_BLOCK and Constraints.suit(jacobian)
         if sparse and min(stripes, jacobian.size) > max(block, _CHEAP_STRIPES):
             return Resolution(nodes, None)
-        return Resolution(nodes, min(stripes, _LARGEST_BLOCK))
+        count, stripes = jacobian.level.count, min(stripes, _LARGEST_BLOCK)
+        if min(stripes, jacobian.size) * growth * count <= _MOST_ENTRIES:
+            return Resolution(nodes, stripes)
+        # Where neither can be afforded on a finer grid, this one has to do.
+        if self.stripes is None:
+            return self
+        return Resolution(self.nodes, max(self.stripes, min(stripes, _MOST_ENTRIES // count)))
 
 
 def is_affordable(jacobian: Jacobian, states_alone: bool) -> bool:

@@ -4,6 +4,9 @@ One factorisation gives the mean and the evidence; traces and variances come fro
 """
 
 from functools import cached_property
+from weakref import WeakSet
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -28,6 +31,7 @@ class Saddle:
 
     def __init__(self, jacobian: Jacobian) -> None:
         self.jacobian, self.solves, self.system = jacobian, 0, Constraints(jacobian)
+        self._alive: WeakSet[_Regression] = WeakSet()
 
     def predict(self, rows: Array) -> Array:
         return self.jacobian.apply(rows)
@@ -35,17 +39,46 @@ class Saddle:
     def admits(self, prior: Prior) -> bool:
         return prior.condition <= _WORST_CONDITION
 
-    def regression(self, hyperparameters: Hyperparameters) -> "_Regression":
-        return _Regression(self, hyperparameters)
+    def regression(self, hyperparameters: Hyperparameters) -> "_Scaled":
+        """A common factor on all variances needs no new factorisation."""
+        scale = float(hyperparameters.noises[0])
+        variances, noises = hyperparameters.variances / scale, hyperparameters.noises / scale
+        unit = Hyperparameters(hyperparameters.priors, variances, noises)
+        known = next((each for each in self._alive if _alike(each.chosen, unit)), None)
+        # The ranks' garbage collectors need not agree on what is alive.
+        everywhere = self.jacobian.comm.allreduce(known is not None, MPI.LAND)
+        if known is None or not everywhere:
+            self._alive.add(known := _Regression(self, unit))
+        return _Scaled(known, scale)
+
+
+def _alike(a: Hyperparameters, b: Hyperparameters) -> bool:
+    ratios = np.append(a.variances / b.variances, a.noises / b.noises)
+    return list(a.priors) == list(b.priors) and bool(np.abs(ratios - 1).max() < 1e-9)
+
+
+class _Scaled:
+    """A `Regression` with this factor on all variances of another."""
+
+    rounding = 0.0
+
+    def __init__(self, unit: "_Regression", scale: float) -> None:
+        self._unit, self._scale, self.log_determinant = unit, scale, unit.log_determinant
+        self.field_counts, self.data_counts = unit.field_counts, unit.data_counts
+        self.regress, self.fields, self.leverages = unit.regress, unit.fields, unit.leverages
+
+    def energies(self, coefficients: Array) -> Array:
+        return self._unit.energies(coefficients) / self._scale
+
+    def variances(self) -> Array:
+        return self._unit.variances() * self._scale
 
 
 class _Regression:
     """The coefficients of a mean are its values. H = C⁻¹ + JᵀD⁻¹J is the posterior's precision."""
 
-    rounding = 0.0
-
     def __init__(self, engine: Saddle, hyperparameters: Hyperparameters) -> None:
-        self._engine, self._jacobian = engine, engine.jacobian
+        self._engine, self._jacobian, self.chosen = engine, engine.jacobian, hyperparameters
         level, noises = engine.jacobian.level, hyperparameters.noises
         self._fields = list(
             zip(hyperparameters.priors, hyperparameters.variances, level.slices, strict=True)

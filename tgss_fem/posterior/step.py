@@ -28,6 +28,7 @@ from tgss_fem.posterior.matern import MaternFamily
 from tgss_fem.posterior.model import FamilyMaker, Model
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.resolution import Resolution
+from tgss_fem.posterior.reuse import Linearisations
 from tgss_fem.posterior.shapes import best_shapes
 from tgss_fem.posterior.summary import Summary, summarise
 from tgss_fem.posterior.tangent import Field, Scalars
@@ -36,6 +37,8 @@ from tgss_fem.posterior.weighted import Weighted
 # A step takes the noise's variance as at least this share of the mean squared residual, since the
 # linear model is no better than that.
 _CONTINUATION = 0.02
+# When the mean squared residual falls to this share, the search for the noise starts lower too.
+_STEEP_FALL = 0.25
 # A dear engine looks for the priors' shapes again once the parameters are this many times more,
 # unless the second number of them had shown the shapes already.
 _STALE, _AMPLE = 4.0, 1_000
@@ -60,6 +63,8 @@ class _Progress:
         late_steps: Those since σ was tested.
         noises: The noise factors of the last step before that.
         least_misfit, vain_steps: The misfit when it last fell notably, and the far steps since.
+        sound_nodes: The resolution at which J was found to agree with F′.
+        mean_squares: Those of the residual when `noises` were chosen.
     """
 
     steps: int = 0
@@ -74,6 +79,8 @@ class _Progress:
     settled: bool = False
     least_misfit: float | None = None
     vain_steps: int = 0
+    sound_nodes: int | None = None
+    mean_squares: list[float] | None = None
 
     def in_vain(self, misfit: float, near: bool) -> bool:
         if self.least_misfit is None or misfit < (1 - _GAIN) * self.least_misfit:
@@ -113,7 +120,8 @@ class PosteriorStep(Step):
         self._factors: Array | float = 1.0
         self._shift: Array | float = 0.0
         self.least_noises: Array | float = 0.0
-        self._problem: Linearised | None = None
+        self._problems = Linearisations()
+        self._splits: Array | None = None
         self._latest: tuple[Weighted, Model, Fit] | None = None
 
     @property
@@ -124,7 +132,7 @@ class PosteriorStep(Step):
     @property
     def solves(self) -> int:
         """The solves for F′ so far, on any grid."""
-        return self._progress.solves + (self._problem.solves if self._problem else 0)
+        return self._progress.solves + self._problems.solves
 
     @property
     def noise_factors(self) -> Array:
@@ -138,8 +146,8 @@ class PosteriorStep(Step):
         try:
             yield
         finally:
-            count(self.solves - before)
-            self._progress.solves, self._problem = before, None
+            count(spent := self.solves - before)
+            self._progress.solves -= spent
 
     def reweigh(
         self,
@@ -151,6 +159,8 @@ class PosteriorStep(Step):
 
         A factor of 0 drops a datum. The priors' shapes are chosen again, and σ is tested again.
         """
+        if self._model.level.comm.allreduce(np.sum(factors != self._factors)):
+            self._problems.forget()
         self._factors, self._shift, self._latest = factors, shift, None
         self._sigmas = self._sigmas if sigmas is None else np.array(sigmas)
         self._progress = replace(
@@ -162,7 +172,7 @@ class PosteriorStep(Step):
         return False
 
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
-        progress, data = self._progress, Weighted(equation, point, self._factors, self._shift)
+        progress, data = self._progress, self._weighted(equation, point)
         progress.settled, self._model = False, self._model.at(data)
         while True:
             model = self._model
@@ -173,9 +183,14 @@ class PosteriorStep(Step):
             # A grid that is far too coarse for the data would lead astray.
             if not done and not model.resolution.is_outgrown(best.fit):
                 move = descent.move(progress.radius, progress.curved)
+                if self._problems.stale and not descent.near and not (move and move.good):
+                    self._problems.forget()
+                    if descent.misled(move):
+                        del best, descent
+                        continue
                 if descent.misled(move):
                     resolution = model.resolution.needed(best.fit, misled=True)
-            finer = resolution != model.resolution
+            finer, self._problems.fit = resolution != model.resolution, best.fit
             if move is None and not finer:
                 self._model = model = replace(model, chosen=best.fit.hyperparameters)
                 if all(mask is None for mask in model.free(data)):
@@ -199,6 +214,11 @@ class PosteriorStep(Step):
                 return move.point.z
             del best, descent  # their factors, before the next are made
 
+    def _weighted(self, equation: Equation, point: Point) -> Weighted:
+        data = Weighted(equation, point, self._factors, self._shift, self._splits)
+        self._splits = data.splits
+        return data
+
     def _tuned(self, model: Model, data: Weighted) -> tuple[Candidate, Descent, Resolution]:
         """The hyperparameters for a step from this point, the way to their mode, and the
         resolution that they ask for.
@@ -213,7 +233,9 @@ class PosteriorStep(Step):
         best, descent = self._continued(model, data, problem, hyperprior)
         wrong = False
         if not late:
-            wrong = descent.near and descent.derivative_is_wrong()
+            if descent.near and progress.sound_nodes != resolution.nodes:
+                wrong = descent.derivative_is_wrong()
+                progress.sound_nodes = None if wrong else resolution.nodes
             best = self._shaped(best, resolution, descent.near, wrong)
             if descent.near and resolution.needed(best.fit, wrong) == resolution:
                 believed, best = noise.check(best, self._sigmas == Sigma.STATED)
@@ -239,6 +261,12 @@ class PosteriorStep(Step):
         if progress.believed is not None:
             best = best_variances(candidate(problem, start, hyperprior), finish=True)
             return best, Descent(model, data, best.fit)
+        if progress.mean_squares is not None:
+            # What passed for noise while the residual was far larger was not.
+            falls = (data.mean_squares + hyperprior.least) / progress.mean_squares
+            lower = np.maximum(start.noises * falls, np.minimum(start.noises, hyperprior.guesses))
+            start = replace(start, noises=np.where(falls < _STEEP_FALL, lower, start.noises))
+        progress.mean_squares = (data.mean_squares + hyperprior.least).tolist()
         most = np.maximum(data.mean_squares + hyperprior.least, progress.noises or np.inf)
         capped = replace(hyperprior, most=np.minimum(hyperprior.most, most))
         best = best_variances(candidate(problem, start, capped))
@@ -265,11 +293,8 @@ class PosteriorStep(Step):
         return found
 
     def _linearised(self, model: Model, data: Weighted, free: list[Array | None]) -> Linearised:
-        self._progress.solves, self._problem, self._latest = self.solves, None, None
-        # In parallel, PETSc frees the last step's factors only here.
-        PETSc.garbage_cleanup(data.point.z.comm)
-        self._problem = model.linearised(data, free)
-        return self._problem
+        self._latest = None
+        return self._problems.at(model, data, free)
 
     def _hyperprior(self, data: Weighted, floor: float, free: bool = False) -> Hyperprior:
         fields = self._model.coordinates.fields
@@ -282,10 +307,11 @@ class PosteriorStep(Step):
     def _fit_at(self, equation: Equation, point: Point) -> tuple[Weighted, Model, Fit]:
         """The fit at a point, with the bounds left aside. It changes nothing that steps use."""
         if self._latest is None or self._latest[0].point is not point:
-            data = Weighted(equation, point, self._factors, self._shift)
+            data, self._latest = self._weighted(equation, point), None
             model = self._model.at(data)
             if self._progress.steps or self.settled:
-                fit = Fit(self._linearised(model, data, [None] * len(model.makers)), model.chosen)
+                problem = self._problems.at(model, data, [None] * len(model.makers), aside=True)
+                fit = Fit(problem, model.chosen)
             else:
                 model, fit = self._chosen_in_place(model, data)
             self._latest = data, model, fit
@@ -298,7 +324,7 @@ class PosteriorStep(Step):
             model, chosen=replace(model.chosen, noises=data.mean_squares + hyperprior.least)
         )
         while True:
-            problem = self._linearised(model, data, [None] * len(model.makers))
+            problem = self._problems.at(model, data, [None] * len(model.makers), aside=True)
             best = best_shapes(best_variances(candidate(problem, model.chosen, hyperprior)))
             if (resolution := model.resolution.needed(best.fit)) == model.resolution:
                 return model, noise.check(best, self._sigmas == Sigma.STATED)[1].fit
@@ -334,6 +360,7 @@ class PosteriorStep(Step):
             else:
                 snapshot.numbers[name] = values
         self._model.save(snapshot)
+        self._problems.save(snapshot)
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
         self._progress = _Progress(**snapshot.numbers["posterior_progress"])
@@ -341,6 +368,7 @@ class PosteriorStep(Step):
             np.array(snapshot.numbers["sigmas"]),
             self._model.loaded(snapshot),
         )
-        self._problem = self._latest = None
+        self._problems, self._latest = Linearisations(), None
+        self._problems.load(snapshot)
         saved = snapshot.numbers | snapshot.codomain
         self._factors, self._shift = saved["weight_factors"], saved["data_shift"]

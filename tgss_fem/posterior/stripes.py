@@ -15,6 +15,7 @@ from tgss_fem.linalg.blocks import orthonormal
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.posterior.engines import Hyperparameters
 from tgss_fem.posterior.jacobian import Jacobian
+from tgss_fem.posterior.matern import Matern
 from tgss_fem.posterior.priors import Prior
 
 # Draws for the variance of what the stripes do not see; its root is then good to 6 %.
@@ -37,7 +38,8 @@ class Stripes:
         self, jacobian: Jacobian, columns: Array, count: int, guess: Hyperparameters
     ) -> None:
         self.jacobian, comm, level = jacobian, jacobian.comm, jacobian.level
-        self.complete = jacobian.size <= count + len(columns)
+        self._count, self._guess, self._least = count, guess, jacobian.size - len(columns)
+        self.complete = count >= self._least
         if self.complete:
             start = comm.exscan(jacobian.width) or 0
             self.stripes = np.eye(jacobian.size, jacobian.width, -start)
@@ -46,10 +48,18 @@ class Stripes:
             for prior, variance, part in zip(
                 guess.priors, guess.variances, level.slices, strict=True
             ):
-                draws[:, part] = np.sqrt(variance) * prior.rough_draws(count)
+                draws[:, part] = np.sqrt(variance / guess.variances[0]) * prior.rough_draws(count)
             self.stripes = orthonormal(comm, np.concatenate([columns, jacobian.apply(draws)]))
         self.gradients = jacobian.transposed(self.stripes)
         self._grams: dict[tuple[int, Prior], Array] = {}
+
+    def is_as_for(self, count: int, guess: Hyperparameters) -> bool:
+        """Whether these arguments would give the same stripes."""
+        if self.complete:
+            return count >= self._least
+        (old, *others), new = self._guess.priors, guess.priors[0]
+        kin = isinstance(old, Matern) and isinstance(new, Matern) and old.family is new.family
+        return count == self._count and kin and not others
 
     @cached_property
     def overlaps(self) -> Array:
