@@ -85,7 +85,7 @@ class Finer:
         if coarse not in self._matrices or not coarse.linear:
             # Only between two fixed nodes does their mean come to 1.
             held = None if coarse.held is None else self._lifted(1.0 * coarse.held) > 0.99
-            grid, terms = self._grid, [self._term(term) for term in coarse.terms]
+            grid, terms = self._grid, FormTerm.joined([self._term(term) for term in coarse.terms])
             null = coarse.null and NullSpace.of(grid.comm, np.ones((1, self._owned)), grid.mass)
             shared = SharedMatrix(terms, grid, self._nodes.dimension, held, null)
             self._matrices[coarse] = shared, *shared.at(self._values, u)

@@ -4,7 +4,7 @@ A term given as a UFL form is differentiated by UFL: ∂R/∂u is the matrix of 
 and, transposed, of the adjoint one; ∂R/∂p couples them to each unknown.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -168,6 +168,17 @@ class FormTerm(Term):
             for each in ufl.replace(self._form, others).integrals()
         ]
         return FormTerm(ufl.Form(integrals), state, self._blocks.values(), self._subdomains)
+
+    @staticmethod
+    def joined(terms: Sequence[Term]) -> list[Term]:
+        """The same sum with the forms that cover the whole mesh as one, so assembled once."""
+        whole = [each for each in terms if isinstance(each, FormTerm) and not each._subdomains]
+        if len(whole) < 2:
+            return list(terms)
+        form = ufl.Form([integral for each in whole for integral in each._form.integrals()])
+        blocks = {name: block for each in whole for name, block in each._blocks.items()}
+        rest = [each for each in terms if each not in whole]
+        return [FormTerm(form, whole[0]._state, blocks.values()), *rest]
 
     def load(self) -> Array | None:
         if self._load is None or self.unknowns:
