@@ -19,6 +19,7 @@ nav:
       - measurements.md
   - Output:
       - results.md
+      - report.md
       - paraview.md
   - Python:
       - python-api.md

@@ -91,7 +91,9 @@ def test_the_documented_petsc_options_reach_the_solver(tmp_path, monkeypatch):
 
 def test_commands_that_cannot_run_here_are_well_formed():
     text = "".join(body for page in PAGES for _, body in blocks(page, "bash"))
-    commands = re.findall(r"\btgss ((?:invert|simulate|benchmark) [^#\n]*)", text)
+    commands = re.findall(
+        r"\btgss ((?:invert|simulate|benchmark|check|report|example) [^#\n]*)", text
+    )
     assert commands
     for command in commands:
         assert parse(shlex.split(command), speaks=True).command == command.split()[0]

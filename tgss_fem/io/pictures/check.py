@@ -13,7 +13,7 @@ from PIL import Image
 from tgss_fem.io.pictures.body import Body, named
 from tgss_fem.io.pictures.canvas import write_sheet
 from tgss_fem.io.pictures.maps import draw_map, draw_places
-from tgss_fem.io.pictures.overlays import Groups, Overlay, add_sources, by_kind
+from tgss_fem.io.pictures.overlays import Groups, Overlay, add_sources, by_kind, is_speck
 from tgss_fem.io.pictures.readings import Sensors
 from tgss_fem.io.pictures.scales import Scale, around_zero, classes, spanning
 from tgss_fem.io.results.stored import FIELDS, Mark, Stored, check_picture, numbered
@@ -57,7 +57,9 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
     if source in body:
         values = body(source)
         scale = around_zero(values) if values.min() < 0 else Scale(0.0, values.max())
-        overlay = Overlay(by_kind([mark for mark in marks if mark.kind == "source"]))
+        # An outline would hide the source's edge, but one that the pixels miss needs its star.
+        specks = [mark for mark in marks if mark.kind == "source" and is_speck(body, mark)]
+        overlay = Overlay(by_kind(specks))
         yield draw_map(body, f"Experiment {number}: source", named(source), scale, overlay)
     for readings in stored.readings(number):
         values = readings.measured

@@ -20,8 +20,7 @@ type Groups = Mapping[str, tuple[str, Sequence[Mark]]]
 
 # More than this would hide what is under them.
 MOST_DOTS = 600
-# What spans less of a view, such as a borehole, gets a star.
-_TINY = 0.015
+_SPECK = 0.015
 _KINDS = {
     "source": ("source", "#e0218a"),
     "point": ("point source", "#e0218a"),
@@ -58,6 +57,11 @@ def _places(body: Body, marks: Sequence[Mark]) -> Array:
     return np.concatenate([body.points[nodes[thinned(len(nodes), MOST_DOTS)]], points])
 
 
+def is_speck(body: Body, *marks: Mark) -> bool:
+    """Whether together they span too little of the body to be seen, as a borehole does."""
+    return bool(np.all(np.ptp(_places(body, marks), axis=0) <= _SPECK * (body.high - body.low)))
+
+
 def _line(colour: str, width: float) -> dict[str, Any]:
     """With a white rim, so that it shows on any colour."""
     rim = withStroke(linewidth=width + 1.2, foreground="white")
@@ -88,8 +92,7 @@ class Overlay:
         pair, flat = list(view.window.axes), len(body.axes) == 2
         for label, (colour, marks) in self.groups.items():
             kind = marks[0].kind
-            points = _places(body, marks)[:, pair]
-            tiny = all(np.ptp(points, axis=0) < _TINY * (view.window.high - view.window.low))
+            points, tiny = _places(body, marks)[:, pair], is_speck(body, *marks)
             if kind == "source" and not (flat and tiny) and _outline(axes, view, marks, colour):
                 canvas.legend[label] = Line2D([], [], color=colour)
             elif flat and (tiny or kind in ("source", "point")):

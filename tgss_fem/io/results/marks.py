@@ -20,8 +20,9 @@ from tgss_fem.physics.builtin.declarations import kind_of
 from tgss_fem.physics.builtin.problem import Boundary, Problem
 from tgss_fem.quoting import printable
 
-# A source is outlined at half its peak, unless that takes in most of the domain.
-_OUTLINE, _LOCAL = 0.5, 0.5
+# A source is outlined at about half its peak, unless that takes in most of the domain. Not at
+# exactly half: the nodes on a step have that value, and rounding would pick among them.
+_OUTLINE, _LOCAL = 0.45, 0.5
 
 
 def as_given(value: object) -> str:
@@ -29,7 +30,7 @@ def as_given(value: object) -> str:
     if isinstance(value, Real):
         return f"{float(value):.6g}"
     text = getattr(value, "text", value)
-    return printable(text) if isinstance(text, str) else "an array"
+    return printable(text, 200) if isinstance(text, str) else "an array"
 
 
 def marks_of(
