@@ -1,4 +1,4 @@
-"""Newton-CG and L-BFGS for the benchmark in plain DOLFINx and PETSc: what `adaptive` has to beat.
+"""Newton-CG, L-BFGS and sparse Gauss-Newton for −Δu + cu = 1 on [−1, 1]ᵈ, with data at each node.
 
 They use nothing of tgss_fem, and every cheap trick: a lumped reaction term, so that nothing is
 assembled twice, and either one factorisation for each c or one multigrid set-up for the whole run,
@@ -11,7 +11,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
+import numpy as np
 import ufl
+from numpy.typing import ArrayLike
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
 
 TAU = 2.8
 
@@ -20,12 +24,14 @@ TAU = 2.8
 class Forms:
     stiffness: dolfinx.fem.Form
     mass: dolfinx.fem.Form
+    points: np.ndarray
 
     @classmethod
     def on(cls, space: dolfinx.fem.FunctionSpace) -> "Forms":
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         laplacian = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-        return cls(dolfinx.fem.form(laplacian), dolfinx.fem.form(v * ufl.dx))
+        points = space.tabulate_dof_coordinates()[:, : space.mesh.topology.dim]
+        return cls(dolfinx.fem.form(laplacian), dolfinx.fem.form(v * ufl.dx), points)
 
 
 class Pde:
@@ -75,9 +81,10 @@ class Pde:
         return values.dot(self.mass * values)
 
 
-def newton_cg(pde: Pde, data: PETSc.Vec, delta: float) -> PETSc.Vec:
+def newton_cg(pde: Pde, data: PETSc.Vec, delta: float, start: ArrayLike = 1.0) -> PETSc.Vec:
     """Gauss–Newton, each step by CG on the normal equations to a tenth of the residual."""
-    c = pde.mass * 0 + 1
+    c = pde.mass.duplicate()
+    c.array_w[:] = start
     while (square := pde.square(rest := data - pde.state(c))) > (TAU * delta) ** 2:
         goal = max(0.1**2 * square, (0.98 * TAU * delta) ** 2)
         direction, previous = c * 0, 1.0
@@ -90,6 +97,42 @@ def newton_cg(pde: Pde, data: PETSc.Vec, delta: float) -> PETSc.Vec:
             c.axpy(length, direction)
             rest.axpy(-length, effect)
     return c
+
+
+def coarse_start(coarse: Forms, fine: Forms, data: PETSc.Vec, delta: float) -> np.ndarray:
+    """Newton-CG's c for local means of the data on a coarse box mesh, at the fine nodes."""
+    dimension = coarse.points.shape[1]
+    shape = (round(len(coarse.points) ** (1 / dimension)),) * dimension
+    own, places = ((each.points.T + 1) * (shape[0] - 1) / 2 for each in (coarse, fine))
+    nodes, bins = (np.ravel_multi_index(np.rint(x).astype(int), shape) for x in (own, places))
+    pde, grid = Pde(coarse, "mumps"), np.empty(len(nodes))
+    means = pde.mass.duplicate()
+    means.array_w[:] = (np.bincount(bins, data.array_r) / np.bincount(bins))[nodes]
+    # The means have lost most of the noise, which the mesh's residual will still hold.
+    grid[nodes] = newton_cg(pde, means, 0.9 * delta * np.sqrt(1 - TAU**-2)).array_r
+    return ndimage.map_coordinates(grid.reshape(shape), places, order=1, mode="nearest")
+
+
+def sparse_gauss_newton(forms: Forms, data: np.ndarray, sigma: float) -> np.ndarray:
+    """Tikhonov's method in H¹, with a weight that falls until the misfit is at the noise.
+
+    A change w of u needs the change Tw = −Aw/(mu) of c, so each step is one sparse solve for w.
+    """
+    stiffness = dolfinx.fem.assemble_matrix(forms.stiffness).to_scipy()
+    stiffness.eliminate_zeros()
+    mass = dolfinx.fem.assemble_vector(forms.mass).array
+    start = c = np.full(len(data), 1 / data.mean())
+    penalty, identity = 1e5 * (stiffness + sparse.diags(mass)), sparse.eye(len(data))
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    while True:
+        matrix = (stiffness + sparse.diags(mass * c)).tocsc()
+        u = splu(matrix, diag_pivot_thresh=0, **symmetric).solve(mass)
+        if np.mean((data - u) ** 2) <= 1.02 * sigma**2:
+            return c
+        t = sparse.diags(-1 / (mass * u)) @ matrix
+        normal = (identity / sigma**2 + t.T @ penalty @ t).tocsc()
+        load = (data - u) / sigma**2 - t.T @ (penalty @ (c - start))
+        c, penalty = c + t @ splu(normal, diag_pivot_thresh=0, **symmetric).solve(load), penalty / 5
 
 
 def lbfgs(pde: Pde, data: PETSc.Vec, delta: float) -> PETSc.Vec:

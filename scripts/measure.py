@@ -1,14 +1,19 @@
 """One measurement for speed.py, in a process of its own so that its peak memory is its own.
 
-Usage: measure.py TASK MESH CELLS, where MESH is 2d, 3d or unstructured. Prints one JSON line.
+Usage: measure.py TASK ARGUMENT..., with a function below as the task. Prints one JSON line. Times
+are CPU seconds, but for `wall`. Each task first runs on a tiny mesh, which leaves out start-up.
 """
 
+import io
 import json
+import os
 import resource
 import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,78 +22,137 @@ from petsc4py import PETSc
 
 import baselines
 import dolfinx
+import low_rank_baseline
 import numpy as np
-from scipy.spatial import Delaunay
+import workloads
+from scipy import sparse
 
-from tgss_fem import Experiment, Problem, forward, load_problem, save_result
-from tgss_fem.benchmarks.problems import CASES, Benchmark
-from tgss_fem.fem.meshes import mesh_from_arrays
+from tgss_fem import Problem, Settings, invert, load_problem
+from tgss_fem.benchmarks.problems import CASES
+from tgss_fem.cli import main
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.observations import observations
-from tgss_fem.fem.values import at_points
-from tgss_fem.inverse.report import reconstruction
 from tgss_fem.inverse.run import Run
+from tgss_fem.physics.builtin.model import BuiltinModel
 
-COMM = MPI.COMM_WORLD
-DELTA = 0.005
+COMM, TINY = MPI.COMM_WORLD, 8
 Figures = dict[str, Any]
 
 
-def unstructured_square(cells: int) -> dolfinx.mesh.Mesh:
-    """The Delaunay mesh of a grid whose inner points are moved at random by up to 0.4 cells."""
-    points, triangles = np.empty((0, 2)), np.empty((0, 3), dtype=np.int64)
-    if COMM.rank == 0:
-        grid = np.indices((cells + 1, cells + 1)).reshape(2, -1).T
-        shift = np.random.default_rng(0).uniform(-0.4, 0.4, grid.shape) * (grid % cells > 0)
-        points = (grid + shift) * 2 / cells - 1
-        triangles = Delaunay(points).simplices
-    return mesh_from_arrays(COMM, "triangle", points, triangles)
+@contextmanager
+def timed() -> Iterator[Figures]:
+    figures: Figures = {}
+    COMM.barrier()
+    cpu, wall = time.process_time() + sum(os.times()[2:4]), time.perf_counter()
+    yield figures
+    figures["seconds"] = time.process_time() + sum(os.times()[2:4]) - cpu
+    figures["wall"] = time.perf_counter() - wall
 
 
-def adaptive(benchmark: Benchmark) -> Figures:
-    problem = benchmark.problem(0, DELTA)
-    run = Run(problem, benchmark.case.settings("adaptive"))
-    set_up = run.loop.stopwatch.seconds
-    result = run.loop.run()
-    assert result.converged
-    last = result.history[-1]
-    return {
-        "seconds": last.seconds,
-        "solves": last.solves,
-        "error": last.relative_error,
-        "set_up": set_up,
-    }
+def _inverted(problem: Problem) -> tuple[Figures, Any]:
+    with timed() as figures:
+        result = invert(problem)
+    (found,) = result.unknowns.values()
+    figures |= {"error": result.relative_error, "converged": result.converged}
+    figures["solves"] = result.pde_solves + result.report_solves
+    if found.low is not None:
+        low, truth, high = (each.x.array for each in (found.low, found.truth, found.high))
+        figures["coverage"] = np.mean((low <= truth) & (truth <= high))
+        figures["width"] = np.mean(np.log(high / low))
+    return figures, found
 
 
-def one_forward_solve(benchmark: Benchmark) -> Figures:
-    """From the mesh to u, with assembly and the preconditioner's set-up."""
-    state = benchmark.problem(0).experiments[0].data
-    c = dolfinx.fem.Function(state.function_space)
-    c.interpolate(benchmark.case.truth)
-    began = time.perf_counter()
-    forward(Problem(state.function_space.mesh, [Experiment(source=1.0)]), c)
-    return {"seconds": time.perf_counter() - began}
+def tgss(workload: str, cells: int, *more: Any) -> Figures:
+    """The whole of `invert`, from the mesh and the data to the result with its report."""
+    make = getattr(workloads, workload)
+    invert(make(TINY, *more))
+    return _inverted(make(cells, *more))[0]
 
 
-def baseline(benchmark: Benchmark, method: str, solver: str) -> Figures:
-    problem = benchmark.problem(0, DELTA)
-    data = problem.experiments[0].data
-    truth, forms = (
-        dolfinx.fem.Function(data.function_space),
-        baselines.Forms.on(data.function_space),
-    )
-    truth.interpolate(benchmark.case.truth)
-    began = time.perf_counter()
-    pde = baselines.Pde(forms, solver)
-    c = getattr(baselines, method)(pde, data.x.petsc_vec, problem.noise_norm)
-    seconds, exact = time.perf_counter() - began, truth.x.petsc_vec
-    error = np.sqrt(pde.square(c - exact) / pde.square(exact))
-    return {"seconds": seconds, "solves": pde.solves, "error": error}
+def _forward_seconds(problem: Problem) -> float:
+    """From the mesh to u, with assembly and set-up, at the tolerance that the inversion uses."""
+    solves = Run(problem, Settings()).model.physics.solves
+    with timed() as figures:
+        model = BuiltinModel(problem, Nodes.on(problem.mesh))
+        model.physics.solves.state_tolerance = solves.state_tolerance
+        model.physics.at({block.name: block.truth for block in model.unknowns})
+    return figures["seconds"]
 
 
-def step_cost(benchmark: Benchmark, method: str) -> Figures:
+def forward(workload: str, cells: int, *more: Any) -> Figures:
+    return {"seconds": _forward_seconds(getattr(workloads, workload)(cells, *more))}
+
+
+def camera(width: int, *flags: str) -> Figures:
+    """The whole of `tgss invert` on an image."""
+    for size in (TINY, width):
+        with tempfile.TemporaryDirectory() as folder:
+            path, out = workloads.write_camera(Path(folder), size), Path(folder, "out")
+            with timed() as figures, redirect_stdout(io.StringIO()):
+                status = main(["invert", str(path), "--out", str(out), *flags])
+            error = json.loads((out / "summary.json").read_text())["relative_error"]
+            figures |= {"error": error, "converged": status == 0}
+            figures["forward"] = _forward_seconds(load_problem(path)[0])
+    return figures
+
+
+def _error(space: Any, values: np.ndarray, truth: Any) -> float:
+    nodes = Nodes(space)
+    mass, exact = nodes.mass.array_r, truth(space.tabulate_dof_coordinates().T)
+    return float(np.sqrt(mass @ (values - exact) ** 2 / (mass @ exact**2)))
+
+
+def baseline(cells: int, dimension: int, method: str, solver: str, coarse: int = 0) -> Figures:
+    """On the paper's problem, perhaps with a start from a mesh of `coarse` cells a side."""
+    problem = workloads.benchmark(cells, dimension)
+    data, delta = problem.experiments[0].data, problem.noise_norm
+    small = dolfinx.fem.functionspace(CASES[f"{dimension}d"].mesh(COMM, coarse or 1), ("P", 1))
+    forms, small_forms = baselines.Forms.on(data.function_space), baselines.Forms.on(small)
+    with timed() as figures:
+        values, pde = data.x.petsc_vec, baselines.Pde(forms, solver)
+        start = [baselines.coarse_start(small_forms, forms, values, delta)] if coarse else []
+        c = getattr(baselines, method)(pde, values, delta, *start)
+    return figures | {"error": _error(data.function_space, c.array_r, problem.truth)}
+
+
+def sparse_steps(cells: int, noise: float) -> Figures:
+    problem = workloads.precise(cells, noise, "none")
+    (experiment,) = problem.experiments
+    forms = baselines.Forms.on(space := experiment.data.function_space)
+    with timed() as figures:
+        c = baselines.sparse_gauss_newton(forms, experiment.data.x.array, experiment.sigma)
+    return figures | {"error": _error(space, c, problem.truth)}
+
+
+def low_rank(cells: int, sensors: int) -> Figures:
+    """Our run, and then the baseline with the prior and the rank that ours found."""
+    invert(workloads.conductivity(TINY, sensors))
+    ours, found = _inverted(problem := workloads.conductivity(cells, sensors))
+    (experiment,), prior, space = problem.experiments, found.prior, found.value.function_space
+    (channel,) = Run(problem, Settings()).fitting.operator.channels
+    forms, mat = low_rank_baseline.Forms(space), channel.sensors.matrix
+    if mat is None:
+        observer, data = sparse.eye_array(len(forms.m.x.array)), experiment.data.x.array
+    else:
+        observer = sparse.csr_array(mat.mat.getValuesCSR()[::-1], mat.mat.size)
+        data = experiment.data.values[channel.sensors.keys]
+    with timed() as figures:
+        shape = prior["sd"], prior["length"], round(prior["smoothness"] + 1)
+        posterior = low_rank_baseline.Posterior(
+            forms,
+            low_rank_baseline.Prior(forms, *shape),
+            observer / experiment.sigma,
+            data[:, None] / experiment.sigma,
+        )
+        m = low_rank_baseline.mode(posterior)
+        sd = low_rank_baseline.spread(posterior, round(1.7 * prior["parameters"]))
+    figures["error"] = _error(space, np.exp(m), problem.unknowns["k"].truth)
+    figures |= {"solves": posterior.solve.solves, "width": 2 * 1.96 * sd.mean()}
+    return figures | {f"our_{key}": value for key, value in ours.items()}
+
+
+def step_cost(cells: int, method: str) -> Figures:
     """Time and communication of an average step, among the first eight."""
-    run = Run(benchmark.problem(0, DELTA), benchmark.case.settings(method, 8))
+    run = Run(workloads.benchmark(cells), CASES["2d"].settings(method, 8))
     steps, calls = iter(run.loop), Counter()
     before = next(steps).seconds
 
@@ -114,63 +178,15 @@ def step_cost(benchmark: Benchmark, method: str) -> Figures:
     }
 
 
-def write_scattered_problem(benchmark: Benchmark, cells: int, folder: Path) -> None:
-    """As many measurements, at random points, as the mesh has nodes."""
-    state, random = benchmark.problem(0).experiments[0].data, np.random.default_rng(0)
-    points = random.uniform(-1, 1, ((cells + 1) ** 2, 3))
-    values = at_points(Nodes(state.function_space), state, "u", points)
-    table = np.column_stack([points[:, :2], random.normal(values, 0.01)])
-    np.savetxt(folder / "u.csv", table, "%.9g", ",", header="x,y,u", comments="")
-    (folder / "problem.toml").write_text(
-        f"[mesh]\nbox = [[-1, -1], [1, 1]]\ncells = [{cells}, {cells}]\n"
-        '[[experiment]]\nsource = 1\ndata = "u.csv"\nsigma = 0.01\n'
-    )
-
-
-def input_and_output(folder: Path, cells: int) -> Figures:
-    """The phases of `tgss invert` on the problem in the folder."""
-    clock = [time.perf_counter()]
-
-    def lap() -> float:
-        clock.append(time.perf_counter())
-        return clock[-1] - clock[-2]
-
-    CASES["2d"].mesh(COMM, cells)
-    figures = {"mesh": lap()}
-    problem, settings = load_problem(folder / "problem.toml")
-    figures["read"] = lap() - figures["mesh"]
-    nodes = Nodes.on(problem.mesh)
-    lap()
-    observations(nodes, problem.experiments[0].data, problem.experiments[0].sigma, "")
-    figures["locate"] = lap()
-    run = Run(problem, settings)
-    run.loop.run()
-    figures["invert"] = lap() - figures["locate"]
-    with tempfile.TemporaryDirectory() as out:
-        save_result(reconstruction(run), out)
-        return figures | {"write": lap()}
-
-
-def measure(task: str, kind: str, cells: int, *more: str) -> Figures:
-    if task == "files":
-        return input_and_output(Path(more[0]), cells)
-    case = CASES["3d" if kind == "3d" else "2d"]
-    mesh = unstructured_square(cells) if kind == "unstructured" else case.mesh(COMM, cells)
-    benchmark = Benchmark(case, mesh)
-    if task == "scatter":
-        write_scattered_problem(benchmark, cells, Path(more[0]))
-        return {}
-    tasks = {
-        "adaptive": adaptive,
-        "forward": one_forward_solve,
-        "baseline": baseline,
-        "step": step_cost,
-    }
-    return tasks[task](benchmark, *more)
+def _parsed(word: str) -> Any:
+    with suppress(ValueError):
+        return json.loads(word)
+    return word
 
 
 if __name__ == "__main__":
-    figures = measure(sys.argv[1], sys.argv[2], int(sys.argv[3]), *sys.argv[4:])
+    tasks = tgss, forward, camera, baseline, sparse_steps, low_rank, step_cost
+    found = {task.__name__: task for task in tasks}[sys.argv[1]](*map(_parsed, sys.argv[2:]))
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
     if COMM.rank == 0:
-        print(json.dumps(figures | {"megabytes": peak / 1024}))
+        print(json.dumps(found | {"megabytes": peak / 1024}))

@@ -1,5 +1,6 @@
-"""Time `adaptive` at δ = 0.5 % beside Newton-CG and L-BFGS, and print the tables of
-docs/performance.md. Start it without mpirun, on an idle machine.
+"""Measure the rows of docs/performance.md, each side by side in one run. Start it without mpirun.
+
+Times are CPU seconds, but for `ranks`, which needs an idle machine.
 """
 
 import argparse
@@ -7,113 +8,111 @@ import json
 import shutil
 import subprocess
 import sys
-import tempfile
 from functools import cache
 from pathlib import Path
-from statistics import median
 
 from tgss_fem.cli.environment import limit_threads
 
-FULL = (("2d", 64), ("2d", 256), ("2d", 324), ("2d", 1024), ("unstructured", 499), ("3d", 64))
-QUICK = (("2d", 64), ("unstructured", 128))
-
 
 @cache
-def measured(*task: object, ranks: int = 1, repeats: int = 1) -> dict[str, float]:
-    """The median of each figure over runs of measure.py."""
+def measured(*task: object, ranks: int = 1) -> dict[str, float]:
     mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     launcher = [mpirun, "-n", ranks] if ranks > 1 else []
     command = [*launcher, sys.executable, Path(__file__).with_name("measure.py"), *task]
-    runs = [json.loads(subprocess.check_output(list(map(str, command)))) for _ in range(repeats)]
-    return {key: median(run[key] for run in runs) for key in runs[0]}
+    return json.loads(subprocess.check_output(list(map(str, command))))
 
 
-def heading(*columns: str) -> None:
-    print()
-    row(*columns)
-    row(*["---"] * len(columns))
+def show(case: str, run: dict[str, float], other: dict[str, float] | None = None) -> None:
+    """A run's figures, and its time over the other's."""
+    figures = run | ({"ratio": run["seconds"] / other["seconds"]} if other else {})
+    texts = (f"{key} {value:.3g}" for key, value in figures.items() if key != "wall")
+    print(f"{case}: {', '.join(texts)}", flush=True)
 
 
-def row(*cells: object) -> None:
-    texts = [(f"{c:.3g}" if c < 1000 else f"{c:.0f}") if isinstance(c, float) else c for c in cells]
-    print("| " + " | ".join(map(str, texts)) + " |", flush=True)
+def conductivity(large: bool) -> None:
+    for cells in (64, 256)[: 1 + large]:
+        for sensors in (0, 50):
+            both = measured("low_rank", cells, sensors)
+            ours = {key[4:]: value for key, value in both.items() if key.startswith("our_")}
+            show(f"{cells}², {sensors or 'all'} points, default", ours)
+            show("  Gauss-Newton-CG", {k: v for k, v in both.items() if "our_" not in k}, ours)
 
 
-def against_baselines(meshes: tuple[tuple[str, int], ...], repeats: int) -> None:
-    heading("mesh", "method", "seconds", "PDE solves", "error", "peak MB", "time over adaptive's")
-    for kind, cells in meshes:
-        ours = measured("adaptive", kind, cells, repeats=repeats)
-        results = {"adaptive": ours}
-        for method, name in (("newton_cg", "Newton-CG"), ("lbfgs", "L-BFGS")):
-            # MUMPS is left out where it would take minutes: in 3-D, and for L-BFGS's many c.
-            slow = kind == "3d" or (cells > 1000 and method == "lbfgs")
-            solvers = ("gamg",) if slow else ("mumps", "gamg")
-            runs = {solver: measured("baseline", kind, cells, method, solver) for solver in solvers}
-            best = min(runs, key=lambda solver, runs=runs: runs[solver]["seconds"])
-            results[f"{name}, {best.upper()}"] = runs[best]
-        for name, run in results.items():
-            figures = (run[key] for key in ("seconds", "solves", "error", "megabytes"))
-            row(f"{kind} {cells}", name, *figures, run["seconds"] / ours["seconds"])
+def precise(large: bool) -> None:
+    for cells, noise in ((160, 0.01), (160, 0.001), (512, 0.01))[: 2 + large]:
+        show(f"{cells}², {noise:.1%}, sparse steps", peer := measured("sparse_steps", cells, noise))
+        for prior in ("none", "smooth"):
+            show(f"  {prior}", measured("tgss", "precise", cells, noise, prior), peer)
 
 
-def in_forward_solves(meshes: tuple[tuple[str, int], ...], repeats: int) -> None:
-    heading(
-        "mesh",
-        "forward solve, s",
-        "inversion in forward solves",
-        "share of set-up",
-        "2 ranks, s",
-        "speed-up",
-        "MB a rank",
+def experiments(large: bool) -> None:
+    for cells in (128, 256)[: 1 + large]:
+        show(f"{cells}², 1 source", one := measured("tgss", "sources", cells, 1))
+        for count in (10, 32):
+            show(f"  {count} sources", measured("tgss", "sources", cells, count), one)
+
+
+def priors(large: bool) -> None:
+    for cells in (256, 1024)[: 1 + large]:
+        show(f"{cells}², none", quick := measured("tgss", "paper", cells, "none"))
+        show("  smooth", measured("tgss", "paper", cells, "smooth"), quick)
+
+
+def camera(large: bool) -> None:
+    run = measured("camera", width := 640 if large else 160)
+    show(f"image of width {width}", run, {"seconds": run["forward"]})
+
+
+def growth(large: bool) -> None:
+    cells = 324 if large else 102
+    show(f"{cells}²", small := measured("tgss", "paper", cells, "smooth"))
+    show(
+        "  ten times the nodes", measured("tgss", "paper", 1024 if large else 324, "smooth"), small
     )
-    for kind, cells in meshes:
-        one = measured("adaptive", kind, cells, repeats=repeats)
-        two = measured("adaptive", kind, cells, ranks=2, repeats=repeats)
-        forward = measured("forward", kind, cells, repeats=repeats)["seconds"]
-        row(
-            f"{kind} {cells}",
-            forward,
-            one["seconds"] / forward,
-            f"{one['set_up'] / one['seconds']:.0%}",
-            two["seconds"],
-            one["seconds"] / two["seconds"],
-            two["megabytes"],
-        )
+    for count in (100, 1_000, 10_000, 100_000)[: 3 + large]:
+        fewer = measured("tgss", "paper", 256, "smooth", 2, count // 10) if count > 100 else None
+        show(f"256², {count} points", measured("tgss", "paper", 256, "smooth", 2, count), fewer)
 
 
-def steps() -> None:
-    heading(
-        "mesh",
-        "method",
-        "ms a step, 1 rank",
-        "own reductions",
-        "CG's reductions",
-        "messages a rank",
-    )
+def benchmark(large: bool) -> None:
+    for cells, dimension in ((64, 2), (256, 2), (1024, 2), (64, 3))[: 4 if large else 2]:
+        show(f"{cells}^{dimension}", ours := measured("tgss", "benchmark", cells, dimension))
+        show("  a forward solve", measured("forward", "benchmark", cells, dimension), ours)
+        coarse = min(cells // 4, 64)
+        # MUMPS takes minutes on the large meshes.
+        for solver in ("mumps", "gamg")[cells**dimension > 100_000 :]:
+            for name, more in (("Newton-CG", ()), ("  with a coarse start", (coarse,))):
+                run = measured("baseline", cells, dimension, "newton_cg", solver, *more)
+                show(f"  {name}, {solver}", run, ours)
+            show(
+                f"  L-BFGS, {solver}", measured("baseline", cells, dimension, "lbfgs", solver), ours
+            )
+
+
+def ranks(large: bool) -> None:
+    for cells, dimension in ((1024, 2), (64, 3)) if large else ((256, 2),):
+        for prior in ("none", "smooth"):
+            one, two = (measured("tgss", "paper", cells, prior, dimension, ranks=n) for n in (1, 2))
+            figures = {"one": one["wall"], "two": two["wall"], "gain": one["wall"] / two["wall"]}
+            show(f"{cells}^{dimension}, {prior}", figures | {"megabytes": two["megabytes"]})
+
+
+def communication(_large: bool) -> None:
     for cells, method in ((64, "tgss-nesterov"), (256, "tgss-nesterov"), (64, "adaptive")):
-        one, two = (measured("step", "2d", cells, method, ranks=ranks) for ranks in (1, 2))
-        counts = (two[key] for key in ("own_reductions", "petsc_reductions", "messages"))
-        row(f"2d {cells}", method, 1000 * one["seconds"], *counts)
-
-
-def files(sizes: tuple[int, ...]) -> None:
-    phases = ("mesh", "read", "locate", "invert", "write")
-    heading("nodes and points", *(f"{phase}, s" for phase in phases), "peak MB")
-    for cells in sizes:
-        with tempfile.TemporaryDirectory() as folder:
-            measured("scatter", "2d", cells, folder)
-            run = measured("files", "2d", cells, folder)
-        row(f"{(cells + 1) ** 2:,}", *(run[phase] for phase in phases), run["megabytes"])
+        run = measured("step_cost", cells, method, ranks=2)
+        show(f"{cells}², {method}", {k: v for k, v in run.items() if k != "seconds"})
 
 
 if __name__ == "__main__":
+    every = conductivity, precise, experiments, priors, camera, growth, benchmark, ranks
+    rows = {row.__name__: row for row in (*every, communication)}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"of {', '.join(rows)}; by default all")
     parser.add_argument("--quick", action="store_true", help="small meshes only")
-    parser.add_argument("--repeats", type=int, default=3, help="runs of adaptive for each median")
     arguments = parser.parse_args()
+    if strangers := [name for name in arguments.rows if name not in rows]:
+        parser.error(f"there is no row {strangers[0]!r}; choose from {', '.join(rows)}")
     limit_threads()
-    meshes = QUICK if arguments.quick else FULL
-    against_baselines(meshes, arguments.repeats)
-    in_forward_solves(meshes, arguments.repeats)
-    steps()
-    files((100,) if arguments.quick else (324, 1024))
+    for name in arguments.rows or rows:
+        print(f"\n{name}")
+        rows[name](not arguments.quick)

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from scipy.spatial import Delaunay
 
-from tgss_fem import Boundary, Experiment, Measurements, Problem, Unknown, forward
+from tgss_fem import Boundary, Experiment, Measurements, Problem, Unknown, forward, load_problem
 from tgss_fem.benchmarks.problems import CASES, Benchmark
-from tgss_fem.fem.meshes import box_mesh, mesh_from_arrays
+from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import at_points
 from tgss_fem.linalg.hashing import standard_normal
@@ -23,17 +23,6 @@ type Truth = Callable[[Array], Array]
 
 def square(cells: int) -> dolfinx.mesh.Mesh:
     return CASES["2d"].mesh(COMM, cells)
-
-
-def unstructured_square(cells: int) -> dolfinx.mesh.Mesh:
-    """The Delaunay mesh of a grid whose inner points are moved at random by up to 0.4 cells."""
-    points, triangles = np.empty((0, 2)), np.empty((0, 3), dtype=np.int64)
-    if COMM.rank == 0:
-        grid = np.indices((cells + 1, cells + 1)).reshape(2, -1).T
-        shift = np.random.default_rng(0).uniform(-0.4, 0.4, grid.shape) * (grid % cells > 0)
-        points = (grid + shift) * 2 / cells - 1
-        triangles = Delaunay(points).simplices
-    return mesh_from_arrays(COMM, "triangle", points, triangles)
 
 
 def measured(problem: Problem, noise: float, points: Array | None = None, seed: int = 0) -> Problem:
@@ -120,3 +109,28 @@ def paper(cells: int, prior: str, dimension: int = 2, sensors: int = 0) -> Probl
         data = Measurements(points[:, :dimension], values)
         problem = replace(problem, experiments=[replace(problem.experiments[0], data=data)])
     return replace(problem, prior=prior, lower=None if prior == "none" else 0.0)
+
+
+def benchmark(cells: int, dimension: int = 2) -> Problem:
+    """The paper's problem at δ = 0.5 %."""
+    case = CASES[f"{dimension}d"]
+    return Benchmark(case, case.mesh(COMM, cells)).problem(0, 0.005)
+
+
+def write_camera(folder: Path, width: int) -> Path:
+    """A heated plate with two spots that lose more heat, in an image with a pixel for each cell."""
+    height, problem = 3 * width // 4, folder / "problem.toml"
+    spots = "2 * exp(-((x - 1)^2 + (y - 2)^2) / 0.1) + exp(-((x - 3)^2 + (y - 1)^2) / 0.3)"
+    text = (
+        f"[mesh]\nbox = [[0, 0], [4, 3]]\ncells = [{width}, {height}]\n"
+        f'[coefficient]\nlower = 0.0\ntruth = "1 + {spots}"\n'
+        "[[experiment]]\nsource = 20\nsigma = 0.05\n"
+        'data = { file = "u.npy", origin = "lower", extent = [[0, 0], [4, 3]] }\n'
+    )
+    problem.write_text(text)
+    np.save(folder / "u.npy", np.arange(12.0).reshape(3, 4))  # for the file to be read
+    (u,) = forward(load_problem(problem)[0])
+    y, x = (np.indices((height, width)).reshape(2, -1) + 0.5) * 4 / width
+    exact = at_points(Nodes(u.function_space), u, "u", np.column_stack([x, y, 0 * x]))
+    np.save(folder / "u.npy", np.random.default_rng(0).normal(exact, 0.05).reshape(height, width))
+    return problem

@@ -53,11 +53,19 @@ def test_an_example_recovers_its_truth(name, error, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "task", [["adaptive"], ["baseline", "newton_cg", "mumps"], ["baseline", "lbfgs", "gamg"]]
+    "task", ["tgss benchmark 64", "baseline 64 2 newton_cg mumps 16", "baseline 64 2 lbfgs gamg"]
 )
 def test_the_timed_methods_reach_the_papers_error(task):
-    run = python(ROOT / "scripts/measure.py", task[0], "2d", 64, *task[1:])
+    run = python(ROOT / "scripts/measure.py", *task.split())
     assert json.loads(run.stdout)["error"] == pytest.approx(0.0208, rel=0.15), run.stderr
+
+
+def test_the_low_rank_baseline_finds_the_same_posterior():
+    run = python(ROOT / "scripts/measure.py", "low_rank", 16, 30)
+    assert not run.returncode, run.stderr
+    found = json.loads(run.stdout)
+    assert found["error"] == pytest.approx(found["our_error"], rel=0.1)
+    assert found["width"] == pytest.approx(found["our_width"], rel=0.25)
 
 
 def test_the_papers_figures_are_drawn(tmp_path):
