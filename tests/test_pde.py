@@ -306,3 +306,14 @@ def test_coarse_to_fine_is_as_good_as_the_fine_mesh_alone(large_mesh, name, monk
     assert result.relative_error < 1.3 * alone.history[-1].relative_error
     assert (problem.lower or 0) <= result.c.x.array.min()
     assert result.c.x.array.max() <= (problem.upper or np.inf)
+
+
+def test_many_loads_on_one_matrix_are_solved_together_and_alike():
+    sources = [lambda x, k=k: np.cos(k * x[0] + x[1]) + 2 for k in range(0, 48, 4)]
+    problem = Problem(unstructured_square(16), [replace(HELD, source=f) for f in sources])
+    nodes = Nodes.on(problem.mesh)
+    physics, c = BuiltinModel(problem, nodes).physics, {"c": bump(nodes.coordinates.T)}
+    together = physics.at(c)
+    assert together[0].balance.matrix.solver._factor is not None
+    for index, state in enumerate(together):
+        assert_allclose(state.u, physics.at(c, [index])[0].u, rtol=1e-9, atol=1e-12)

@@ -4,7 +4,9 @@ Every test is relative to the size of a cell, so units and offsets do not matter
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +18,9 @@ from tgss_fem.parallel import Array, ask, chunks
 # A point may lie this far outside, in radii of a cell: a curved wall bulges past its polygon.
 _REACH = 0.2
 _INSIDE = 1e-7
+# The search among up to so many cells is kept for the next experiment's points.
+_MOST_KEPT = 500_000
+_searches: "WeakKeyDictionary[Nodes, _Search]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,9 @@ def locate(nodes: Nodes, points: Array, payload: Array) -> Located:
     Points have three coordinates, of which only those along the mesh's axes count. Collective.
     """
     comm, axes = nodes.comm, list(nodes.axes)
-    search = _Search(nodes)
+    search = _searches.get(nodes) or _Search(nodes)
+    if len(nodes.cells) <= _MOST_KEPT:
+        _searches[nodes] = search
     points = (points.take(axes, axis=1) - nodes.low[axes]) / nodes.length
     candidates = [
         np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
@@ -107,6 +114,10 @@ class _Search:
             np.array([x.max(initial=-np.inf) for x in self._x.T]) + margin,
         )
 
+    @cached_property
+    def _centres_tree(self) -> KDTree:
+        return _tree(self._centres)
+
     def nearest(self, points: Array) -> tuple[Array, Array, Array]:
         """Each point's distance from its cell (infinite if out of reach), the cell and weights."""
         distances, cells = np.full(len(points), np.inf), np.zeros(len(points), dtype=np.int64)
@@ -124,7 +135,7 @@ class _Search:
         if not len(points) or not len(self._cells):
             return distances, cells, weights
         # Most points are in the cell with the nearest centre, and nearly all in one of the next.
-        tree, reach = _tree(self._centres), (1 + _REACH) * self._widest
+        tree, reach = self._centres_tree, (1 + _REACH) * self._widest
         pending = _in_spatial_order(points)
         for ranks in ([1], [2, 3, 4], list(range(5, 4 * 2**self._dimension))):
             _, near = tree.query(points[pending], k=ranks, distance_upper_bound=reach)

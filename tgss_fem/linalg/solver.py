@@ -1,6 +1,6 @@
 """Checked solves of A x = b by PETSc's KSP, with warm starts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from petsc4py import PETSc
 
@@ -9,6 +9,7 @@ import numpy as np
 from tgss_fem.errors import SolveError
 from tgss_fem.iteration.dense import orthonormal_combinations
 from tgss_fem.linalg import preconditioners
+from tgss_fem.linalg.factor import Factor
 from tgss_fem.linalg.options import PREFIX, Options
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.system import Matrix, System
@@ -19,6 +20,8 @@ _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
 _GRID_ITERATIONS = 40
 # The most of a load that a user's ksp_atol may leave unsolved.
 _COARSEST_SOLVE = 1e-3
+# In 2-D, so many loads repay a factorisation, on meshes of up to so many nodes.
+_MANY_LOADS, _MOST_FACTORED = 10, 600_000
 _INDEFINITE = (
     "the equation has no stable solution, since c is zero, nearly zero or too far below zero; "
     "start from a positive c"
@@ -44,6 +47,7 @@ class LinearSolver:
         self.options = Options(options or {})
         self._matrix: Matrix | None = None
         self._system: System | None = None
+        self._factor: Factor | None = None
         self._ksp: PETSc.KSP = None
         self._preconditioner = preconditioners.Preconditioner()
         self._worn, self._fresh, self._grids_fail = True, False, False
@@ -65,6 +69,8 @@ class LinearSolver:
         self._use(matrix)
         system, null, given = matrix.system, matrix.null, self.options.given
         rhs = self._scale * system.masked(null.balanced(load) if null else load)
+        if self._factor is not None:
+            return self.solve_all(matrix, [load])[0]
         guess, rest, size = self._guess(rhs, warm if system.definite else None)
         self._b.array_w[:] = rest
         request = rhs, self.options.rtol or tolerance, size, transposed and not system.definite
@@ -85,6 +91,21 @@ class LinearSolver:
             warm.remember(solution)
         return null.centred(solution) if null else solution
 
+    def factorises(self, matrix: Matrix, loads: int) -> bool:
+        """Whether `solve_all` is the quicker way for so many loads."""
+        system = matrix.system
+        plain = system.definite and matrix.null is None and not self.options.given
+        pays = loads >= _MANY_LOADS and system.dimension < 3 and system.grid.count <= _MOST_FACTORED
+        # With a negative shift, it is CG that notices an unstable state.
+        return plain and pays and not system.grid.comm.allreduce(np.sum(matrix.shift < 0))
+
+    def solve_all(self, matrix: Matrix, loads: Sequence[Array]) -> Array:
+        """A row x for each load, by factors that then serve all solves with this matrix."""
+        self._use(matrix)
+        if self._factor is None:
+            self._factor = Factor(matrix.assembled(), matrix.system.dimension)
+        return self._factor.solve(matrix.system.masked(np.array(loads)))
+
     def _use(self, matrix: Matrix) -> None:
         if matrix is self._matrix:
             return
@@ -103,7 +124,7 @@ class LinearSolver:
             self._x, self._b = self._shifted.mat.createVecs()
             self._ksp, self._worn = None, True
         self._shifted.set_shift(matrix.shift)
-        self._matrix, self._fresh = matrix, False
+        self._matrix, self._fresh, self._factor = matrix, False, None
 
     def _guess(self, rhs: Array, warm: WarmStart | None) -> tuple[Array | float, Array, float]:
         """The Galerkin solution in the span of the warm start, its residual and its norm."""
@@ -183,5 +204,9 @@ class LinearSolver:
 
 def solve_galerkin(matrix: Array, loads: Array) -> Array:
     """Solve a small symmetric system on its numerically positive part."""
+    if loads.shape == (2,):  # as for every warm start, where LAPACK's overhead would tell
+        ((a, b), (_, c)), (f, g) = matrix.tolist(), loads.tolist()
+        if a > 0 and (determinant := a * c - b * b) > 1e-6 * abs(a * c):
+            return np.array([c * f - b * g, a * g - b * f]) / determinant
     basis = orthonormal_combinations(matrix, 1e-10)
     return basis @ (basis.T @ loads)

@@ -179,6 +179,14 @@ class State:
         solves = self._physics.solves
         return solves.state_tolerance if series == "state" else solves.derivative_tolerance
 
+    def solve_all(self, loads: Sequence[Array]) -> list[Array] | None:
+        """A⁻¹ times each load, if that is quicker than one after the other; A is then symmetric."""
+        solver = self.balance.matrix.solver
+        if not solver.factorises(self.matrix, len(loads)):
+            return None
+        self._physics.solves.count += len(loads)
+        return list(solver.solve_all(self.matrix, loads))
+
     def solve_uncounted(self, load: Array, transposed: bool) -> Array:
         """For a caller that keeps its own count."""
         self._physics.solves.count -= 1
@@ -225,7 +233,9 @@ def solve_each(
             tolerance = max(_OF_TOLERANCE * states[group[0]].tolerance(series), _ROUNDING)
             chosen, mixing = combinations(matrix.system.grid.comm, rows, tolerance)
             own = [group[index] for index in chosen]
-        solutions = [states[index].solve(loads[index], transposed, series) for index in own]
+        solutions = states[group[0]].solve_all([loads[index] for index in own]) or [
+            states[index].solve(loads[index], transposed, series) for index in own
+        ]
         if mixing is not None and len(own) < len(group):
             solutions = list(mixing @ np.reshape(solutions, (len(own), len(matrix.shift))))
         found |= dict(zip(group, solutions, strict=True))

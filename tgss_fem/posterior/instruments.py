@@ -30,6 +30,8 @@ DENSE = 200
 # Correlated noise is told from a misfit by fading within so many neighbours.
 _REACH = 400
 _ANCHORS = 2_500
+# So few of them show whether signs still agree by this share at that reach, as a misfit's do.
+_SCOUTS, _UNFADED = 150, 0.2
 # The median of |noise| is this many σ, and is worth this share of the data's degrees of freedom.
 _MEDIAN, _MEDIAN_EFFICIENCY = 0.6745, 0.37
 
@@ -111,7 +113,19 @@ class Correlations:
 
     @cached_property
     def _far(self) -> Callable[[Array], Array]:
-        return self._neighbours.around(self._anchors, min(_REACH, self._neighbours.count // 10))
+        return self._neighbours.around(self._anchors, self._reach)
+
+    @property
+    def _reach(self) -> int:
+        return min(_REACH, self._neighbours.count // 10)
+
+    def _never_fades(self, signs: Array) -> bool:
+        """A quick look, which mostly spares the search for all anchors' neighbours."""
+        scouts = self._neighbours.sample(_SCOUTS)
+        farther = self._neighbours.around(scouts, self._reach)(signs)[:, self._reach // 2 :]
+        sums = [float(signs[scouts] @ farther.mean(axis=1)), len(scouts)]
+        agreement, count = reduced(self._neighbours.comm, sums)
+        return bool(agreement > _UNFADED * count)
 
     def nearest(self, residuals: Array) -> float:
         own = residuals[self._anchors]
@@ -129,6 +143,8 @@ class Correlations:
         # Signs are blind to a misfit that is large in a few places. For Gaussian noise, the mean
         # of their products is 2/π times the arcsine of the correlation.
         signs = np.sign(residuals)
+        if self._never_fades(signs):
+            return Correlation(nearest)
         own = signs[self._anchors]
         sums = reduced(self._neighbours.comm, np.append(own @ self._far(signs), own @ own))
         shares = np.sin(np.pi / 2 * sums[:-1] / sums[-1])

@@ -85,7 +85,7 @@ class FieldBlock(Shaped):
 
     @property
     def support(self) -> Any:
-        """What carries its entries, with their `space`, `laplacian`, `keys` and `on_boundary`."""
+        """What carries its entries, with `space`, `grid`, `laplacian`, `keys` and `on_boundary`."""
         return self.nodes
 
     @cached_property

@@ -92,7 +92,7 @@ def _discounted(run: Run, found: Conclusion, effect: Effect) -> Effect:
 def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> Iterator[str]:
     """Where the field stands out: a wrong source or boundary condition shows right there."""
     model, comm, mass = run.model, block.comm, block.weights
-    grid, outer = block.support.laplacian.grid, block.support.on_boundary
+    grid = block.support.grid
     x = block.coordinates(np.where(block.sought, values, 1.0))
     size, negative, measure = reduced(
         comm, [mass @ np.abs(values), mass @ np.maximum(-values, 0), mass.sum()]
@@ -134,7 +134,7 @@ def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> It
                 'and write "power * (…)" there.'
             )
             return
-    if sd is None or greatest(outer) < anywhere:
+    if sd is None or greatest(outer := block.support.on_boundary) < anywhere:
         return
     walls = KDTree(np.concatenate(comm.allgather(grid.positions[outer])))
     inner = np.isinf(
