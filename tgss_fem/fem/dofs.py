@@ -13,7 +13,7 @@ import ufl
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import integrals, owned_size
 from tgss_fem.fem.location import Located
-from tgss_fem.fem.nodes import Nodes, is_p1
+from tgss_fem.fem.nodes import Nodes
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.hashing import mix
 from tgss_fem.linalg.sparse import Sparse, global_numbers
@@ -73,7 +73,7 @@ def leaves(whole: Any) -> Iterator[Any]:
 
 def components_at_nodes(nodes: Nodes, function: dolfinx.fem.Function) -> list[Array]:
     """Each component at the owned nodes; its mean around them, if it may jump there."""
-    if is_p1(function.function_space):
+    if nodes.carry(function.function_space):
         return [function.x.array[: nodes.owned]]
     found = []
     for leaf in leaves(function):
@@ -190,7 +190,7 @@ class Dofs:
     @cached_property
     def grid(self) -> Grid:
         nodes = self.nodes
-        if is_p1(self.space):
+        if nodes.carry(self.space):
             return nodes.grid
         degree = max(1, *(part.element.embedded_superdegree for part in self.parts))
         return replace(

@@ -85,6 +85,15 @@ class Nodes:
                     return cls(space)
         return cls(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
 
+    def carry(self, space: dolfinx.fem.FunctionSpace) -> bool:
+        """Whether its entries are the nodes in their order, which collapsing a sub-space may
+        change. Collective.
+        """
+        if space.mesh is not self.mesh or not is_p1(space):
+            return False
+        same = space is self.space or np.array_equal(space.dofmap.list, self.space.dofmap.list)
+        return not self.comm.allreduce(not same)
+
     @property
     def positions(self) -> Array:
         """The owned nodes' coordinates along `axes`."""

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import dolfinx
 import numpy as np
@@ -37,6 +38,7 @@ class Measurements:
     _: KW_ONLY
     drop_outside: bool = False
     distributed: bool = False
+    _HOW_TO_DROP: ClassVar[str] = "drop_outside=True"
 
     def _describe(self, index: int) -> str:
         """What messages call measurement `index`, counted through the ranks' shares."""
@@ -233,7 +235,7 @@ def at_places(
             f"{key}.data: {dropped:,} of {dropped + count:,} points are outside the mesh: "
             f"{'; '.join(shown)}{'; …' if dropped > len(shown) else ''}. "
             f"{_unit_hint(nodes, low, high) or 'Correct them'}"
-            + (', or leave them out with outside = "drop"' if count else "")
+            + (f", or leave them out with {data._HOW_TO_DROP}" if count else "")
         )
     notes: tuple[str, ...] = ()
     if count > 2 and 0 < (high - low).max() < 0.02 * nodes.length:

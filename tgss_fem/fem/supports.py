@@ -23,11 +23,6 @@ class Support(Dofs):
 
     def __init__(self, nodes: Nodes, space: dolfinx.fem.FunctionSpace, key: str) -> None:
         super().__init__(nodes, space, key)
-        if self.components > 1:
-            raise InputError(
-                f"{key} has {self.components} components; make a scalar Function of each, and "
-                "join them with ufl.as_vector"
-            )
         self._element = element = self.parts[0].element
         self.cells = self.parts[0].entries[: len(nodes.cells)]
         at_corners = not element.degree or (element.points == 0).all(axis=1).any()

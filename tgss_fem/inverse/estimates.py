@@ -1,7 +1,7 @@
 """The value of each unknown with its 95 % interval."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from tgss_fem.inverse.scalars import Scalar
 from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.model import Vector
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
 from tgss_fem.unknowns.vector import Unknowns, Values
 
@@ -17,16 +18,22 @@ from tgss_fem.unknowns.vector import Unknowns, Values
 class Estimate:
     """What was found for one unknown.
 
-    For a constant or a single zone, `value`, `sd`, `low` and `high` are numbers. For a field and
-    for zones as a whole they are Functions. All but `value` are None where there is no interval.
+    For a constant or a single zone, `value`, `sd`, `low` and `high` are numbers, or arrays if it is
+    a vector. For a field and for zones as a whole they are Functions. All but `value` are None
+    where there is no interval.
 
     Attributes:
+        shape: "constant", "zones" or "field".
+        value: The most probable one; with no prior, that of the iterate at which the run stopped.
+        sd: The standard deviation.
         low, high: The ends of the 95 % interval. For a positive unknown it is symmetric in the
             logarithm, and `sd` is `value` times the logarithm's standard deviation.
         zones: The estimate of each zone; that of a fixed one has sd = 0.
         truth: The exact value, if it was given.
         relative_error: Against the truth, in L².
         prior: For a field, its `kind` and what the data chose of it; see docs/results.md.
+        components: For a vector b, the estimates of "b_0", "b_1" and so on, which hold `zones` and
+            `prior`.
     """
 
     shape: str
@@ -38,6 +45,7 @@ class Estimate:
     truth: Any = field(default=None, repr=False)
     relative_error: float | None = None
     prior: Mapping[str, Any] | None = None
+    components: Mapping[str, "Estimate"] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)
@@ -57,12 +65,16 @@ class Spread:
 
 def relative_error(block: Shaped, values: Array) -> float | None:
     """‖p − truth‖/‖truth‖, or the plain distance if the truth is zero."""
-    if block.truth is None:
-        return None
-    weights = block.weights
-    error, size = reduced(
-        block.comm, [weights @ (values - block.truth) ** 2, weights @ block.truth**2]
-    )
+    return _joint_error([block], {block.name: values})
+
+
+def _joint_error(blocks: Sequence[Shaped], values: Values) -> float | None:
+    squares = np.zeros(2)
+    for block in blocks:
+        if block.truth is None:
+            return None
+        squares += np.square([values[block.name] - block.truth, block.truth]) @ block.weights
+    error, size = reduced(blocks[0].comm, squares)
     return math.sqrt(error / (size or 1.0))
 
 
@@ -106,3 +118,27 @@ def _estimate(block: Shaped, values: Array, deviation: Array | None, quantile: f
         for i, name in enumerate(block.names)
     }
     return replace(estimate, zones=zones)
+
+
+def with_vectors(
+    found: Mapping[str, Estimate], vectors: Iterable[Vector], values: Values
+) -> dict[str, Estimate]:
+    """The estimates with those of each vector's components joined into one."""
+    result = dict(found)
+    for vector in vectors:
+        parts = {block.name: result.pop(block.name) for block in vector.components}
+        fields = {
+            key: vector.joined(own)
+            for key in ("value", "sd", "low", "high", "truth")
+            if (own := [getattr(part, key) for part in parts.values()])[0] is not None
+        }
+        shape, error = vector.components[0].shape, _joint_error(vector.components, values)
+        result[vector.name] = Estimate(shape=shape, relative_error=error, components=parts, **fields)
+    return result
+
+
+def by_component(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """The estimates with each vector's components in its place."""
+    return {
+        name: part for key, each in found.items() for name, part in (each.components or {key: each}).items()
+    }

@@ -25,12 +25,17 @@ class Inversion:
     def __iter__(self) -> Iterator[Record]:
         return iter(self._run.loop)
 
-    def current(self, name: str = "c") -> dolfinx.fem.Function:
-        """A copy of one unknown of the latest iterate, at the nodes. Collective."""
+    def current(self, name: str | None = None) -> dolfinx.fem.Function:
+        """A copy of one unknown of the latest iterate, at the nodes. Collective.
+
+        Args:
+            name: By default c, or the first unknown of a problem that has no c.
+        """
         run = self._run
         _, at = run.point_at(run.loop.point.z)
-        if name == "c" and (c := run.model.c_at_nodes(at.values)) is not None:
-            return run.nodes.function(c, name)
+        if name in (None, "c") and (c := run.model.c_at_nodes(at.values)) is not None:
+            return run.nodes.function(c, "c")
+        name = next(iter(at.values)) if name is None else name
         if name not in at.values:
             raise InputError(f"{quoted(name)} is not one of the unknowns, {listed(at.values)}")
         return run.nodes.function(run.model.unknowns[name].at_nodes(at.values[name]), name)

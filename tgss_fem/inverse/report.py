@@ -10,7 +10,7 @@ from tgss_fem.errors import SolveError
 from tgss_fem.fem.assembly import compile_time
 from tgss_fem.inverse.conclusion import Conclusion, concluded
 from tgss_fem.inverse.diagnosis import course, fields, noise, scalars
-from tgss_fem.inverse.estimates import Estimate, estimates
+from tgss_fem.inverse.estimates import Estimate, estimates, with_vectors
 from tgss_fem.inverse.fits import fits_of
 from tgss_fem.inverse.operator import DataLinearization
 from tgss_fem.inverse.result import Fit, Reconstruction
@@ -157,4 +157,4 @@ def _estimates(
                 prior |= {"logarithmic": block.logarithmic, "sd": summary.prior_sd}
                 prior |= {key: getattr(summary.prior, key) for key in ("length", "smoothness")}
         result[block.name] = replace(result[block.name], prior=prior)
-    return result
+    return with_vectors(result, run.model.vectors(), at.values)

@@ -1,7 +1,7 @@
 """What an inversion asks of a problem's equations, be they the built-in one or the user's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +32,19 @@ class Suspect:
     fault: str
     remedy: str
     unit: float = 100.0
+
+
+@dataclass(frozen=True)
+class Vector:
+    """An unknown of the user's that has several components.
+
+    Attributes:
+        joined: From the numbers or the Functions of the components to one array or Function.
+    """
+
+    name: str
+    components: Sequence[Shaped]
+    joined: Callable[[Sequence[Any]], Any]
 
 
 class Model(ABC):
@@ -88,6 +101,9 @@ class Model(ABC):
         they barely matter. `sizes` holds the root mean square of each experiment's data.
         """
         return {block.name: 1.0 for block in self.unknowns}, {}
+
+    def vectors(self) -> Iterator[Vector]:
+        yield from ()
 
     def bias(self, index: int, data: Observations) -> Pointwise | None:
         """What the sensors of an experiment add to u."""

@@ -34,9 +34,13 @@ def forward(
     """The state u of each experiment. The experiments need no data.
 
     Args:
-        c, unknowns: The values of c and of the others. One that is left out is at its `truth`, or
-            else at its `initial`.
+        problem: A `Problem` or a `FormProblem`.
+        c: The value of c. For a `FormProblem` with no c, `unknowns` may stand here.
+        unknowns: The values of the others, by name. One that is left out is at its `truth`, or
+            else at its start.
     """
+    if isinstance(problem, FormProblem) and isinstance(c, Mapping) and "c" not in problem.unknowns:
+        c, unknowns = None, {**c, **(unknowns or {})}
     given: dict[str, Any] = dict(unknowns or {}) | ({} if c is None else {"c": c})
     if not isinstance(problem, FormProblem):
         return builtin_forward.solved(problem, given)[1]

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.errors import InputError, collecting_faults
-from tgss_fem.fem.nodes import Nodes, is_p1
+from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.supports import Support
 from tgss_fem.fem.values import format_point, parsed
 from tgss_fem.parallel import Array, reduced, together
@@ -48,7 +48,7 @@ def build(
     block: Shaped
     if shape == "field":
         common |= {"smoothing_length": unknown.smoothing_length, "prior": unknown.prior}
-        if space is None or is_p1(space):
+        if space is None or nodes.carry(space):
             block = FieldBlock(**common, size=nodes.owned)
         else:
             carrier = Support(nodes, space, key)
@@ -116,7 +116,7 @@ def _checked_start(block: Shaped, values: Array) -> Array:
     if block.logarithmic and block.comm.allreduce((values[block.sought] <= 0).any()):
         raise InputError(
             f"{block.key}.initial reaches 0, from which a positive unknown cannot move; "
-            "give a start > 0, or none"
+            "give a start > 0"
         )
     # Known entries need a finite x too, though it has no effect.
     total, count = reduced(block.comm, [values[block.sought].sum(), block.sought.sum()])

@@ -30,6 +30,7 @@ class _FileMeasurements(Measurements):
 
     file: Path
     places: Samples | None
+    _HOW_TO_DROP = 'outside = "drop"'
 
     def _describe(self, index: int) -> str:
         return f"{self.file.name}, {self.places.place(index)}" if self.places else ""

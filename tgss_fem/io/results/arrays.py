@@ -5,6 +5,7 @@ import dolfinx
 from tgss_fem.fem.dofs import components_at_nodes
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import node_means
+from tgss_fem.inverse.estimates import by_component
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.parallel import Array
 
@@ -20,7 +21,8 @@ def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array]
     points, cells = {} if result.c is None else {"c": owned(result.c)}, {}
     if result.truth is not None:
         points["c_true"] = owned(result.truth)
-    for name, estimate in result.unknowns.items():
+    unknowns = by_component(result.unknowns)
+    for name, estimate in unknowns.items():
         for suffix, part in _PARTS.items():
             if estimate.shape == "constant" or (function := getattr(estimate, part)) is None:
                 continue
@@ -29,7 +31,7 @@ def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array]
                 points[name + suffix] = node_means(nodes, values)[: nodes.owned]
             else:
                 points[name + suffix] = owned(function)
-    for name in {"c": None} | dict(result.unknowns):
+    for name in {"c": None} | unknowns:
         if f"{name}_true" in points:
             points[f"{name}_error"] = points[name] - points[f"{name}_true"]
     points["sensitivity"] = owned(result.sensitivity)

@@ -18,7 +18,7 @@ import numpy as np
 from tgss_fem import __version__
 from tgss_fem.errors import OutputError
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.inverse.estimates import Estimate
+from tgss_fem.inverse.estimates import Estimate, by_component
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
 from tgss_fem.io.locks import holding_folder
@@ -173,7 +173,7 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             "cell_type": nodes.mesh.topology.cell_type.name,
         },
         "fields": FIELDS,
-        "unknowns": {name: _of_unknown(each) for name, each in result.unknowns.items()},
+        "unknowns": {name: _of_unknown(each) for name, each in by_component(result.unknowns).items()},
         "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
         "notes": result.notes,
         "settings": {key: value for key, value in settings.items() if value is not None},

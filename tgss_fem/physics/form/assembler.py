@@ -1,6 +1,6 @@
 """The pieces of the user's forms as terms and vectors, for a state in one space."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx
@@ -10,6 +10,7 @@ import ufl
 from tgss_fem.fem.assembly import Subdomains, assemble_vector, bind
 from tgss_fem.fem.dofs import Dofs
 from tgss_fem.parallel import Array
+from tgss_fem.physics.form.components import in_forms
 from tgss_fem.physics.form.pieces import Piece, Summands
 from tgss_fem.physics.terms import FixedLoad, FormTerm, Term
 from tgss_fem.unknowns.shapes import Shaped
@@ -20,16 +21,17 @@ class Assembler:
 
     Args:
         state: The user's.
-        blocks: The block of each of the user's unknown Functions and Constants.
+        blocks: The blocks of each of the user's unknown Functions and Constants.
         raised: By how much the degree of `dofs` is above that of the user's state.
     """
 
     def __init__(
-        self, dofs: Dofs, state: dolfinx.fem.Function, blocks: Mapping[Any, Shaped], raised: int = 0
+        self, dofs: Dofs, state: dolfinx.fem.Function, blocks: Mapping[Any, Sequence[Shaped]], raised: int = 0
     ) -> None:
-        self.dofs, self._state, self._blocks, self._raised = dofs, state, blocks, raised
+        self.dofs, self._state, self._raised = dofs, state, raised
+        self._blocks = [block for parts in blocks.values() for block in parts]
         self._u, self._v = dolfinx.fem.Function(dofs.space), ufl.TestFunction(dofs.space)
-        self._own = {given: block.coefficient for given, block in blocks.items()}
+        self._own = {of: in_forms(of, [b.coefficient for b in parts]) for of, parts in blocks.items()}
         self._terms: dict[Summands, FormTerm] = {}
         self._vectors: dict[Piece, tuple[Array, Array]] = {}
 
@@ -39,13 +41,13 @@ class Assembler:
         """
         groups: dict[tuple[bool, bool], Summands] = {}
         for factor, piece in residual:
-            kind = piece.has(self._state), any(map(piece.has, self._blocks))
+            kind = piece.has(self._state), any(map(piece.has, self._own))
             groups[kind] = (*groups.get(kind, ()), (factor, piece))
         known = groups.pop((False, False), ())
         for group in groups.values():
             if group not in self._terms:
                 form, subdomains = self._form(group, self._u)
-                self._terms[group] = FormTerm(form, self._u, self._blocks.values(), subdomains)
+                self._terms[group] = FormTerm(form, self._u, self._blocks, subdomains)
         terms: list[Term] = [self._terms[groups[kind]] for kind in sorted(groups)]
         return [*terms, FixedLoad(-self.vector(known))]
 

@@ -12,6 +12,7 @@ import numpy as np
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.dofs import Dofs
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.physics.form import components
 from tgss_fem.physics.form.pieces import Summands
 from tgss_fem.physics.form.problem import FormExperiment, FormProblem
 from tgss_fem.physics.pointwise import FixedValues, Pointwise
@@ -60,12 +61,7 @@ def declared(problem: FormProblem) -> dict[str, Unknown]:
 
 def _start(of: Any, mesh: dolfinx.mesh.Mesh, key: str) -> Any:
     if isinstance(of, dolfinx.fem.Constant):
-        if of.ufl_shape:
-            raise InputError(
-                f"{key} has the shape {of.ufl_shape}; make a scalar Constant of each component, "
-                "and join them with ufl.as_vector"
-            )
-        return float(of.value)
+        return of.value.copy() if of.ufl_shape else float(of.value)
     if not isinstance(of, dolfinx.fem.Function):
         raise InputError(
             f"{key} is {type(of).__name__}; give the Function or the Constant that stands in the "
@@ -76,18 +72,22 @@ def _start(of: Any, mesh: dolfinx.mesh.Mesh, key: str) -> Any:
     return of
 
 
-def blocks_of(nodes: Nodes, unknowns: Mapping[str, Unknown]) -> dict[Any, Shaped]:
-    """The block of each Function and Constant."""
-    blocks = {}
+def blocks_of(nodes: Nodes, unknowns: Mapping[str, Unknown]) -> dict[Any, list[Shaped]]:
+    """For each Function and Constant, the block of each of its components."""
+    blocks: dict[Any, list[Shaped]] = {unknown.of: [] for unknown in unknowns.values()}
     with collecting_faults() as checked:
-        for name, unknown in unknowns.items():
+        for whole, given in unknowns.items():
             with checked():
-                space = getattr(unknown.of, "function_space", None)
-                shape = "constant" if space is None else "field"
-                block = blocks[unknown.of] = build(
-                    nodes, name, key_of(name), unknown, shape, True, space
-                )
-                set_values(block, unknown)
+                for name, unknown, space in components.split(whole, key_of(whole), given):
+                    if name != whole and name in unknowns:
+                        raise InputError(
+                            f"{key_of(name)} has the name of a component of {key_of(whole)}; "
+                            "give it another"
+                        )
+                    shape = "constant" if space is None else "field"
+                    block = build(nodes, name, key_of(whole), unknown, shape, True, space)
+                    set_values(block, unknown)
+                    blocks[given.of].append(block)
     return blocks
 
 

@@ -16,7 +16,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.dofs import INSET, Dofs
-from tgss_fem.fem.nodes import Nodes, is_p1
+from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import (
     Measurements,
     Observations,
@@ -151,7 +151,7 @@ class Measuring:
                 raise InputError(f"{key}.reference: give a Function in the space of the data")
             values = values - reference.x.array[: theirs.owned]  # type: ignore[union-attr]
         whole = not nodes.comm.allreduce(np.isnan(values).any())
-        if whole and space.mesh is nodes.mesh and is_p1(space) and is_p1(self._dofs.space):
+        if whole and nodes.carry(space) and nodes.carry(self._dofs.space):
             return observations(nodes, theirs.function(values), experiment.sigma, key), None
         # An index must be exact in floating point.
         stems = theirs.keys >> np.uint64(11 + len(components).bit_length())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -14,13 +15,13 @@ from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
-from tgss_fem.physics.form import declarations, finer
+from tgss_fem.physics.form import components, declarations, finer
 from tgss_fem.physics.form.assembler import Assembler
 from tgss_fem.physics.form.matrices import Matrices
 from tgss_fem.physics.form.measuring import Measuring, Observer
 from tgss_fem.physics.form.pieces import Cutter, Summands
 from tgss_fem.physics.form.problem import FormProblem
-from tgss_fem.physics.model import Model, Suspect, check_outliers
+from tgss_fem.physics.model import Model, Suspect, Vector, check_outliers
 from tgss_fem.physics.states import Physics, State
 from tgss_fem.unknowns.vector import Unknowns, Values
 
@@ -63,7 +64,8 @@ class FormModel(Model):
                         declarations.fixed_values(dofs, experiment.bcs, sought, f"{key}.bcs")
                     )
         declarations.check_knowns(problem, nodes, self._residuals, sought)
-        self.unknowns = unknowns = Unknowns(list(self._blocks.values()))
+        self.unknowns = unknowns = Unknowns([b for parts in self._blocks.values() for b in parts])
+        self._vectors = {name: each.of for name, each in declared.items() if each.of.ufl_shape}
         self.start = {b.name: b.with_known(b.initial) for b in unknowns if b.initial is not None}
         self._assembler = Assembler(dofs, state, self._blocks)
         self.measuring = Measuring(self._assembler, cut, state, list(self._blocks))
@@ -122,6 +124,10 @@ class FormModel(Model):
 
     def function(self, state: State) -> dolfinx.fem.Function:
         return self._dofs.function(state.u, "u")
+
+    def vectors(self) -> Iterator[Vector]:
+        for name, of in self._vectors.items():
+            yield Vector(name, self._blocks[of], partial(components.joined, of))
 
     def formulas(self) -> dict[str, str]:
         return {
