@@ -133,12 +133,16 @@ def with_vectors(
             if (own := [getattr(part, key) for part in parts.values()])[0] is not None
         }
         shape, error = vector.components[0].shape, _joint_error(vector.components, values)
-        result[vector.name] = Estimate(shape=shape, relative_error=error, components=parts, **fields)
+        result[vector.name] = Estimate(
+            shape=shape, relative_error=error, components=parts, **fields
+        )
     return result
 
 
 def by_component(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
     """The estimates with each vector's components in its place."""
     return {
-        name: part for key, each in found.items() for name, part in (each.components or {key: each}).items()
+        name: part
+        for key, each in found.items()
+        for name, part in (each.components or {key: each}).items()
     }

@@ -28,7 +28,7 @@ _BOTTLENECK = 2
 # Up to this size, nested dissection takes longer to find than it saves; by the mesh's dimension.
 _SMALL = {1: math.inf, 2: 300_000, 3: 5_000}
 # Up to this size, each rank factorises a copy and solves for its share of the loads.
-_COPIED = 20_000
+COPIED = 20_000
 # With up to so many entries, by the mesh's dimension, PETSc's own factors solve for one load about
 # four times as fast as MUMPS's, and for many as fast.
 _FEW_ENTRIES = {1: math.inf, 2: 200_000, 3: 10_000}
@@ -45,7 +45,7 @@ class Factor:
         self._comm: Comm = mat.comm.tompi4py()
         self._widths: list[int] | None = None
         size = mat.size[0]
-        if self._comm.size > 1 and size <= _COPIED:
+        if self._comm.size > 1 and size <= COPIED:
             pieces = self._comm.allgather(own_rows(mat))
             self._widths = [piece.shape[0] for piece in pieces]
             mat = from_own_rows(MPI.COMM_SELF, sparse.vstack(pieces, "csr"), size)

@@ -28,10 +28,10 @@ class NullSpace:
         return cls(comm, basis, np.linalg.solve(gram, basis * weights))
 
     def balanced(self, load: Array) -> Array:
-        return load - reduced(self.comm, self.basis @ load) @ self.duals
+        return load - reduced(self.comm, load @ self.basis.T) @ self.duals
 
     def centred(self, solution: Array) -> Array:
-        return solution - reduced(self.comm, self.duals @ solution) @ self.basis
+        return solution - reduced(self.comm, solution @ self.duals.T) @ self.basis
 
     def imbalance(self, load: Array) -> float:
         """The share of a load that nothing can take up, from 0 to 1."""

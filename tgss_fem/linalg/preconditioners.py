@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from tgss_fem.linalg.factor import COPIED
 from tgss_fem.linalg.sparse import mark_symmetric
 from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array
@@ -80,6 +81,17 @@ class Lu(Preconditioner):
         return {"mat_mumps_icntl_14": 200}
 
 
+class CopiedLu(Lu):
+    """Each rank factorises all of a small matrix, which spares it the talk with the others."""
+
+    def attach(self, pc: PETSc.PC) -> None:
+        pc.setType("redundant")
+
+    def options(self) -> dict[str, object]:
+        own = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | super().options()
+        return {f"redundant_{key}": value for key, value in own.items()}
+
+
 class GridMultigrid(Preconditioner):
     """A V-cycle over the Cartesian grids. Its smoother, Chebyshev on ℓ¹-Jacobi, needs no
     eigenvalue estimate and acts alike on any number of ranks.
@@ -129,7 +141,7 @@ class GridMultigrid(Preconditioner):
 def choose(system: System, scale: float) -> Preconditioner:
     grid = system.grid
     if not system.definite:
-        return Lu()
+        return CopiedLu() if grid.comm.size > 1 and grid.count <= COPIED else Lu()
     if grid.comm.size == 1 and grid.count <= _DIRECT_LIMIT[system.dimension]:
         return Cholesky()
     return GridMultigrid(system, scale)

@@ -78,6 +78,7 @@ class Matrix:
     def assembled(self) -> PETSc.Mat:
         """A copy of A."""
         mat = self.system.stiffness.copy()
+        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         mat.setDiagonal(vector(self.system.grid.comm, self.shift), PETSc.InsertMode.ADD_VALUES)
         return mat
 

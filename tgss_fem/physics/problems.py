@@ -40,7 +40,7 @@ def forward(
             else at its start.
     """
     if isinstance(problem, FormProblem) and isinstance(c, Mapping) and "c" not in problem.unknowns:
-        c, unknowns = None, {**c, **(unknowns or {})}
+        return forward(problem, unknowns={**c, **(unknowns or {})})
     given: dict[str, Any] = dict(unknowns or {}) | ({} if c is None else {"c": c})
     if not isinstance(problem, FormProblem):
         return builtin_forward.solved(problem, given)[1]

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.linalg.blocks import times, transposed_times, white_noise
-from tgss_fem.linalg.factor import Factor
+from tgss_fem.linalg.factor import COPIED, Factor
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.linalg.stacking import pruned
 from tgss_fem.parallel import Array, Comm, reduced
@@ -27,6 +27,7 @@ class StateSolver:
 
     def __init__(self, response: CoarseResponse) -> None:
         self._response, self.solves = response, 0
+        self._lu: dict[bool, Factor] = {}
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -51,8 +52,22 @@ class StateSolver:
         matrix = self._response.matrix
         if matrix.system.definite and matrix.null is None:
             return self.factor.solve(loads)
-        solve = self._response.fine.solve
-        return np.reshape([solve(load, transposed) for load in loads], loads.shape)
+        if matrix.system.grid.count > COPIED:
+            # Second factors may not fit, and the user may have chosen a solver that needs none.
+            solve = self._response.fine.solve
+            return np.reshape([solve(load, transposed) for load in loads], loads.shape)
+        null, system = matrix.null, matrix.system
+        factor = self.factor if system.definite else self._general(transposed)
+        solutions = factor.solve(system.masked(null.balanced(loads) if null else loads))
+        return null.centred(solutions) if null else solutions
+
+    def _general(self, transposed: bool) -> Factor:
+        """Nothing is pruned, as the entries of a mixed form have different units."""
+        if transposed not in self._lu:
+            mat, system = self._response.matrix.assembled(), self._response.matrix.system
+            mat = mat.transpose(PETSc.Mat()) if transposed else mat
+            self._lu[transposed] = Factor(mat, system.dimension, symmetric=False)
+        return self._lu[transposed]
 
 
 class _Transfer:

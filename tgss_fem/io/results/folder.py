@@ -173,7 +173,9 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             "cell_type": nodes.mesh.topology.cell_type.name,
         },
         "fields": FIELDS,
-        "unknowns": {name: _of_unknown(each) for name, each in by_component(result.unknowns).items()},
+        "unknowns": {
+            name: _of_unknown(each) for name, each in by_component(result.unknowns).items()
+        },
         "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
         "notes": result.notes,
         "settings": {key: value for key, value in settings.items() if value is not None},

@@ -26,12 +26,18 @@ class Assembler:
     """
 
     def __init__(
-        self, dofs: Dofs, state: dolfinx.fem.Function, blocks: Mapping[Any, Sequence[Shaped]], raised: int = 0
+        self,
+        dofs: Dofs,
+        state: dolfinx.fem.Function,
+        blocks: Mapping[Any, Sequence[Shaped]],
+        raised: int = 0,
     ) -> None:
         self.dofs, self._state, self._raised = dofs, state, raised
         self._blocks = [block for parts in blocks.values() for block in parts]
         self._u, self._v = dolfinx.fem.Function(dofs.space), ufl.TestFunction(dofs.space)
-        self._own = {of: in_forms(of, [b.coefficient for b in parts]) for of, parts in blocks.items()}
+        self._own = {
+            of: in_forms(of, [b.coefficient for b in parts]) for of, parts in blocks.items()
+        }
         self._terms: dict[Summands, FormTerm] = {}
         self._vectors: dict[Piece, tuple[Array, Array]] = {}
 
