@@ -90,3 +90,13 @@ def test_the_step_of_rounding_is_found(step):
     values = np.random.default_rng(6).normal(300, 3 * (step or 1), 900)
     rounded = step * np.round(values / step) if step else values
     assert instruments.rounding_step(pixels(30), rounded) == pytest.approx(step)
+
+
+@pytest.mark.parametrize("count", [40, 1000])
+def test_gaussian_noise_is_seldom_called_uneven_and_a_local_misfit_is(count):
+    random = np.random.default_rng(count)
+    near = Neighbours(MPI.COMM_SELF, random.random((count, 3)), np.arange(count, dtype=np.uint64))
+    noises = random.standard_normal((300, count))
+    called = [instruments.is_uneven(near, noise) for noise in noises]
+    assert np.mean(called) <= 2 * instruments.UNEVEN_RATE
+    assert instruments.is_uneven(near, noises[0] * np.where(np.arange(count) % 5, 1, 10))

@@ -134,7 +134,7 @@ def test_the_summary_history_and_residuals_agree(written):
         "ranks": 3,
         "dofs": 30,
         "mesh": {"cells": 20, "measure": pytest.approx(1), "cell_type": "quadrilateral"},
-        "noise_norm": pytest.approx(60**0.5),
+        "noise_norm": pytest.approx(60**0.5 * found["experiments"][0]["sigma"] / 1e-6),
         "problem": (folder.parent / "p.toml").read_text(),
     }
     assert {key: found[key] for key in expected} == expected

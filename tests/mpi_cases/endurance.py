@@ -22,10 +22,13 @@ for comm in taken[-200:]:
     comm.Free()
 
 solves, peaks = 0, []
-short = [Settings(method=method, max_iterations=10) for method in ("adaptive", "tgss-dbts")]
-for settings in [*short * 25, Settings(method="landweber", max_iterations=750)]:
+short = [(Settings(method=name, max_iterations=10), "none") for name in ("adaptive", "tgss-dbts")]
+rounds = [*short * 4, (Settings(max_iterations=3), "smooth")] * 6
+for settings, prior in [*rounds, (Settings(method="landweber", max_iterations=750), "none")]:
     # A new mesh each time, as in a parameter study.
-    problem = synthetic(unit_mesh("triangle", 40, WORLD), [HELD], points=scattered(2000))
+    problem = synthetic(
+        unit_mesh("triangle", 40, WORLD), [HELD], points=scattered(2000), prior=prior
+    )
     result = invert(problem, settings)
     solves += result.pde_solves + result.report_solves
     peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)

@@ -14,6 +14,7 @@ from tgss_fem.iteration.methods import to_optimum
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import reduced
+from tgss_fem.posterior.instruments import DENSE
 from tgss_fem.posterior.noise import TOLERATED
 from tgss_fem.posterior.review import MESH_DOUBT, MESH_SHARE, ReviewedStep
 from tgss_fem.posterior.summary import Summary
@@ -32,7 +33,7 @@ class Noise:
         differs: σ was stated, and is not the one used.
         overstated: The data show a σ that is clearly smaller than the stated one.
         mesh_error: The root mean square of the mesh's estimated error.
-        mesh_share: The factor on it that the data show, up to 1.
+        mesh_share: The share of it that may be left in the residual.
         rounding: The σ of rounding alone.
         correlation: The factor by which correlation multiplies the variance of a mean.
         pattern: The correlation between neighbouring residuals, where it is not that of noise.
@@ -132,11 +133,21 @@ def _noise(run: Run, step: ReviewedStep, point: Point, summary: Summary, index: 
         stated and bool(own or noise.rejected),
         stated and (own or noise.estimate * math.exp(_CLEARLY * noise.uncertainty)) < 1 / TOLERATED,
         step.mesh_error_of(group),
-        min(findings.mesh_share or 0.0, 1.0),
+        _mesh_left(step, index),
         group.rounding,
         findings.correlations[index],
         findings.patterns[index],
     )
+
+
+def _mesh_left(step: ReviewedStep, index: int) -> float:
+    """Where a field changes within a cell, the correction fails, and leaves its error right there.
+    If many residuals show no such places, only the correction's own error is left.
+    """
+    if step.findings.uneven[index]:
+        return 1.0
+    many = step.groups[index].neighbours.count >= DENSE
+    return min(step.findings.mesh_share or 0.0, MESH_DOUBT if many else 1.0)
 
 
 def _quantile(run: Run, summary: Summary) -> float:

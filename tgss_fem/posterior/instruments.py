@@ -19,6 +19,8 @@ from tgss_fem.parallel import Array, reduced
 OUTLIER_RATE = 0.01
 # How often independent noise is said to have a pattern.
 PATTERN_RATE = 1e-4
+# How often at most Gaussian noise is called uneven, and the least excess that is called so.
+UNEVEN_RATE, _UNEVEN = 0.01, 1.1
 # A smaller correlation between neighbours changes nothing that matters.
 LEAST_CORRELATION = 0.1
 # Real fields have heavier tails than the prior, so its share of a prediction's error counts double.
@@ -82,6 +84,18 @@ def outliers(
         limits = limits[found] * np.maximum(local / scale, 1)
         found[found] = np.abs(errors[found]) > np.hypot(limits, excuse)
     return found & (limit > 0)
+
+
+def is_uneven(neighbours: Neighbours, residuals: Array) -> bool:
+    """Whether their squares lie in a few places: their mean is then far above what their median
+    gives for Gaussian noise.
+    """
+    (median,) = neighbours.quantiles(np.abs(residuals), [0.5])
+    mean_square = reduced(neighbours.comm, residuals @ residuals) / neighbours.count
+    chance = -special.ndtri(UNEVEN_RATE) * math.sqrt(
+        (1 / _MEDIAN_EFFICIENCY - 1) / (2 * neighbours.count)
+    )
+    return bool(math.sqrt(mean_square) > _UNEVEN * math.exp(chance) * median / _MEDIAN)
 
 
 @dataclass(frozen=True)

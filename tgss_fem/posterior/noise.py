@@ -14,6 +14,8 @@ from tgss_fem.posterior.shapes import best_shapes
 ERROR_RATE = 0.005
 # A σ within this factor of the estimate is right enough, however many data tell them apart.
 TOLERATED = 1.1
+# That room grows as the fit leaves fewer of the data to judge by, down to this share of them.
+_LEAST_LEFT = 0.25
 # A statistic this many times its threshold is beyond what a closer look could change.
 _OVERWHELMING = 5.0
 
@@ -54,7 +56,8 @@ def check(free: Candidate, stated: Array) -> tuple[Array, Candidate]:
     rate = ERROR_RATE if count == 1 else ERROR_RATE / 2
     limit = special.chdtri(1, rate / max(count, 1)) * (_OVERWHELMING if count == 1 else 1)
     # Where the fields can pass for noise, the evidence's verdict rests on the prior's tail alone.
-    close = stated & (np.abs(np.log(factors)) <= 2 * np.maximum(np.log(TOLERATED), spread))
+    left = np.maximum(free.fit.expected[-len(factors) :] / free.fit.problem.counts, _LEAST_LEFT)
+    close = stated & (np.abs(np.log(factors)) <= 2 * np.maximum(np.log(TOLERATED) / left, spread))
     believed = close | (stated & (alone <= limit))
     best = _assuming(free, believed)
     if (believed == close).all():

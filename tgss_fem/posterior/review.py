@@ -73,12 +73,14 @@ class Findings:
         correlations: The factor by which correlation multiplies that.
         patterns: The correlation between neighbouring residuals, where it is not that of noise.
         independent: Correlated noise was tried as an explanation, and failed.
+        uneven: The residual lies mostly in a few places.
     """
 
     variances: list[float]
     correlations: list[float]
     patterns: list[float]
     independent: list[bool]
+    uneven: list[bool]
     reviews: int = 0
     mesh_share: float | None = None
     mesh_stale: bool = False
@@ -127,7 +129,9 @@ class ReviewedStep(Step):
         self.search, self.groups, self._weights = search, groups, weights
         self._mesh_error, self.data = mesh_error, _Data(patched, 1.0 * (patched != 0))
         count = len(groups)
-        self.findings = Findings([0.0] * count, [1.0] * count, [0.0] * count, [False] * count)
+        self.findings = Findings(
+            [0.0] * count, [1.0] * count, [0.0] * count, [False] * count, [False] * count
+        )
         self._correlations = [instruments.Correlations(group.neighbours) for group in groups]
         if not has_fields:
             self.findings.variances = [1.0 if g.sigma == Sigma.STATED else _PRECISE for g in groups]
@@ -279,6 +283,8 @@ class ReviewedStep(Step):
         group, findings = self.groups[index], self.findings
         own, square, count = self._kept(index, residuals)
         taken = float(reduced(group.neighbours.comm, leverages[group.entries].sum()))
+        standard = own / np.sqrt(1 - leverages[group.entries])
+        findings.uneven[index] = instruments.is_uneven(group.neighbours, standard)
         found = self._correlations[index].of(own, taken / count)
         variance, factor = square / max(count - found.factor * taken, count / 2), found.factor
         old, tried = (

@@ -49,7 +49,9 @@ def held_by_bounds(run: Run, at: DataLinearization) -> list[str]:
 
 def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[str]:
     """The known value whose change would do most for the fit, if the evidence for one is firm."""
-    dense = [index for index, data in enumerate(run.data) if data.count >= DENSE or not run.fields]
+    # Only the data that the fields leave over can speak for anything else.
+    pairs = enumerate(zip(run.data, found.summary.noises, strict=True))
+    dense = [i for i, (d, n) in pairs if d.count >= max(DENSE, 2 * n.parameters) or not run.fields]
     signal = sum(each.parameters for each in found.summary.fields)
     signal += sum(n.pattern * data.count for n, data in zip(found.noises, run.data, strict=True))
     best, note = math.sqrt(SIGNIFICANT**2 + _FEIGNED * signal), None

@@ -112,7 +112,7 @@ def _of_misfit(
             None,
             f"{sizes}, as they are rounded to steps of {fit.rounding:.3g}. That was allowed for.",
         )
-    if 0 < excess <= (noise.mesh_share * noise.mesh_error) ** 2:
+    if 0 < excess <= (noise.mesh_error * (noise.mesh_share if large else 1)) ** 2:
         return None, (
             f"{sizes}. The mesh's own error, of {fit.mesh_error:.2g}, can explain that, and the "
             "excess was counted as noise. Refine the mesh; if the excess stays, sigma is too small."
