@@ -154,4 +154,7 @@ class Gallery:
 
 def _agreement(readings: Readings, of: str) -> Picture:
     image = draw_agreement(readings, f"Measured against fitted{of}")
-    return Picture(image, "Each dot is a measurement; a good fit keeps them near the line.")
+    edge = " An outlier beyond all other values is drawn at the edge." * bool(
+        readings.outlier.any()
+    )
+    return Picture(image, f"Each dot is a measurement; a good fit keeps them near the line.{edge}")

@@ -116,6 +116,14 @@ class Overlay:
             size = 4.5 if len(points) < 100 else 2.5
             (canvas.legend["sensor"],) = axes.plot(*points.T, ms=size, **_DOT)
 
+    def on_face(self, canvas: Canvas, axes: Axes, body: Body, pair: list[int]) -> None:
+        """The centre of each source, projected onto a plane of sensors."""
+        for label, (colour, marks) in self.groups.items():
+            if marks[0].kind in ("source", "point"):
+                centres = np.array([_places(body, [mark]).mean(axis=0) for mark in marks])
+                (star,) = axes.plot(*centres[:, pair].T, color=colour, **_STAR)
+                canvas.legend[f"{label}, projected"] = star
+
     def in_space(self, canvas: Canvas, axes: Axes, body: Body) -> None:
         for label, (colour, marks) in self.groups.items():
             points = _places(body, marks)

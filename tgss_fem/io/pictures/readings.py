@@ -123,6 +123,7 @@ class Sensors:
         else:
             (window,) = windows(self._low, self._high, self._axes)
             axes = canvas.map(window, body.plane(self._points[0], window.normal))
+            overlay.on_face(canvas, axes, body, list(window.axes))
         if self._beyond or not flat:
             low, sides = (each[list(window.axes)] for each in (body.low, body.high - body.low))
             frame = Rectangle(low, *sides, fill=False, color="#00a6dd", linestyle="--", zorder=4)
@@ -183,4 +184,6 @@ def _dots(values: Array, scale: Scale, area: float = _AREA) -> dict[str, Any]:
 
 def _ring(canvas: Canvas, axes: Axes, outliers: Array) -> None:
     if len(outliers):
+        rim: dict[str, Any] = {**OUTLIER, "mec": "white", "mew": 3.2}
+        axes.plot(*outliers.T, zorder=6, **rim)
         (canvas.legend["outlier, left out"],) = axes.plot(*outliers.T, zorder=6, **OUTLIER)
