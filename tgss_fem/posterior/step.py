@@ -42,6 +42,8 @@ _STEEP_FALL = 0.25
 # A dear engine looks for the priors' shapes again once the parameters are this many times more,
 # unless the second number of them had shown the shapes already.
 _STALE, _AMPLE = 4.0, 1_000
+# A fit with this many times the expected variance of the noise has left much of the signal.
+_NOISY = 10.0
 # The evidence moves with the point, and the point with the hyperparameters. Lest they chase each
 # other for ever, those are frozen so many steps after σ was tested.
 _LATE_STEPS = 4
@@ -285,9 +287,13 @@ class PosteriorStep(Step):
         due = resolution.is_leap(needed) or (near and needed == resolution)
         stale = progress.shaped_at < min(best.fit.parameters / _STALE, _AMPLE)
         stale |= best.fit.problem.engine.cheap
-        if not (due and stale) or resolution.is_saturated(best.fit):
+        # Near the noise, even a saturated fit is worth a last cheap search. It counts for half.
+        saturated = resolution.is_saturated(best.fit)
+        last_cheap = resolution.stripes is not None and needed.stripes is None
+        last_cheap &= max(best.fit.hyperparameters.noises / best.hyperprior.guesses) < _NOISY
+        if not (due and stale) or (saturated and not last_cheap):
             return best
-        found, progress.shaped_at = best_shapes(best), best.fit.parameters
+        found, progress.shaped_at = best_shapes(best), best.fit.parameters / (1 + saturated)
         # Curving a step leaves it rough, which another prior may not forgive.
         progress.curved &= found is best
         return found
