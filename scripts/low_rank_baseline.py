@@ -2,7 +2,7 @@
 
 It solves −div(exp(m) grad u) = 0 in the unit square, with u = 0 below and a unit inflow above. It
 uses nothing of tgss_fem, is handed its prior, and takes every cheap trick: CG preconditioned by the
-prior and stopped early, assembled derivatives, MUMPS's analysis kept, and loads solved in blocks.
+prior and stopped early, assembled derivatives, the factors' pattern kept, and loads solved in blocks.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from scipy import linalg, sparse
 # The standard deviation of m's constant offset.
 OFFSET_SD = 3.0
 # The mode is reached when the step to it is shorter than this, in posterior standard deviations.
-TOLERANCE = 0.7
+TOLERANCE = 1.0
 OVERSAMPLING, DRAWS = 10, 128
 
 
@@ -44,10 +44,9 @@ class Cholesky:
         mat.setOption(PETSc.Mat.Option.SPD, True)
         self.pc, self.solves = PETSc.PC().create(mat.comm), 0
         self.pc.setType("cholesky")
-        self.pc.setFactorSolverType("mumps")
+        # For one load, PETSc's own factors solve several times as fast as MUMPS's.
+        self.pc.setFactorOrdering("nd")
         self.pc.setOperators(mat)
-        self.pc.setFactorSetUpSolverType()
-        self.pc.getFactorMatrix().setMumpsIcntl(7, 2)  # minimum fill is quickest in 2-D
 
     def __call__(self, loads: np.ndarray) -> np.ndarray:
         self.pc.setUp()
@@ -141,14 +140,13 @@ def mode(posterior: Posterior) -> np.ndarray:
         square = np.sum(rest**2)
         first = first or square
         goal, step, direction = min(0.25, np.sqrt(square / first)) * square, 0 * rest, rest
-        while square > max(goal, TOLERANCE**2 / 4):
+        while square > max(goal, TOLERANCE**2):
             image = direction + posterior.adjoint(posterior.derivative(direction))
             length, previous = square / np.sum(direction * image), square
             step, rest = step + length * direction, rest - length * image
             square = np.sum(rest**2)
             direction = rest + square / previous * direction
-        # CG's remainder bounds what it has left of the squared distance to the mode.
-        if (promised := np.sum(step * descent)) + square < TOLERANCE**2:
+        if (promised := np.sum(step * descent)) < TOLERANCE**2:
             return posterior.forms.m.x.array.copy()
         while (trial := posterior.cost(white + step)) > cost - 1e-4 * promised:
             step, promised = step / 2, promised / 2

@@ -66,9 +66,8 @@ def camera(large: bool) -> None:
 def growth(large: bool) -> None:
     cells = 324 if large else 102
     show(f"{cells}²", small := measured("tgss", "paper", cells, "smooth"))
-    show(
-        "  ten times the nodes", measured("tgss", "paper", 1024 if large else 324, "smooth"), small
-    )
+    finer = measured("tgss", "paper", 1024 if large else 324, "smooth")
+    show("  ten times the nodes", finer, small)
     for count in (100, 1_000, 10_000, 100_000)[: 3 + large]:
         fewer = measured("tgss", "paper", 256, "smooth", 2, count // 10) if count > 100 else None
         show(f"256², {count} points", measured("tgss", "paper", 256, "smooth", 2, count), fewer)
@@ -84,9 +83,9 @@ def benchmark(large: bool) -> None:
             for name, more in (("Newton-CG", ()), ("  with a coarse start", (coarse,))):
                 run = measured("baseline", cells, dimension, "newton_cg", solver, *more)
                 show(f"  {name}, {solver}", run, ours)
-            show(
-                f"  L-BFGS, {solver}", measured("baseline", cells, dimension, "lbfgs", solver), ours
-            )
+            if cells**dimension < 100_000:
+                run = measured("baseline", cells, dimension, "lbfgs", solver)
+                show(f"  L-BFGS, {solver}", run, ours)
 
 
 def ranks(large: bool) -> None:
