@@ -66,9 +66,6 @@ TRUTHS = {
         of_diffusion=True,
     ),
     "no-jump": Truth(lambda x, y: 2 + 4 * np.exp(-((x - 0.2) ** 2 + (y + 0.1) ** 2) / 0.2)),
-}
-# These were added afterwards.
-TRUTHS |= {
     "triangle": Truth(lambda x, y: 3 + 9.0 * ((y > -0.53) & (y + 1.7 * abs(x + 0.11) < 0.6))),
     "three-discs": Truth(
         lambda x, y: (
@@ -82,6 +79,15 @@ TRUTHS |= {
     "fault": Truth(
         lambda x, y: 1 + 4.0 * (abs(y - 0.1 * x - 0.3 * np.sign(x - 0.13)) < 0.24),
         of_diffusion=True,
+    ),
+}
+# These were added when the constants were fixed.
+TRUTHS |= {
+    "crescent": Truth(
+        lambda x, y: 2 + 7 * disc(x, y, (-0.1, 0), 0.58) * (1 - disc(x, y, (0.2, 0.1), 0.43))
+    ),
+    "cross": Truth(
+        lambda x, y: 6 - 4.5 * square(x, y, (0, 0), 0.68) * (np.minimum(abs(x), abs(y)) < 0.17)
     ),
 }
 

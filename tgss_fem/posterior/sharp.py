@@ -78,7 +78,7 @@ class SharpStep(PosteriorStep):
             i: Edges(f.laplacian, f.keys) for i, f in enumerate(fields) if f.name in sharp
         }
         self._guides: Guides = {}
-        self._begun, self._left = False, 0
+        self._begun, self._left, self._again = False, 0, _LATER_HALF
         self._parameters = 0.0
         families = [partial(_family, self._guides)] * len(fields)
         super().__init__(comm, fields, scalars, start, sigmas, families)
@@ -153,10 +153,10 @@ class SharpStep(PosteriorStep):
         shift: Array | float = 0.0,
         sigmas: Sequence[Sigma] | None = None,
     ) -> None:
-        """The later half of the reweightings is taken again, to adapt the jumps."""
+        """The jumps adapt in further reweightings, half as many each time, lest they overfit."""
         super().reweigh(factors, shift, sigmas)
         if self._begun:
-            self._left = max(self._left, _LATER_HALF)
+            self._left, self._again = max(self._left, self._again), self._again // 2
 
     def summary(self, equation: Equation, point: Point) -> Summary:
         """A sharp field's `sd` is NaN: the Gaussian takes the places of the jumps for known."""
@@ -173,12 +173,12 @@ class SharpStep(PosteriorStep):
         guides = snapshot.domain["guides"] = np.zeros(len(coordinates.start))
         for number, (_, guide) in self._guides.items():
             guides[coordinates.fields[number].entries] = guide
-        state = {"begun": self._begun, "left": self._left, "guided": list(self._guides)}
-        snapshot.numbers["sharpening"] = state
+        state = {"begun": self._begun, "left": self._left, "again": self._again}
+        snapshot.numbers["sharpening"] = state | {"guided": list(self._guides)}
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
         state, fields = snapshot.numbers["sharpening"], self._model.coordinates.fields
-        self._begun, self._left = state["begun"], state["left"]
+        self._begun, self._left, self._again = state["begun"], state["left"], state["again"]
         self._guides.clear()
         for number in state["guided"]:
             guide = snapshot.domain["guides"][fields[number].entries]

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.linalg.blocks import times, white_noise
+from tgss_fem.linalg.hashing import mix
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, reduced
@@ -76,9 +77,12 @@ class Edges:
         return PETSc.Mat().createAIJ([(count, PETSc.DECIDE)] * 2, csr=csr, comm=self.comm)
 
     def loads(self, couplings: Array, draws: range, *seed: int) -> Array:
-        """Draws whose covariance is that matrix: a random flow along each edge."""
+        """Draws whose covariance is that matrix: a flow of random sign along each edge."""
         labels = white_noise(self._keys, range(1), *seed)[0]
         keys = (labels[self._near] + self._far @ labels).view(np.uint64)
         roots = np.sign(self.differences(labels)) * np.sqrt(couplings)
-        flows = (white_noise(keys, range(draw, draw + 1), *seed)[0] for draw in draws)
-        return np.reshape([self._sums(roots * flow) for flow in flows], (len(draws), len(labels)))
+        result = np.empty((len(draws), len(labels)))
+        for row, draw in zip(result, draws, strict=True):
+            bits = mix(keys ^ mix(np.array([draw]))).view(np.int64)
+            row[:] = self._sums(np.where(bits < 0, roots, -roots))
+        return result

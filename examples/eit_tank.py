@@ -1,0 +1,181 @@
+"""Find plastic and metal objects in a water tank from voltages on its wall.
+
+    python examples/eit_tank.py FOLDER NAME... [--level L] --out DIR
+
+The measurements are those of the Kuopio Tomography Challenge 2023, doi:10.5281/zenodo.10986692.
+None are shipped; docs/tank.md says how to lay them out in FOLDER. For each FOLDER/voltages/NAME.csv
+this writes DIR/NAME.npy: 256 × 256 classes, 0 for water, 1 for resistive and 2 for conductive.
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy import interpolate, ndimage, spatial
+
+from tgss_fem import FormExperiment, FormProblem, Functionals, Settings, Unknown, invert, predict
+
+RADIUS, PIXELS = 0.115, 256
+NOISE, RELATIVE_NOISE = 1e-3, 0.01  # in V, and of the empty tank's voltage
+METAL = 1e3  # an electrode conducts along the wall like a layer of water so many radii thick
+STEPS = 30  # about 20 are usual, and later ones hardly move the objects
+BLUR = 8  # in pixels, about a cell of the mesh
+FAINT, SPECK = 0.1, 300  # a lower contrast, or fewer pixels, are the instrument's errors
+HEART = 0.25  # a region is blurred by this share of the width that it has to lose
+
+
+def table(path):
+    """The columns of a CSV file by name. An empty cell is NaN."""
+    return np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
+
+
+def disc(wall_nodes=256, spacing=RADIUS / 17):
+    """Rings of nodes, which are closest at the wall, where the current crowds."""
+    points, radius, step = [[0.0, 0.0]], RADIUS, 2 * np.pi * RADIUS / wall_nodes
+    while radius > step / 2:
+        angles = np.linspace(0, 2 * np.pi, round(2 * np.pi * radius / step), endpoint=False)
+        points += list(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
+        radius, step = radius - 0.9 * step, min(1.4 * step, spacing)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    cells = spatial.Delaunay(points).simplices.astype(np.int64)
+    return mesh.create_mesh(MPI.COMM_SELF, cells, element, np.array(points))
+
+
+def measured(folder, name, level):
+    """One file's currents, with a column for each electrode, and voltages, with one for each pair
+    of neighbours. Both have a row for each pattern. What is missing or withheld is NaN.
+    """
+    patterns, channels = table(folder / "patterns.csv"), table(folder / "channels.csv")
+    allowed = set(channels[channels["last_level"] >= level][["pattern", "plus", "minus"]].tolist())
+    currents, voltages = np.zeros((len(patterns), 32)), np.full((len(patterns), 31), np.nan)
+    for pattern, source, sink, current in patterns:
+        currents[int(pattern) - 1, [int(source) - 1, int(sink) - 1]] = current, -current
+    for pattern, plus, minus, voltage in table(folder / "voltages" / f"{name}.csv"):
+        if (pattern, plus, minus) in allowed:
+            voltages[int(pattern) - 1, int(plus) - 1] = voltage
+    return currents, voltages
+
+
+def condensed(currents, voltages, empty):
+    """The patterns repeat each other, so by least squares they become one for each driven
+    electrode: 1 mA into it, and out of all driven ones alike. Returns those, their voltages with and
+    without the objects, and σ, which is larger for a pair whose repeats disagree.
+    """
+    known = np.isfinite(voltages - empty)
+    if not known.any():
+        raise ValueError("no voltage is left at this level; check the files in voltages/")
+    driven = currents[known.any(axis=1)].any(axis=0)
+    loads = np.eye(32)[driven] - driven / driven.sum()
+    result, scatter = np.full((2, len(loads), 31), np.nan), np.zeros(31)
+    for pair, rows in enumerate(known.T):
+        inverse, both = (
+            np.linalg.pinv(currents[rows], 1e-9),
+            np.c_[voltages[rows, pair], empty[rows, pair]],
+        )
+        if np.allclose(loads @ inverse @ currents[rows], loads):
+            result[:, :, pair] = (loads @ inverse @ both).T
+            scatter[pair] = np.diff(both - currents[rows] @ inverse @ both).std()
+    relative = RELATIVE_NOISE * np.nan_to_num(result[1])
+    return loads, *result, np.sqrt(NOISE**2 + relative**2 + scatter**2)
+
+
+class Tank:
+    """−div(water · exp(m) grad u) = 0, with a current through each electrode."""
+
+    def __init__(self, electrodes, domain):
+        space = fem.functionspace(domain, ("Lagrange", 1))
+        self.u, self.m, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+        self.water = fem.Constant(domain, 1.0)
+
+        wall = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
+        x, y, _ = mesh.compute_midpoints(domain, 1, wall).T
+        centres = np.exp(1j * np.radians(electrodes["centre_deg"]))
+        covered = (
+            abs(np.angle(np.outer(x + 1j * y, 1 / centres), True)) < electrodes["width_deg"] / 2
+        )
+        tags = mesh.meshtags(domain, 1, wall, np.int32(covered @ np.arange(1, 33)))
+        ds = ufl.Measure("ds", domain, subdomain_data=tags)
+        widths = (covered.sum(axis=0) * 2 * RADIUS * np.sin(np.pi / len(wall))).tolist()
+        self.means, self.feeds = (
+            [each / width * ds(k) for k, width in enumerate(widths, 1)] for each in (self.u, v)
+        )
+
+        du, dv, along = ufl.grad(self.u), ufl.grad(v), ufl.perp(ufl.FacetNormal(domain))
+        self.flow = self.water * ufl.exp(self.m) * ufl.dot(du, dv) * ufl.dx
+        self.flow += METAL * RADIUS * ufl.dot(du, along) * ufl.dot(dv, along) * ds((*range(1, 33),))
+
+    def problem(self, currents, voltages, empty, sigmas):
+        neighbours = np.eye(31, 32) - np.eye(31, 32, 1)
+        experiments = [
+            FormExperiment(
+                self.flow - sum(i * feed for i, feed in zip(load, self.feeds, strict=True) if i),
+                Functionals(self.means, voltages[number], weights=neighbours),
+                sigmas[number],
+                reference=empty[number],
+                outliers="keep",
+            )
+            for number, load in enumerate(currents.tolist())
+        ]
+        unknowns = {"m": Unknown(self.m, prior="sharp")}
+        return FormProblem(self.u, unknowns, experiments, null_space="constants")
+
+    def reconstruct(self, currents, voltages, empty):
+        loads, voltages, empty, sigmas = condensed(currents, voltages, empty)
+        # All voltages are inversely proportional to the water's conductivity.
+        (model,) = predict(self.problem(loads[:1], empty, empty, sigmas))
+        self.water.value *= np.nanmedian(model / empty[0])
+        return invert(self.problem(loads, voltages, empty, sigmas), Settings(max_iterations=STEPS))
+
+
+def image(m):
+    """A Function at the pixels, with the first row at the top and NaN outside the tank."""
+    axis = RADIUS * ((2 * np.arange(PIXELS) + 1) / PIXELS - 1)
+    nodes = m.function_space.tabulate_dof_coordinates()[:, :2]
+    return interpolate.griddata(nodes, m.x.array, tuple(np.meshgrid(axis, -axis)))
+
+
+def classes(m):
+    """A small disc changes the voltages in proportion to its area times its contrast, tanh(m/2).
+    Plastic and metal have the contrasts −1 and 1, so a faint region stands for a smaller object,
+    whose area is the sum of the region's contrasts. That is placed at the region's heart.
+    """
+    inside = np.isfinite(m)
+    contrast = ndimage.gaussian_filter(np.nan_to_num(np.tanh((m - np.nanmedian(m)) / 2)), BLUR)
+    result = np.zeros(m.shape, np.uint8)
+    for label, strength in ((1, -contrast), (2, contrast)):
+        regions, count = ndimage.label(inside & (strength > FAINT))
+        for region in (regions == number + 1 for number in range(count)):
+            if (area := round(strength[region].sum())) >= SPECK:
+                width = HEART * (np.sqrt(region.sum()) - np.sqrt(area))
+                heart = ndimage.gaussian_filter(strength * region, width, mode="constant")
+                result[region & (heart >= np.sort(heart[region])[-area])] = label
+    return result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="+")
+    parser.add_argument("--level", type=int, choices=range(1, 8), default=1)
+    parser.add_argument("--out", type=Path, required=True)
+    given = parser.parse_args()
+    try:
+        currents, empty = measured(given.folder, "empty", given.level)
+        targets = {name: measured(given.folder, name, given.level)[1] for name in given.names}
+        tank = Tank(table(given.folder / "electrodes.csv"), disc())
+        given.out.mkdir(parents=True, exist_ok=True)
+        for name, voltages in targets.items():
+            result = tank.reconstruct(currents, voltages, empty)
+            np.save(given.out / f"{name}.npy", classes(image(result.unknowns["m"].value)))
+            print(f"{name}: {result.stop_reason.message}")
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+
+
+if __name__ == "__main__":
+    main()
