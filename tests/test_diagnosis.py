@@ -165,6 +165,14 @@ def test_a_bound_that_holds_the_fit_back_is_named(image):
     assert not result.converged and "loosen coefficient.upper = 5" in said(result)
 
 
+def test_the_meshs_error_does_not_choose_the_prior():
+    cells = 20
+    points = (np.indices((120, 120)).reshape(2, -1).T + 0.5) / 120
+    values = np.random.default_rng(0).normal(exact(points), SIGMA / 2)
+    result = invert(plate(values, points, cells, sigma=SIGMA / 2))
+    assert result.relative_error < 0.03 and result.unknowns["c"].prior["length"] > 1 / cells
+
+
 def test_the_meshs_error_is_measured_and_corrected():
     values = exact(truth=7.0)
     own = sample(forward(Problem(square(20), [Experiment(source=HEATER)]), 7.0)[0], PIXELS)

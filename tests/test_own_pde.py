@@ -232,7 +232,7 @@ def test_a_function_that_changed_between_experiments_is_refused(problem):
     residual = first.residual - load * ufl.TestFunction(problem.state.function_space) * dx
     experiments = []
     for load.value in (1.0, 2.0):
-        experiments.append(replace(first, residual=residual))  # noqa: PERF401
+        experiments.append(replace(first, residual=residual))
     with pytest.raises(InputError, match="changed in between"):
         invert(replace(problem, experiments=experiments))
 

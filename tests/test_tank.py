@@ -53,7 +53,7 @@ def write_tank(folder, tank):
     write(folder / "channels.csv", "pattern,plus,minus,last_level", np.c_[channels, levels])
 
     fine = tank["Tank"](tank["table"](folder / "electrodes.csv"), tank["disc"](512, 0.004))
-    currents = [i * (1.0 * (ELECTRODES == a) - (ELECTRODES == b)) for _, a, b, i in patterns]
+    currents = [i * (1.0 * (a == ELECTRODES) - (b == ELECTRODES)) for _, a, b, i in patterns]
     problem = fine.problem(np.array(currents), *np.ones((3, len(patterns), 31)))
     random, logs = np.random.default_rng(0), np.array([0.0, -6, 4])
     repeating = random.normal(0, 0.02, len(channels))

@@ -220,7 +220,8 @@ class ReviewedStep(Step):
         old, (mean, sd) = findings.mesh_share or 0.0, MESH_SHARE
         if again := findings.mesh_share is None or findings.mesh_stale:
             self.data.mesh_error, findings.mesh_share = self._mesh_error(point), old
-        effect = self.search.effect(equation, point, known if old else self.data.mesh_error)
+        term = known if old else self.data.mesh_error
+        effect = self.search.effect(equation, point, term)
         more, spread = effect.posterior(mean - old, sd)
         share = float(np.clip(old + more, 0, mean + sd))
         # A change of β matters if it is a good part of its spread.
@@ -228,9 +229,15 @@ class ReviewedStep(Step):
             findings.mesh_share = share
         sizes = [group.neighbours.own for group in self.groups]
         weights = self._weights * self._factors() / np.repeat(self.search.noise_factors**2, sizes)
-        moved = reduced(equation.codomain.comm, weights @ (self.shift - before) ** 2)
-        # An error above σ has made blotches in the field, and they have spoilt its estimate.
-        findings.mesh_stale = self._has_fields and bool(moved > equation.codomain.size)
+        squares = [weights @ (self.shift - before) ** 2, weights @ term**2]
+        moved, whole = reduced(equation.codomain.comm, squares)
+        # What the fields took of the error has made blotches. If those outweigh the noise's, they
+        # have spoilt both the error's estimate and the choice of the prior.
+        taken = moved * (1 - effect.information / whole) if whole else 0.0
+        parameters = self.search.parameters(equation, point)
+        findings.mesh_stale = self._has_fields and bool(taken > max(parameters, 1))
+        if findings.mesh_stale:
+            self.search.doubt_priors()
         if moved < _NOTABLE_SHIFT:
             findings.mesh_share, self.data.mesh_error = old, known if old else self.data.mesh_error
         return bool(moved >= _NOTABLE_SHIFT)

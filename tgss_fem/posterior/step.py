@@ -159,7 +159,8 @@ class PosteriorStep(Step):
     ) -> None:
         """From now on, multiply the data's weights by `factors` and add `shift` to the data.
 
-        A factor of 0 drops a datum. The priors' shapes are chosen again, and σ is tested again.
+        A factor of 0 drops a datum. σ is tested again, and where that is cheap the priors' shapes
+        are chosen again.
         """
         if self._model.level.comm.allreduce(np.sum(factors != self._factors)):
             self._problems.forget()
@@ -168,6 +169,10 @@ class PosteriorStep(Step):
         self._progress = replace(
             self._progress, believed=None, noises=None, idle=False, settled=False, least_misfit=None
         )
+
+    def doubt_priors(self) -> None:
+        """Have the priors' shapes searched again, however dear that is."""
+        self._progress.shaped_at = 0.0
 
     def next_stage(self) -> bool:
         """Move on to other priors, if there are any, once the noise is settled for these."""
@@ -335,6 +340,10 @@ class PosteriorStep(Step):
             if (resolution := model.resolution.needed(best.fit)) == model.resolution:
                 return model, noise.check(best, self._sigmas == Sigma.STATED)[1].fit
             model = replace(model, chosen=best.updated()).resolved(resolution).at(data)
+
+    def parameters(self, equation: Equation, point: Point) -> float:
+        """How many the data determine."""
+        return self._fit_at(equation, point)[2].parameters
 
     def leverages(self, equation: Equation, point: Point) -> Array:
         """How much of each of this rank's data its own fitted value repeats, from 0 to 1."""
