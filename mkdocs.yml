@@ -23,14 +23,17 @@ nav:
       - paraview.md
   - Python:
       - python-api.md
+      - own-pde.md
       - reference.md
   - Mathematics:
       - equations.md
       - methods.md
       - posterior.md
+      - sharp.md
       - adaptive.md
       - glossary.md
   - Evidence:
+      - tank.md
       - paper.md
       - performance.md
   - Running:

@@ -1,6 +1,6 @@
 """How often the intervals of the three examples of forms hold, over seeds of sensors and noise.
 
-Usage: python scripts/form_coverage.py [SEEDS]
+Usage: python scripts/form_coverage.py [SEEDS [FIRST]]
 """
 
 import runpy
@@ -20,8 +20,10 @@ def held(estimate):
 
 
 if __name__ == "__main__":
-    seeds = range(1, 1 + int(sys.argv[1] if len(sys.argv) > 1 else 20))
-    print("| example | unknown | error: median, worst | truth within: mean, worst | converged |")
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+    first = int(sys.argv[2]) if len(sys.argv) > 2 else 1
+    seeds = range(first, first + count)
+    print("| example | unknown | error: median, worst | held: mean, median, worst | converged |")
     for name in ("conductivity", "reactor", "elasticity"):
         results = list(map(runpy.run_path(str(EXAMPLES / f"{name}.py"))["run"], seeds))
         for unknown in results[0].unknowns:
@@ -29,7 +31,7 @@ if __name__ == "__main__":
             shares = [held(result.unknowns[unknown]) for result in results]
             print(
                 f"| {name} | {unknown} | {np.median(errors):.3f}, {max(errors):.3f} "
-                f"| {np.mean(shares):.0%}, {min(shares):.0%} "
+                f"| {np.mean(shares):.0%}, {np.median(shares):.0%}, {min(shares):.0%} "
                 f"| {sum(result.converged for result in results)} of {len(seeds)} |",
                 flush=True,
             )
