@@ -18,8 +18,18 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import interpolate, ndimage, spatial
 
-from tgss_fem import FormExperiment, FormProblem, Functionals, Settings, Unknown, invert, predict
+from tgss_fem import (
+    FormExperiment,
+    FormProblem,
+    Functionals,
+    Reconstruction,
+    Settings,
+    Unknown,
+    invert,
+    predict,
+)
 
+Array = np.ndarray
 RADIUS, PIXELS = 0.115, 256
 NOISE, RELATIVE_NOISE = 1e-3, 0.01  # in V, and of the empty tank's voltage
 METAL = 1e3  # an electrode conducts along the wall like a layer of water so many radii thick
@@ -29,12 +39,12 @@ FAINT, SPECK = 0.1, 300  # a lower contrast, or fewer pixels, are the instrument
 HEART = 0.25  # a region is blurred by this share of the width that it has to lose
 
 
-def table(path):
+def table(path: Path) -> Array:
     """The columns of a CSV file by name. An empty cell is NaN."""
     return np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
 
 
-def disc(wall_nodes=256, spacing=RADIUS / 17):
+def disc(wall_nodes: int = 256, spacing: float = RADIUS / 17) -> mesh.Mesh:
     """Rings of nodes, which are closest at the wall, where the current crowds."""
     points, radius, step = [[0.0, 0.0]], RADIUS, 2 * np.pi * RADIUS / wall_nodes
     while radius > step / 2:
@@ -46,7 +56,7 @@ def disc(wall_nodes=256, spacing=RADIUS / 17):
     return mesh.create_mesh(MPI.COMM_SELF, cells, element, np.array(points))
 
 
-def measured(folder, name, level):
+def measured(folder: Path, name: str, level: int) -> tuple[Array, Array]:
     """One file's currents, with a column for each electrode, and voltages, with one for each pair
     of neighbours. Both have a row for each pattern. What is missing or withheld is NaN.
     """
@@ -61,10 +71,10 @@ def measured(folder, name, level):
     return currents, voltages
 
 
-def condensed(currents, voltages, empty):
+def condensed(currents: Array, voltages: Array, empty: Array) -> tuple[Array, ...]:
     """The patterns repeat each other, so by least squares they become one for each driven
-    electrode: 1 mA into it, and out of all driven ones alike. Returns those, their voltages with and
-    without the objects, and σ, which is larger for a pair whose repeats disagree.
+    electrode: 1 mA into it, and out of all driven ones alike. Returns those, their voltages with
+    and without the objects, and σ, which is larger for a pair whose repeats disagree.
     """
     known = np.isfinite(voltages - empty)
     if not known.any():
@@ -87,7 +97,7 @@ def condensed(currents, voltages, empty):
 class Tank:
     """−div(water · exp(m) grad u) = 0, with a current through each electrode."""
 
-    def __init__(self, electrodes, domain):
+    def __init__(self, electrodes: Array, domain: mesh.Mesh) -> None:
         space = fem.functionspace(domain, ("Lagrange", 1))
         self.u, self.m, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
         self.water = fem.Constant(domain, 1.0)
@@ -109,7 +119,7 @@ class Tank:
         self.flow = self.water * ufl.exp(self.m) * ufl.dot(du, dv) * ufl.dx
         self.flow += METAL * RADIUS * ufl.dot(du, along) * ufl.dot(dv, along) * ds((*range(1, 33),))
 
-    def problem(self, currents, voltages, empty, sigmas):
+    def problem(self, currents: Array, voltages: Array, empty: Array, sigmas: Array) -> FormProblem:
         neighbours = np.eye(31, 32) - np.eye(31, 32, 1)
         experiments = [
             FormExperiment(
@@ -124,7 +134,7 @@ class Tank:
         unknowns = {"m": Unknown(self.m, prior="sharp")}
         return FormProblem(self.u, unknowns, experiments, null_space="constants")
 
-    def reconstruct(self, currents, voltages, empty):
+    def reconstruct(self, currents: Array, voltages: Array, empty: Array) -> Reconstruction:
         loads, voltages, empty, sigmas = condensed(currents, voltages, empty)
         # All voltages are inversely proportional to the water's conductivity.
         (model,) = predict(self.problem(loads[:1], empty, empty, sigmas))
@@ -132,14 +142,14 @@ class Tank:
         return invert(self.problem(loads, voltages, empty, sigmas), Settings(max_iterations=STEPS))
 
 
-def image(m):
+def image(m: fem.Function) -> Array:
     """A Function at the pixels, with the first row at the top and NaN outside the tank."""
     axis = RADIUS * ((2 * np.arange(PIXELS) + 1) / PIXELS - 1)
     nodes = m.function_space.tabulate_dof_coordinates()[:, :2]
     return interpolate.griddata(nodes, m.x.array, tuple(np.meshgrid(axis, -axis)))
 
 
-def classes(m):
+def classes(m: Array) -> Array:
     """A small disc changes the voltages in proportion to its area times its contrast, tanh(m/2).
     Plastic and metal have the contrasts −1 and 1, so a faint region stands for a smaller object,
     whose area is the sum of the region's contrasts. That is placed at the region's heart.
@@ -157,7 +167,7 @@ def classes(m):
     return result
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="+")

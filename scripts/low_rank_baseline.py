@@ -2,7 +2,8 @@
 
 It solves −div(exp(m) grad u) = 0 in the unit square, with u = 0 below and a unit inflow above. It
 uses nothing of tgss_fem, is handed its prior, and takes every cheap trick: CG preconditioned by the
-prior and stopped early, assembled derivatives, the factors' pattern kept, and loads solved in blocks.
+prior and stopped early, assembled derivatives, the factors' pattern kept, and loads solved in
+blocks.
 """
 
 from dataclasses import dataclass

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from mpi_cases.specimens import sample, scattered
+from mpi_cases.specimens import sample, scattered, synthetic, unit_mesh
 from scipy.ndimage import uniform_filter
 
 from tgss_fem import (
@@ -230,3 +230,11 @@ def test_a_run_that_regularises_by_stopping_promises_no_interval(image, prior, m
         plate(image + NOISE, cells=20, problem={"prior": prior}), Settings(method=method)
     )
     assert result.unknowns["c"].low is None and result.unknowns["c"].prior["kind"] == "none"
+
+
+@pytest.mark.parametrize("sigma", [1e-4, 1e-6])
+def test_a_fit_that_follows_every_precise_datum_does_not_blame_the_model(sigma):
+    cube = unit_mesh("hexahedron", 6)
+    result = invert(synthetic(cube, sigma=sigma, truth=lambda x: 5 + 10 * x[0] + 3 * x[1]))
+    assert result.converged and not result.notes
+    assert result.relative_error < 20 * sigma

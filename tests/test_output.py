@@ -36,7 +36,7 @@ from tgss_fem import OutputError
 from tgss_fem.io.files import explaining
 
 BLOCKS = {"line": [12], "triangle": [5, 4], "quad": [5, 4], "tetra": [3] * 3, "hexahedron": [3] * 3}
-ARRAYS = {"c", "u", "c_true", "c_error", "residual", "sensitivity"}
+ARRAYS = {"c", "c_low", "c_high", "u", "c_true", "c_error", "residual", "sensitivity"}
 STEPS = ("--max-iterations", 3, "--save-every", 2)
 
 
@@ -173,17 +173,18 @@ def files_limited_to(size):
 
 
 @pytest.mark.parametrize(
-    ("size", "failing", "whole"),
+    ("share", "failing", "whole"),
     [
-        (300, "fields.vtu", {"history.csv"}),
-        (8000, "fields.vtu", {"history.csv"}),
-        (30000, "checkpoint.npz", {"history.csv", "fields.vtu", "residuals.csv", "summary.json"}),
+        (0.02, "fields.vtu", {"history.csv"}),
+        (0.5, "fields.vtu", {"history.csv"}),
+        (0.99, "checkpoint.npz", {"history.csv", "fields.vtu", "residuals.csv", "summary.json"}),
     ],
 )
-def test_a_write_that_fails_midway_leaves_only_whole_files(size, failing, whole):
+def test_a_write_that_fails_midway_leaves_only_whole_files(share, failing, whole):
     simulated(bump_problem())
     invert(out="reference")
-    with files_limited_to(size):
+    sizes = {name: len(content) for name, content in contents("reference").items()}
+    with files_limited_to(int(share * sizes[failing])):
         said = invert(status=2)
     assert f"{failing}: cannot be written" in said and "ulimit -f" in said
     left, reference = contents("out"), contents("reference")

@@ -61,7 +61,8 @@ def _at_least[T: (int, float)](kind: type[T], least: int, example: str) -> Calla
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tgss",
-        description="Recover the unknowns of a PDE from noisy measurements. To begin: tgss example",
+        description="Recover the unknowns of −Δu + cu = f from noisy measurements of u. "
+        "To begin: tgss example",
         epilog=_EXIT_STATUS,
     )
     parser.add_argument("--version", action="version", version=f"tgss-fem {__version__}")

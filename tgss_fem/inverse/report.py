@@ -124,9 +124,8 @@ def _diagnosis(
     for index, block in enumerate(run.fields):
         summary = whole.summary.fields[index] if whole and block.prior == "smooth" else None
         run.model.unknowns.assign(at.values)
-        if not (whole and noise.leans_on_mesh(whole)):  # whose error also shows at the sources
-            sd = summary.sd if summary else None
-            notes += fields.features(run, block, at.values[block.name], sd)
+        sd, coarse = summary.sd if summary else None, bool(whole and noise.leans_on_mesh(whole))
+        notes += fields.features(run, block, at.values[block.name], sd, coarse)
         if summary and summary.uninformed and not run.fitting.start.misfit.plausible:
             notes.append(
                 f"The data say next to nothing of how {block.name} varies, so its intervals are "

@@ -60,7 +60,7 @@ class Grid:
 
     def shape(self, spacing: Array) -> tuple[int, ...]:
         # Coarse nodes overhang the box by up to a cell of each level.
-        return tuple((self.extent / spacing).astype(int) + 4)
+        return tuple((self.extent / spacing + _SNAP).astype(int) + 4)
 
     def points_at(self, keys: Array, spacing: Array) -> Array:
         return np.column_stack(np.unravel_index(keys, self.shape(spacing))) * spacing

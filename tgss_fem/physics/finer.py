@@ -23,8 +23,8 @@ from tgss_fem.physics.states import Physics, State
 from tgss_fem.physics.terms import FixedLoad, FormTerm, LumpedTerm, Term
 from tgss_fem.unknowns.vector import Values
 
-# The error of an estimate of an error need not be small.
-_TOLERANCE = 1e-2
+# An estimate of an error need not be precise, but what the solver leaves depends on the ranks.
+_TOLERANCE = 1e-5
 
 
 class Finer:

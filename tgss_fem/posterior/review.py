@@ -19,7 +19,7 @@ from tgss_fem.iteration.steps import Step
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.posterior import instruments
-from tgss_fem.posterior.noise import Sigma
+from tgss_fem.posterior.noise import TOLERATED, Sigma
 from tgss_fem.posterior.step import PosteriorStep
 
 # The data hold β times the estimated error of the mesh. β is near 1 for real data, but 0 for
@@ -35,6 +35,8 @@ _SETTLED_FACTOR = 1.25
 _MOST_REVIEWS = 10
 # Leverages may be sampled, to 15 % or so. Beyond this one, what is left to 1 is mostly that error.
 _SURE_LEVERAGE = 0.75
+# Under this share of the fields' departure from the background, a change is no new feature.
+_SLIGHT_CHANGE = 0.1
 # The variance of precise data, in units of their mean square.
 _PRECISE = 1e-6
 # Noise whose neighbours correlate by more would soon be fitted as if it were signal. So it is
@@ -74,6 +76,7 @@ class Findings:
         patterns: The correlation between neighbouring residuals, where it is not that of noise.
         independent: Correlated noise was tried as an explanation, and failed.
         uneven: The residual lies mostly in a few places.
+        upheld: The experiments whose stated σ stands although the evidence rejected it.
     """
 
     variances: list[float]
@@ -81,6 +84,7 @@ class Findings:
     patterns: list[float]
     independent: list[bool]
     uneven: list[bool]
+    upheld: list[int] = field(default_factory=list)
     reviews: int = 0
     mesh_share: float | None = None
     mesh_stale: bool = False
@@ -183,8 +187,10 @@ class ReviewedStep(Step):
         return (1 - self.data.dropped) / variances
 
     def _apply(self) -> None:
-        pairs = zip(self.groups, self.findings.variances, strict=True)
-        sigmas = [Sigma.FIXED if variance else group.sigma for group, variance in pairs]
+        sigmas = [
+            Sigma.FIXED if self.findings.variances[k] or k in self.findings.upheld else group.sigma
+            for k, group in enumerate(self.groups)
+        ]
         floors = [group.least_noise**2 for group in self.groups]
         self.search.least_noises = np.where(self.findings.variances, 0.0, floors)
         self.search.reweigh(self._factors(), self.shift, sigmas)
@@ -205,7 +211,22 @@ class ReviewedStep(Step):
             or self._reviewed_noise(index, residuals, leverages)
             for index, group in enumerate(self.groups)
         ]
-        return self._reviewed_sigmas() or any(changes)
+        return self._reviewed_sigmas() or any(changes) or self._reviewed_patterns(equation, point)
+
+    def _reviewed_patterns(self, equation: Equation, point: Point) -> bool:
+        """An excess with a pattern is no noise. If a slight change of the fields removes it, the
+        prior had left it, and not the model; then the stated σ stands.
+        """
+        stated = np.array([group.sigma == Sigma.STATED for group in self.groups])
+        doubted = stated & (self.search.noise_factors > TOLERATED)
+        doubted &= np.array(self.findings.patterns) > 0
+        if not (self._has_fields and doubted.any()):
+            return False
+        if self.search.change_to_meet(equation, point, doubted) > _SLIGHT_CHANGE:
+            return False
+        self.findings.upheld += np.flatnonzero(doubted).tolist()
+        self.search.doubt_priors()
+        return True
 
     def _reviewed_sigmas(self) -> bool:
         """A stated σ that was found too small on the way is tested again at the mode."""
@@ -293,6 +314,11 @@ class ReviewedStep(Step):
         standard = own / np.sqrt(1 - leverages[group.entries])
         findings.uneven[index] = instruments.is_uneven(group.neighbours, standard)
         found = self._correlations[index].of(own, taken / count)
+        noise = float(self.search.noise_factors[index]) ** 2
+        if group.sigma == Sigma.STATED:
+            noise = min(noise, 1.0)
+        # What a fit leaves that follows nearly every datum shows its prior, and not the noise.
+        telling = square > (1 - _SURE_LEVERAGE) * count * noise
         variance, factor = square / max(count - found.factor * taken, count / 2), found.factor
         old, tried = (
             findings.variances[index] * findings.correlations[index],
@@ -311,7 +337,7 @@ class ReviewedStep(Step):
                 findings.variances[index], findings.correlations[index] = variance, factor
             return not settled
         findings.independent[index] |= tried
-        findings.patterns[index], findings.correlations[index] = found.nearest, 1.0
+        findings.patterns[index], findings.correlations[index] = found.nearest * telling, 1.0
         findings.variances[index] = 0.0
         return tried
 

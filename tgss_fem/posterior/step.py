@@ -12,7 +12,7 @@ from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.iteration.steps import Step
-from tgss_fem.parallel import Array, Comm
+from tgss_fem.parallel import Array, Comm, reduced
 from tgss_fem.posterior import noise
 from tgss_fem.posterior.coordinates import Coordinates
 from tgss_fem.posterior.descent import FIRST_RADIUS, Descent
@@ -344,6 +344,25 @@ class PosteriorStep(Step):
     def parameters(self, equation: Equation, point: Point) -> float:
         """How many the data determine."""
         return self._fit_at(equation, point)[2].parameters
+
+    def change_to_meet(self, equation: Equation, point: Point, experiments: Array) -> float:
+        """How far the fields would have to move to fit these experiments to their stated σ, over
+        their departure from the background. Infinite if they cannot.
+        """
+        data, _, fit = self._fit_at(equation, point)
+        hyperprior = noise.believing(self._hyperprior(data, 0), experiments)
+        met = best_variances(candidate(fit.problem, fit.hyperparameters, hyperprior), finish=True)
+        count, unbounded = len(hyperprior.fields), np.full(len(fit.scalars), np.inf)
+        misfits = (met.fit.squares[count:] / fit.problem.counts)[experiments]
+        if misfits.max() > noise.TOLERATED**2:
+            return np.inf
+        old, new = (each.mode(None, -unbounded, unbounded)[0] for each in (fit, met.fit))
+        squares = [
+            [np.sum(h[part] ** 2) for part in fit.problem.jacobian.level.slices]
+            for h in (new - old, old)
+        ]
+        change, departure = reduced(equation.domain.comm, squares)
+        return float(np.sqrt(change / departure).max())
 
     def leverages(self, equation: Equation, point: Point) -> Array:
         """How much of each of this rank's data its own fitted value repeats, from 0 to 1."""

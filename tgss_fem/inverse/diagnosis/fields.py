@@ -91,8 +91,13 @@ def _discounted(run: Run, found: Conclusion, effect: Effect) -> Effect:
     return replace(effect, score=min(max(effect.score - cost, low), high))
 
 
-def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> Iterator[str]:
-    """Where the field stands out: a wrong source or boundary condition shows right there."""
+def features(
+    run: Run, block: FieldBlock, values: Array, sd: Array | None, coarse: bool
+) -> Iterator[str]:
+    """Where the field stands out: a wrong source or boundary condition shows right there.
+
+    So does the error of a `coarse` mesh at the sources, which are then not blamed.
+    """
     model, comm, mass = run.model, block.comm, block.weights
     grid = block.support.grid
     x = block.coordinates(np.where(block.sought, values, 1.0))
@@ -116,7 +121,7 @@ def features(run: Run, block: FieldBlock, values: Array, sd: Array | None) -> It
 
     if not (anywhere := greatest(slice(None))):
         return
-    for key, load in model.known_loads():
+    for key, load in () if coarse else model.known_loads():
         density = np.abs(load) / mass
         under = density >= 0.25 * reduced(comm, density.max(initial=0), MPI.MAX)
         if key.endswith(".flux") and greatest(density > 0) == anywhere:

@@ -66,7 +66,7 @@ def leans_on_mesh(found: Conclusion) -> bool:
     """What is left of an error above σ roughens the prior, and then hides in wider intervals."""
     share = found.step.findings.mesh_share or 0.0
     above_sigma = any(share * noise.mesh_error > noise.used for noise in found.noises)
-    return above_sigma or found.mesh_effect > _MESH_EFFECT
+    return found.mesh_effect > (1 if above_sigma else _MESH_EFFECT)
 
 
 def _of_instrument(run: Run, found: Conclusion, index: int, fit: Fit) -> Iterator[str]:
