@@ -182,7 +182,7 @@ def main() -> None:
         for name, voltages in targets.items():
             result = tank.reconstruct(currents, voltages, empty)
             np.save(given.out / f"{name}.npy", classes(image(result.unknowns["m"].value)))
-            print(f"{name}: {result.stop_reason.message}")
+            print(f"{name}: {result.iterations} steps, {result.seconds:.0f} s")
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
