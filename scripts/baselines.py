@@ -118,7 +118,7 @@ def sparse_gauss_newton(forms: Forms, data: np.ndarray, sigma: float) -> np.ndar
 
     A change w of u needs the change Tw = −Aw/(mu) of c, so each step is one sparse solve for w.
     """
-    stiffness = dolfinx.fem.assemble_matrix(forms.stiffness).to_scipy()
+    stiffness = dolfinx.fem.assemble_matrix(forms.stiffness).to_scipy().copy()
     stiffness.eliminate_zeros()
     mass = dolfinx.fem.assemble_vector(forms.mass).array
     start = c = np.full(len(data), 1 / data.mean())

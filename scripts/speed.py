@@ -1,6 +1,6 @@
 """Measure the rows of docs/performance.md, each side by side in one run. Start it without mpirun.
 
-Times are CPU seconds, but for `ranks`, which needs an idle machine.
+`seconds` are CPU seconds and `wall` is the time that passed. The row `ranks` needs an idle machine.
 """
 
 import argparse
@@ -25,8 +25,14 @@ def measured(*task: object, ranks: int = 1) -> dict[str, float]:
 def show(case: str, run: dict[str, float], other: dict[str, float] | None = None) -> None:
     """A run's figures, and its time over the other's."""
     figures = run | ({"ratio": run["seconds"] / other["seconds"]} if other else {})
-    texts = (f"{key} {value:.3g}" for key, value in figures.items() if key != "wall")
+    texts = (f"{key} {value:.3g}" for key, value in figures.items())
     print(f"{case}: {', '.join(texts)}", flush=True)
+
+
+def tomography(large: bool) -> None:
+    cells = 40 if large else 16
+    show(f"{cells}³, 8 sources", run := measured("tgss", "tomography", cells))
+    show("  a forward solve", measured("forward", "tomography", cells), run)
 
 
 def conductivity(large: bool) -> None:
@@ -103,8 +109,8 @@ def communication(_large: bool) -> None:
 
 
 if __name__ == "__main__":
-    every = conductivity, precise, experiments, priors, camera, growth, benchmark, ranks
-    rows = {row.__name__: row for row in (*every, communication)}
+    every = tomography, conductivity, precise, experiments, priors, camera, growth, benchmark
+    rows = {row.__name__: row for row in (*every, ranks, communication)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"of {', '.join(rows)}; by default all")
     parser.add_argument("--quick", action="store_true", help="small meshes only")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 from mpi4py import MPI
@@ -96,6 +97,31 @@ def sources(cells: int, count: int, sensors: int = 64) -> Problem:
     ]
     problem = Problem(square(cells), experiments, truth=CASES["2d"].truth, lower=0.0)
     return measured(problem, 0.02, np.random.default_rng(0).uniform(-1, 1, (sensors, 2)))
+
+
+def tomography(cells: int) -> Problem:
+    """Light in a cube of tissue with an absorbing ball: eight sources under its surface, each seen
+    by 96 detectors on it with a σ of 1 % of the reading.
+    """
+    across = np.stack(np.meshgrid(*[np.linspace(8, 32, 4)] * 2), axis=-1).reshape(-1, 2)
+    points = np.vstack([np.insert(across, axis, at, 1) for axis in range(3) for at in (0, 40)])
+    places = (12, 28), (12, 28), (4, 36)
+    lamps = [f"(x - {x})^2 + (y - {y})^2 + (z - {z})^2" for x, y, z in product(*places)]
+    walls = [Boundary(where="true", transfer=0.5)]
+    problem = Problem(
+        box_mesh(COMM, [[0, 0, 0], [40, 40, 40]], [cells] * 3),
+        [Experiment(source=f"exp(-({square}) / 6)", boundary=walls) for square in lamps],
+        diffusion=0.33,
+        lower=0.0,
+        truth=lambda x: 0.01 + 0.02 * (np.linalg.norm(x.T - [15, 24, 26], axis=1) < 6),
+    )
+    experiments, random = [], np.random.default_rng(0)
+    for each, u in zip(problem.experiments, forward(problem), strict=True):
+        exact = at_points(Nodes(u.function_space), u, "u", points)
+        sigma = 0.01 * np.abs(exact)
+        data = Measurements(points, random.normal(exact, sigma))
+        experiments.append(replace(each, data=data, sigma=sigma))
+    return replace(problem, experiments=experiments)
 
 
 def paper(cells: int, prior: str, dimension: int = 2, sensors: int = 0) -> Problem:

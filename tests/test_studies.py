@@ -60,6 +60,14 @@ def test_the_timed_methods_reach_the_papers_error(task):
     assert json.loads(run.stdout)["error"] == pytest.approx(0.0208, rel=0.15), run.stderr
 
 
+def test_the_sparse_steps_reach_our_error():
+    tasks = "sparse_steps 48 0.01", "tgss precise 48 0.01 none"
+    theirs, ours = (python(ROOT / "scripts/measure.py", *task.split()) for task in tasks)
+    assert not theirs.returncode, theirs.stderr
+    error = json.loads(theirs.stdout)["error"]
+    assert json.loads(ours.stdout)["error"] == pytest.approx(error, rel=0.3)
+
+
 def test_the_low_rank_baseline_finds_the_same_posterior():
     run = python(ROOT / "scripts/measure.py", "low_rank", 16, 30)
     assert not run.returncode, run.stderr
