@@ -237,6 +237,8 @@ def test_a_file_of_tags_needs_no_geometry_of_its_own(tmp_path, parallel):
     found = built(file=tmp_path / "m.xdmf", facet_tags=tmp_path / "f.xdmf", parallel=parallel)
     centres = dolfinx.mesh.compute_midpoints(found.mesh, 1, found.facets(7, "key"))
     assert centres[:, 0].tolist() == [0, 0, 0]
+    with pytest.raises(InputError, match=r"name it as mesh\.facet_tags"):
+        built(file=tmp_path / "m.xdmf", parallel=parallel).facets(7, "key")
 
 
 def test_a_second_file_may_have_another_format_and_real_numbers(tmp_path):

@@ -134,6 +134,8 @@ class TaggedMesh:
         if not usable:
             known.insert(0, "it has none")
             remedy = remedy.replace("Use one of those, or", "Add the tag to the mesh, or use")
+            if kinds[0] in ("facet", "cell"):
+                remedy += f". If the tags are in a second file, name it as mesh.{kinds[0]}_tags"
         raise InputError(
             f"{key}: the mesh has no {wanted} {quoted(tag)}{remark}; {'; '.join(known)}. {remedy}"
         )
