@@ -65,7 +65,7 @@ def main() -> None:
     trials = world.allreduce(trials)
     to_start = np.array([trial.error / trial.start_error for trial in trials])
     reasons = Counter(str(trial.stop_reason) for trial in trials)
-    named = sum(any("sigma is too" in note for note in trial.notes) for trial in trials)
+    named = sum(any("]: sigma is too" in note for note in trial.notes) for trial in trials)
     lines = [
         f"{len(trials)} problems: {dict(reasons.most_common())}; {named} say that sigma is wrong",
         f"error: median {np.median([trial.error for trial in trials]):.3f}; over the start's: "

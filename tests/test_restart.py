@@ -247,10 +247,11 @@ def test_a_result_beside_another_runs_checkpoint_is_kept(halfway):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("method", ["adaptive", "tgss-dbts"])
-def test_files_of_format_1_open_and_resume(method, ranks):
-    shutil.copytree(ROOT / "tests/fixtures/format-1", ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("number", [1, 2])
+def test_files_of_each_format_open_and_resume(number, method, ranks):
+    shutil.copytree(ROOT / f"tests/fixtures/format-{number}", ".", dirs_exist_ok=True)
     stored = summary(method)
-    assert (stored["format"], stored["converged"]) == (1, False)
+    assert (stored["format"], stored["converged"]) == (1, False)  # only checkpoints have a 2
     assert len(fields(method, stored["fields"])["c"]) == stored["dofs"]
     steps = history(method)
     said = invert("--resume", "--method", method, problem="problem.toml", out=method, ranks=ranks)
