@@ -9,14 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
+from tgss_fem import Estimate
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def held(estimate):
+def held(estimate: Estimate) -> float:
     """The share of its values whose interval holds the truth."""
     parts = estimate.low, estimate.truth, estimate.high
     low, truth, high = (part.x.array if estimate.shape == "field" else part for part in parts)
-    return np.mean((low <= truth) & (truth <= high))
+    return float(np.mean((low <= truth) & (truth <= high)))
 
 
 if __name__ == "__main__":

@@ -163,6 +163,33 @@ def test_a_whole_field_with_gaps_serves_as_data(problem):
     assert result.fits[0].missing == np.isnan(u.x.array).sum() and result.relative_error < 0.3
 
 
+def test_a_whole_field_may_have_a_sigma_for_each_entry(problem):
+    (u,) = forward(problem)
+    sigma = u.copy()
+    sigma.interpolate(lambda x: 1e-3 * (1 + 9 * x[0]))
+    u.x.array[:] = np.random.default_rng(0).normal(u.x.array, sigma.x.array)
+    (fit,) = invert(changed(problem, data=u, sigma=sigma)).fits
+    assert fit.sigma_stated == pytest.approx(np.sqrt(np.mean(sigma.x.array**2)))
+    assert 0.7 < fit.misfit_over_noise < 1.2
+
+
+def test_newton_accepts_a_start_that_is_the_solution(problem):
+    """An unknown source starts at 0, and so does the state."""
+    u, m, points = problem.state, problem.unknowns["m"].of, problem.experiments[0].data.points
+    v = ufl.TestFunction(u.function_space)
+    residual = (inner(grad(u), grad(v)) + (u**3 - m) * v) * dx
+    result = invert(measured(changed(problem, residual=residual, data=Measurements(points)), 1e-4))
+    assert result.converged and result.relative_error < 0.3
+
+
+def test_a_smooth_field_is_found_as_well_in_a_discontinuous_space(problem):
+    unknown, experiment = problem.unknowns["m"], problem.experiments[0]
+    broken = fem.Function(fem.functionspace(problem.mesh, ("DG", 1)))
+    other = changed(problem, residual=ufl.replace(experiment.residual, {unknown.of: broken}))
+    found = invert(replace(other, unknowns={"m": replace(unknown, of=broken)}))
+    assert found.relative_error == pytest.approx(invert(problem).relative_error, rel=0.1)
+
+
 def test_an_error_that_repeats_in_the_reference_drops_out(problem):
     data, (at_start,) = problem.experiments[0].data, predict(problem, {"m": 0})
     results = [
@@ -204,6 +231,8 @@ def faults(problem):
     u, m, experiment = problem.state, problem.unknowns["m"].of, problem.experiments[0]
     v, trial = ufl.TestFunction(u.function_space), ufl.TrialFunction(u.function_space)
     outside = Measurements(experiment.data.points + 0.1, experiment.data.values)
+    residual = experiment.residual
+    undefined = fem.dirichletbc(np.nan, np.int32([0]), u.function_space)
     return {
         "is in no experiment's residual": replace(problem, unknowns={"m": m, "k": m.copy()}),
         "is singular at the start": changed(problem, bcs=[]),
@@ -217,6 +246,18 @@ def faults(problem):
         "must be linear in the state": changed(problem, data=Functionals([u**2 * dx], [1.0])),
         "drop_outside=True": changed(problem, data=outside),
         "reaches 0": replace(problem, unknowns={"m": Unknown(m, lower=0)}),
+        "residual is not a valid form": changed(problem, residual=residual - exp(v) * dx),
+        "residual is not finite": changed(problem, residual=residual - ufl.ln(m) * v * dx),
+        "no finite derivative at": changed(problem, residual=residual + u / m * v * dx),
+        "no finite derivative by": changed(problem, residual=residual - ufl.sqrt(m) * v * dx),
+        "a value that is not finite": changed(problem, bcs=[undefined]),
+        "no residual changes": changed(problem, residual=exp(m) * inner(grad(u), grad(v)) * dx),
+        "sigma: give a number": changed(problem, sigma=m),
+        "values is list": changed(problem, data=replace(experiment.data, values=[m] * 60)),
+        "truth is not a number": replace(problem, unknowns={"m": Unknown(m, truth=exp(u))}),
+        "a row for each point": changed(problem, data=Measurements(outside.points.T, [0] * 60)),
+        "give a Problem or a FormProblem": experiment,
+        "give a dict, as": replace(problem, petsc_options="-pc_type lu"),
         "check petsc_options": replace(problem, petsc_options={"pc_type": "none", "ksp_max_it": 1}),
     }
 

@@ -28,6 +28,10 @@ from tgss_fem.errors import InputError, TgssError
 from tgss_fem.parallel import Comm, together
 
 
+class FormError(RuntimeError):
+    """UFL or FFCx refuses a form."""
+
+
 def compile_form(comm: Comm, form: ufl.Form) -> CompiledForm:
     """Compile a form for `dolfinx.fem.create_form`. Collective: all ranks return, or all raise."""
     compiled = None
@@ -40,7 +44,7 @@ def compile_form(comm: Comm, form: ufl.Form) -> CompiledForm:
             except TgssError:
                 raise
             except (Exception, ArityMismatch) as error:  # the latter is a BaseException
-                raise RuntimeError(f"A form did not compile: {error!r}") from error
+                raise FormError(f"A form did not compile: {error!r}") from error
     return compiled
 
 

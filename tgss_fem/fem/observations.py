@@ -13,7 +13,7 @@ from tgss_fem.fem.location import Located, locate
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.sensors import Sensors
-from tgss_fem.fem.values import LARGEST, at_nodes, format_point
+from tgss_fem.fem.values import LARGEST, as_floats, as_numbers, at_nodes, format_point
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, Comm, bounding_box, from_root, reduced, together
 
@@ -150,7 +150,7 @@ def _sigmas(sigma: object, needed: Array, key: str) -> Array | None:
     if sigma is None:
         return None
     try:
-        sigmas = np.broadcast_to(np.asarray(sigma, dtype=float), len(needed))
+        sigmas = np.broadcast_to(as_floats(sigma), len(needed))
     except (TypeError, ValueError):
         raise InputError(f"{key}.sigma: give a number, or one for each measurement") from None
     used = sigmas[needed]
@@ -166,8 +166,8 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
     """This rank's share as rows (x, y, z, value, sigma, index)."""
     comm, needed = nodes.comm, max(nodes.axes) + 1
     with together(comm):
-        values = np.asarray(data.values, dtype=float)
-        points = np.asarray(data.points, dtype=float)
+        values = as_numbers(data.values, f"{key}.data.values")
+        points = as_numbers(data.points, f"{key}.data.points")
         points = points[:, None] if points.ndim == 1 else points
         if values.ndim != 1 or len(points) != len(values):
             raise InputError(

@@ -17,6 +17,9 @@ from tgss_fem.linalg.sparse import Sparse, added, number_globally, product, scal
 from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array
 
+# A spring takes its share of a slope as a jump. So much stiffer than the cells, it leaves 3 %.
+_SPRING_OVER_CELL = 30
+
 
 class Support(Dofs):
     """It offers a field what `Nodes` offers one in the P1 space."""
@@ -59,8 +62,8 @@ class Support(Dofs):
         return System(self.grid, added(parts), self.nodes.dimension)
 
     def _at_shared_points(self, within_cells: PETSc.Mat) -> PETSc.Mat:
-        """Each spring is as stiff as its entry is within its own cell."""
-        stiffness = within_cells.getDiagonal().array_r.copy()
+        """Each spring's stiffness follows that of its entry within its own cell."""
+        stiffness = _SPRING_OVER_CELL * within_cells.getDiagonal().array_r
         return self._springs(self.coordinates()[:, None], stiffness[:, None])
 
     def _across_facets(self) -> PETSc.Mat:

@@ -5,6 +5,7 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 
 from tgss_fem.errors import InputError
@@ -24,6 +25,26 @@ _ASKEW = np.sqrt([1 / 2, 1 / 7, 1 / 31])
 
 def format_point(point: Array) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
+def as_floats(given: Any) -> Array:
+    """As `np.asarray`, with a TypeError for an expression of UFL, on which that would never end."""
+    if _holds_expression(given):
+        raise TypeError("an expression is not a number")
+    return np.asarray(given, dtype=float)
+
+
+def _holds_expression(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return not set(map(type, given)) <= {float, int} and any(map(_holds_expression, given))
+    return isinstance(given, ufl.core.expr.Expr)
+
+
+def as_numbers(given: Any, key: str) -> Array:
+    try:
+        return as_floats(given)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} is {type(given).__name__}; give an array of numbers") from None
 
 
 def parsed(value: Any, key: str, names: Collection[str] = (), condition: bool = False) -> Any:
@@ -116,9 +137,10 @@ def at_points(nodes: Nodes, value: Value, key: str, points: Array) -> Array:
             value = value.value
         value = parsed(value, key)
         with together(nodes.comm):
-            given = value(points.T.copy()) if callable(value) else value
+            is_function = callable(value) and not _holds_expression(value)
+            given = value(points.T.copy()) if is_function else value
             try:
-                values = np.array(np.broadcast_to(np.asarray(given, dtype=float), len(points)))
+                values = np.array(np.broadcast_to(as_floats(given), len(points)))
             except (TypeError, ValueError):
                 raise InputError(
                     f"{key} is not a number, a Function or a function that gives a number for "

@@ -34,6 +34,11 @@ def check_derivatives(
         if x is not None:
             raise InputError("a problem is tested at the start of its unknowns; leave x out")
         return _of_problem(subject)
+    if not hasattr(subject, "linearize"):
+        raise InputError(
+            f"check_derivatives takes a problem or an operator, not {type(subject).__name__}; put "
+            "a form into a FormProblem"
+        )
     domain = subject.domain
     check_vector("x", x, domain)
     assert x is not None

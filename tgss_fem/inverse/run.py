@@ -38,6 +38,8 @@ class Checked:
     def __init__(
         self, problem: AnyProblem, settings: Settings, without_prior: bool = False
     ) -> None:
+        if not isinstance(settings, Settings):
+            raise InputError(f'settings is {settings!r}; give one such as Settings(method="sesop")')
         self.problem, self.settings = problem, settings
         self._check_and_assemble()
         self._choose_priors(without_prior)

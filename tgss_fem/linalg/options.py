@@ -22,6 +22,8 @@ class Options:
     """
 
     def __init__(self, options: Mapping[str, object]) -> None:
+        if not isinstance(options, Mapping):
+            raise InputError(f'petsc_options is {options!r}; give a dict, as {{"pc_type": "gamg"}}')
         self._lasting = PETSc.Options(PREFIX).getAll()
         self.given = self._lasting | {key.lstrip("-"): value for key, value in options.items()}
         self.rtol = self._number("ksp_rtol", math.ulp(0), 1, "between 0 and 1")

@@ -16,6 +16,8 @@ from tgss_fem.unknowns.vector import Values
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
 _STEP_TOLERANCE = 1e-8
+# PETSc wants the residual below this, so 0 would refuse a start that is the exact solution.
+_SOLVED = np.finfo(float).tiny
 
 
 class _Newton:
@@ -62,7 +64,7 @@ def newton(
         snes.setFunction(context.residual, u.duplicate())
         snes.setJacobian(context.jacobian, jacobian)
         # The residual has the user's units; the step's size relative to u has none.
-        snes.setTolerances(rtol=tolerance, atol=0.0, stol=max(tolerance, 1e-10), max_it=50)
+        snes.setTolerances(rtol=tolerance, atol=_SOLVED, stol=max(tolerance, 1e-10), max_it=50)
         with shared.solver.options.in_database({}):
             snes.setFromOptions()
         snes.solve(None, u)

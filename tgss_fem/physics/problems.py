@@ -5,6 +5,7 @@ from typing import Any
 
 import dolfinx
 
+from tgss_fem.errors import InputError
 from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.values import Value
 from tgss_fem.physics.builtin import forward as builtin_forward
@@ -22,6 +23,10 @@ def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:
     """The checked equations, and each experiment's data. Collective."""
     if isinstance(problem, FormProblem):
         return form.measured_model(problem)
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"the problem is {type(problem).__name__}; give a Problem or a FormProblem"
+        )
     return builtin.measured_model(problem)
 
 

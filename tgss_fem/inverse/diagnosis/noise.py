@@ -40,8 +40,9 @@ def verdict(
         worst = max(noise.mesh_error / noise.used for noise in found.noises)
         notes.append(
             f"The mesh's own error is {worst:.2g} times sigma. It was corrected, which moved the "
-            f"result by {found.mesh_effect:.2g} standard deviations. Refine the mesh (refine = 1, "
-            "or twice the cells) for a result that does not lean on that correction."
+            f"result by {found.mesh_effect:.2g} standard deviations. Refine the mesh (twice the "
+            "cells, or refine = 1 in a problem file) for a result that does not lean on that "
+            "correction."
         )
     if found.summary.unresolved:
         notes.append(

@@ -11,7 +11,7 @@ from tgss_fem.fem.location import locate
 from tgss_fem.fem.meshes import outer_facets
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.places import Places
-from tgss_fem.fem.values import format_point, parsed
+from tgss_fem.fem.values import as_floats, format_point, parsed
 from tgss_fem.parallel import Array, together
 from tgss_fem.physics.builtin.problem import Boundary, PointSource
 
@@ -65,7 +65,7 @@ class Locator:
     def points(self, source: PointSource, key: str) -> Places:
         nodes, needed = self._nodes, max(self._nodes.axes) + 1
         try:
-            given = np.atleast_2d(np.asarray(source.at, dtype=float))
+            given = np.atleast_2d(as_floats(source.at))
         except (TypeError, ValueError):
             given = np.empty((0, 0))
         if given.ndim != 2 or not needed <= given.shape[1] <= 3 or not np.isfinite(given).all():

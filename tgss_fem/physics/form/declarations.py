@@ -16,10 +16,12 @@ from tgss_fem.physics.form import components
 from tgss_fem.physics.form.pieces import Summands
 from tgss_fem.physics.form.problem import FormExperiment, FormProblem
 from tgss_fem.physics.pointwise import FixedValues, Pointwise
+from tgss_fem.physics.states import State
 from tgss_fem.quoting import printable
 from tgss_fem.unknowns.building import build, set_values
 from tgss_fem.unknowns.declaration import Unknown
 from tgss_fem.unknowns.shapes import Shaped
+from tgss_fem.unknowns.vector import Unknowns, Values
 
 # The result's files hold arrays of these names.
 _RESERVED = ("u", "residual", "sensitivity")
@@ -157,6 +159,31 @@ def _check_apart(nodes: Nodes, known: dolfinx.fem.Function, sought: Mapping[str,
             )
 
 
+def check_effect(unknowns: Unknowns[Shaped], start: Values, states: Sequence[State]) -> None:
+    """A run follows the derivatives at the start, so they must be finite, and not all zero."""
+    unknowns.assign(start)
+    for state in states:
+        felt = False
+        for block in unknowns:
+            probe, total = 2 + np.sin(np.arange(block.size)), np.zeros(len(state.u))
+            for term in state.balance.terms:
+                if block.name in term.unknowns and (slope := term.coupling(block.name, state.u)):
+                    total += slope @ probe
+            if block.comm.allreduce(not np.isfinite(total).all()):
+                raise InputError(
+                    f"{state.balance.key}.residual has no finite derivative by {block.key} at its "
+                    "start, as a root has none at 0; give it another start"
+                )
+            felt |= bool(block.comm.allreduce(state.matrix.system.masked(total).any()))
+        if felt:
+            return
+    raise InputError(
+        "no residual changes with an unknown at the start, so the run cannot leave it. If the "
+        "state is 0, give a load or a Dirichlet value; if an unknown is at a turning point, as 0 "
+        "is for m**2, give it another start"
+    )
+
+
 def fixed_values(
     dofs: Dofs, bcs: object, sought: Mapping[str, Any], key: str
 ) -> FixedValues | None:
@@ -183,5 +210,7 @@ def fixed_values(
                 )
         bc.set(values)
         held[entries[:owned]] = True
+        if dofs.comm.allreduce(not np.isfinite(values[entries]).all()):
+            raise InputError(f"{key}[{index}] holds a value that is not finite; correct it")
     entries = np.flatnonzero(held)
     return FixedValues(held, [(entries, Pointwise(values[entries]))]) if bcs else None

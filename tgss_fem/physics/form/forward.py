@@ -43,6 +43,10 @@ def predict(problem: FormProblem, unknowns: Mapping[str, Any] | None = None) -> 
         raise InputError(
             f"predict takes a FormProblem, not {type(problem).__name__}; for a Problem, use forward"
         )
+    if not isinstance(unknowns, Mapping | None):
+        raise InputError(
+            f'predict takes the values by name, as in {{"m": 1.0}}, not {type(unknowns).__name__}'
+        )
     model, predicted = solved(problem, unknowns or {}), []
     for experiment, state in zip(problem.experiments, model.at_start, strict=True):
         data, key = experiment.data, state.balance.key

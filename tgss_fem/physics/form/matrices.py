@@ -29,7 +29,10 @@ from tgss_fem.unknowns.vector import Unknowns, Values
 _CANCELLED = 1e-11
 # A regular matrix gives a vector back from its image far better than this.
 _LOST = 1e-3
-_FINITE = "give the state and the unknowns values at which every term is defined"
+_FINITE = (
+    "give the state and the unknowns values at which every term is defined, and look for NaN in "
+    "the known Functions"
+)
 
 
 def null_vectors(dofs: Dofs, given: object) -> Array:
@@ -96,6 +99,13 @@ def is_regular(dofs: Dofs, matrix: Matrix, solver: LinearSolver) -> bool:
     return bool(error <= _LOST**2 * size)
 
 
+def _finite_system(key: str, shared: SharedMatrix, values: Values, u: Array) -> System:
+    system = shared.at(values, u)[0].system
+    if not np.isfinite(system.stiffness.norm()):
+        raise InputError(f"{key}.residual has no finite derivative at the start; {_FINITE}")
+    return system
+
+
 class Matrices:
     """Gives experiments with the same terms in u, and the same fixed entries, one matrix and one
     solver. Collective.
@@ -120,6 +130,7 @@ class Matrices:
     ) -> Balance:
         sloped, held = [term for term in terms if term.has_slope], fixed.held if fixed else None
         guess = guess if fixed is None else np.where(fixed.held, fixed.values(), guess)
+        self._check_finite(key, terms, guess)
         for matrix in self._shared:
             same = matrix.terms == sloped and np.array_equal(matrix.held, held)  # type: ignore[arg-type]
             if matrix.linear and self._dofs.comm.allreduce(same, MPI.LAND):
@@ -127,6 +138,14 @@ class Matrices:
         self._shared.append(self._examined(key, sloped, held, guess))
         return Balance(key, terms, self._shared[-1], fixed, guess)
 
+    def _check_finite(self, key: str, terms: Sequence[Term], guess: Array) -> None:
+        self._unknowns.assign(self._start)
+        parts = [term.load() if term.linear else term.residual(guess) for term in terms]
+        finite = all(np.isfinite(part).all() for part in parts if part is not None)
+        if not self._dofs.comm.allreduce(finite, MPI.LAND):
+            raise InputError(f"{key}.residual is not finite at the start; {_FINITE}")
+
+    @np.errstate(invalid="ignore")  # a matrix that is not finite gets a message of its own
     def _examined(
         self, key: str, terms: Sequence[Term], held: Array | None, guess: Array
     ) -> SharedMatrix:
@@ -135,13 +154,12 @@ class Matrices:
         make = partial(SharedMatrix, terms, dofs.grid, dofs.nodes.dimension, held)
         scalar = dofs.components == 1 and dofs.parts[0].is_continuous_lagrange
         self._unknowns.assign(self._beside)
-        system = make(scalar=scalar).at(self._beside, guess)[0].system
-        if not np.isfinite(system.stiffness.norm()):
-            raise InputError(f"{key}.residual has no finite derivative at the start; {_FINITE}")
+        system = _finite_system(key, make(scalar=scalar), self._beside, guess)
         null = null_space(dofs, self._candidates, system, key)
         self._unknowns.assign(self._start)
         definite = system.definite and self._is_regular(make(null), guess)
         shared = make(null, self._options, definite)
+        _finite_system(key, shared, self._start, guess)
         if (
             shared.linear
             and not definite
@@ -187,9 +205,6 @@ class Matrices:
     def _check_newton(self, physics: Physics, balance: Balance) -> None:
         key, shared, guess = balance.key, balance.matrix, balance.guess
         assert guess is not None
-        self._unknowns.assign(self._start)
-        if self._dofs.comm.allreduce(not np.isfinite(balance.residual(guess)).all()):
-            raise InputError(f"{key}.residual is not finite at the start; {_FINITE}")
         try:
             (state,) = physics.at(self._start, [physics.balances.index(balance)])
         except SolveError as error:

@@ -24,11 +24,12 @@ from tgss_fem.fem.observations import (
     listed_values,
     observations,
 )
+from tgss_fem.fem.values import as_numbers
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.stacking import from_own_rows, own_rows
 from tgss_fem.parallel import Array, together
 from tgss_fem.physics.form.assembler import Assembler
-from tgss_fem.physics.form.pieces import Cutter, Summands
+from tgss_fem.physics.form.pieces import Cutter, Summands, compiling
 from tgss_fem.physics.form.problem import FormExperiment, Functionals
 
 type Observer = Callable[[Assembler], Sparse]
@@ -116,6 +117,10 @@ class Measuring:
         width = len(components)
         with together(self._nodes.comm):
             points = _numbers(data.points, f"{key}.data.points")
+            if points.ndim > 2 or points.shape[1:] > (3,):
+                raise InputError(
+                    f"{key}.data.points has the shape {points.shape}; give a row for each point"
+                )
             shape = (
                 (*points.shape[:1], width)
                 if width > 1 or np.ndim(data.values) > 1  # type: ignore[arg-type]
@@ -145,20 +150,24 @@ class Measuring:
                 f"component{'s' * (len(components) > 1)}; give one, or name the measured "
                 "`component`"
             )
-        values = data.x.array[: theirs.owned]
+
+        def entries(function: Any, name: str) -> Array:
+            if getattr(function, "function_space", None) != space:
+                raise InputError(f"{key}.{name}: give a Function in the space of the data")
+            return function.x.array[: theirs.owned].copy()
+
+        values, sigma = entries(data, "data"), experiment.sigma
         if reference is not None:
-            if getattr(reference, "function_space", None) != space:
-                raise InputError(f"{key}.reference: give a Function in the space of the data")
-            values = values - reference.x.array[: theirs.owned]  # type: ignore[union-attr]
+            values -= entries(reference, "reference")
+        if isinstance(sigma, dolfinx.fem.Function):
+            sigma = entries(sigma, "sigma")
         whole = not nodes.comm.allreduce(np.isnan(values).any())
         if whole and nodes.carry(space) and nodes.carry(self._dofs.space):
-            return observations(nodes, theirs.function(values), experiment.sigma, key), None
+            return observations(nodes, theirs.function(values), sigma, key), None
         # An index must be exact in floating point.
         stems = theirs.keys >> np.uint64(11 + len(components).bit_length())
         table = _Entries(theirs.coordinates(INSET), values, components, distributed=True)
-        return self._at_points(
-            table, experiment.sigma, key, stems * len(components) + theirs.component
-        )
+        return self._at_points(table, sigma, key, stems * len(components) + theirs.component)
 
     def _at_points(
         self, table: _Columns, sigma: object, key: str, indices: Array | None
@@ -228,7 +237,12 @@ class Measuring:
                 f"{key} must be linear in the state, with no test function and no unknown, as u * "
                 "ds(1) is"
             )
-        return lambda assembler: assembler.vector(summands)
+
+        def row(assembler: Assembler) -> Array:
+            with compiling(key):
+                return assembler.vector(summands)
+
+        return row
 
     def _of_point(self, point: Any, components: Array, key: str) -> Callable[[Assembler], Array]:
         if len(components) > 1:
@@ -284,10 +298,7 @@ def _is_linear(summands: Summands, state: dolfinx.fem.Function) -> bool:
 
 
 def _numbers(given: Any, key: str) -> Array:
-    try:
-        return np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        raise InputError(f"{key} is {type(given).__name__}; give an array of numbers") from None
+    return np.atleast_1d(as_numbers(given, key))
 
 
 def _columns(

@@ -19,7 +19,7 @@ from tgss_fem.physics.form import components, declarations, finer
 from tgss_fem.physics.form.assembler import Assembler
 from tgss_fem.physics.form.matrices import Matrices
 from tgss_fem.physics.form.measuring import Measuring, Observer
-from tgss_fem.physics.form.pieces import Cutter, Summands
+from tgss_fem.physics.form.pieces import Cutter, Summands, compiling
 from tgss_fem.physics.form.problem import FormProblem
 from tgss_fem.physics.model import Model, Suspect, Vector, check_outliers
 from tgss_fem.physics.states import Physics, State
@@ -72,10 +72,11 @@ class FormModel(Model):
         self._observers: list[Observer | None] = []
         self._guess = state.x.array[: dofs.owned].copy()
         matrices = Matrices(dofs, problem, unknowns, self.start)
-        balances = [
-            matrices.balance(key, self._assembler.terms(residual), each, self._guess)
-            for key, residual, each in zip(keys, self._residuals, fixed, strict=True)
-        ]
+        balances = []
+        for key, residual, each in zip(keys, self._residuals, fixed, strict=True):
+            with compiling(f"{key}.residual"):
+                terms = self._assembler.terms(residual)
+                balances.append(matrices.balance(key, terms, each, self._guess))
         self.physics = Physics(unknowns, balances, unbalanced=_UNBALANCED)
         self.at_start = matrices.checked_states(self.physics)
         self._obstacle = finer.obstacle(dofs, all(s.matrix.system.definite for s in self.at_start))
@@ -192,4 +193,6 @@ def measured_model(problem: FormProblem) -> tuple[FormModel, list[Observations]]
     model = FormModel(problem)
     if not len(model.unknowns):
         raise InputError('unknowns is empty; name at least one, as in {"m": m}')
-    return model, model.measured()
+    data = model.measured()
+    declarations.check_effect(model.unknowns, model.start, model.at_start)
+    return model, data

@@ -40,8 +40,8 @@ class FormExperiment:
         residual: A form in the state and a test function, which is zero at the solution.
         data: `Measurements` at points, `Functionals`, or a Function, each of whose entries is one
             measurement.
-        sigma: The noise's standard deviation: a number, or an array like the values. 0 means exact
-            data, and None has it estimated.
+        sigma: The noise's standard deviation: a number, or an array or a Function like the values.
+            0 means exact data, and None has it estimated.
         bcs: Dirichlet conditions, from `dolfinx.fem.dirichletbc`.
         component: Which of the state's components the points or the Function measure: one, or one
             for each column of the values. By default all.
@@ -52,7 +52,7 @@ class FormExperiment:
 
     residual: ufl.Form
     data: "Measurements | Functionals | dolfinx.fem.Function | None" = None
-    sigma: float | ArrayLike | None = None
+    sigma: "float | ArrayLike | dolfinx.fem.Function | None" = None
     _: KW_ONLY
     bcs: Sequence[dolfinx.fem.DirichletBC] = ()
     component: int | Sequence[int] | None = None
