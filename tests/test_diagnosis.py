@@ -22,6 +22,7 @@ from tgss_fem import (
     forward,
     invert,
 )
+from tgss_fem.benchmarks.robustness import random_problem
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.fem.nodes import Nodes
 
@@ -238,3 +239,10 @@ def test_a_fit_that_follows_every_precise_datum_does_not_blame_the_model(sigma):
     result = invert(synthetic(cube, sigma=sigma, truth=lambda x: 5 + 10 * x[0] + 3 * x[1]))
     assert result.converged and not result.notes
     assert result.relative_error < 20 * sigma
+
+
+def test_a_field_that_runs_away_without_a_prior_is_pointed_out():
+    problem, _ = random_problem(MPI.COMM_SELF, 3019, diffusion=True)
+    result = invert(replace(problem, unknowns={"k": replace(problem.unknowns["k"], prior="none")}))
+    assert result.relative_error < 1 or "run away" in said(result)
+    assert "run away" not in said(invert(problem))

@@ -33,6 +33,8 @@ _ROUGHLY = 2.0
 _LAYER = 0.1
 # A source is local if it covers less than this share of the domain.
 _LOCAL = 0.2
+# Beyond such a contrast, a region acts much like a perfect conductor or insulator.
+_RUNAWAY = 100.0
 
 
 def held_by_bounds(run: Run, at: DataLinearization) -> list[str]:
@@ -111,6 +113,13 @@ def features(
         )
     (background,) = Neighbours(comm, grid.positions, block.support.keys).quantiles(x, [0.5])
     departure = np.abs(x - background) * block.sought
+    farthest = float(reduced(comm, departure.max(initial=0), MPI.MAX))
+    if run.stops_early and block.logarithmic and farthest > math.log(_RUNAWAY):
+        yield (
+            f"{block.name} differs from its median by a factor of {math.exp(farthest):.2g} in "
+            "places. Without a prior it can run away where the data hardly depend on it. If you "
+            "expect no such contrast, give it bounds, or use the default method and prior."
+        )
     # With no interval, only a departure as large as the field itself is surely no noise.
     firm = departure * (
         departure > (3 * sd if sd is not None else 1 if block.logarithmic else size / measure)
