@@ -25,6 +25,8 @@ from tgss_fem.unknowns.vector import Values
 
 # An estimate of an error need not be precise, but what the solver leaves depends on the ranks.
 _TOLERANCE = 1e-5
+# Of a diagonal entry: well above rounding, and far below the least eigenvalue.
+_TIE = 1e-12
 
 
 class Finer:
@@ -121,6 +123,10 @@ def coarse_error(state: State, solvers: dict[Matrix, LinearSolver]) -> Array | N
         return None
     interpolation, (load, fixed) = coarser.system.interpolation, state.load()
     assert interpolation is not None
+    # Grid nodes that touch few free nodes, or none, make PᵀKP singular. P hides what they get.
+    diagonal = coarser.system.stiffness.getDiagonal().array_r.copy()
+    ties = np.where(diagonal > 0, _TIE * diagonal, coarser.system.typical_diagonal)
+    coarser = replace(coarser, shift=coarser.shift + ties)
     solver = solvers.setdefault(matrix, LinearSolver())
     coarse = interpolation @ solver.solve(coarser, interpolation.transposed(load), 1e-9)
     return np.asarray(matrix.system.masked(state.u - fixed - coarse) / 3)
