@@ -371,9 +371,14 @@ class PosteriorStep(Step):
         pairs = zip(jacobian.responses, jacobian.parts, strict=True)
         return np.concatenate([each.pool.shared_out(pooled[part]) for each, part in pairs])
 
-    def effect(self, equation: Equation, point: Point, term: Array) -> Effect:
-        """What the data say of a multiple of this term in them."""
-        return effect_of(*self._fit_at(equation, point), term)
+    def effect(self, equation: Equation, point: Point, term: Array, fresh: bool = False) -> Effect:
+        """What the data say of a multiple of this term in them. If `fresh`, by no kept J."""
+        data, model, fit = self._fit_at(equation, point)
+        if fresh and self._problems.stale:
+            own = Linearisations()
+            fit = Fit(own.at(model, data, [None] * len(model.makers), aside=True), model.chosen)
+            self._progress.solves += own.solves
+        return effect_of(data, model, fit, term)
 
     def summary(self, equation: Equation, point: Point) -> Summary:
         """The posterior at any point. Before any step, the hyperparameters are chosen there."""

@@ -14,6 +14,7 @@ from tgss_fem.inverse.operator import DataLinearization
 from tgss_fem.inverse.run import Run
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.model import Suspect
 from tgss_fem.posterior.effects import Effect
 from tgss_fem.posterior.instruments import DENSE
 from tgss_fem.unknowns.shapes import FieldBlock
@@ -56,25 +57,33 @@ def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[
     dense = [i for i, (d, n) in pairs if d.count >= max(DENSE, 2 * n.parameters) or not run.fields]
     signal = sum(each.parameters for each in found.summary.fields)
     signal += sum(n.pattern * data.count for n, data in zip(found.noises, run.data, strict=True))
-    best, note = math.sqrt(SIGNIFICANT**2 + _FEIGNED * signal), None
+    least = math.sqrt(SIGNIFICANT**2 + _FEIGNED * signal)
+
+    def evidence(index: int, suspect: Suspect, fresh: bool = False) -> tuple[float, float]:
+        """By how many standard deviations the data show a fault that matters, and its size."""
+        term, sensors = np.zeros(len(at.value.array_r)), at.operator.channels[index].sensors
+        term[at.operator.parts[index]] = sensors.observe(suspect.change)
+        effect = found.step.search.effect(run.fitting.equation, found.point, term, fresh)
+        size, sd = _discounted(run, found, effect).posterior(0.0, _FAULT_SD)
+        return abs(size) / sd * (abs(size) > _LEAST_FAULT), size
+
+    best, accused = least, None
     for index in dense[:_MOST_EXPERIMENTS]:
         run.model.unknowns.assign(at.values)
         for suspect in run.model.suspects(index, at.states[index]):
-            term = np.zeros(len(at.value.array_r))
-            term[at.operator.parts[index]] = at.operator.channels[index].sensors.observe(
-                suspect.change
-            )
-            effect = found.step.search.effect(run.fitting.equation, found.point, term)
-            size, sd = _discounted(run, found, effect).posterior(0.0, _FAULT_SD)
-            if abs(size) > max(best * sd, _LEAST_FAULT):
-                best = abs(size) / sd
-                note = (
-                    f"The data would be explained much better if {suspect.key} "
-                    f"{suspect.fault.format(size * suspect.unit)} ({best:.0f} standard "
-                    "deviations), so the result may be making up for a fault there. Check it, or "
-                    f"have it estimated: {suspect.remedy}."
-                )
-    yield from filter(None, [note])
+            if (shown := evidence(index, suspect)[0]) > best:
+                best, accused = shown, (index, suspect)
+    if accused is None:
+        return
+    # With precise data, a kept J misses part of what the fields can imitate.
+    (shown, size), suspect = evidence(*accused, fresh=True), accused[1]
+    if shown > least:
+        yield (
+            f"The data would be explained much better if {suspect.key} "
+            f"{suspect.fault.format(size * suspect.unit)} ({shown:.0f} standard deviations), so "
+            "the result may be making up for a fault there. Check it, or have it estimated: "
+            f"{suspect.remedy}."
+        )
 
 
 def _discounted(run: Run, found: Conclusion, effect: Effect) -> Effect:
