@@ -182,6 +182,68 @@ def test_newton_accepts_a_start_that_is_the_solution(problem):
     assert result.converged and result.relative_error < 0.3
 
 
+def insulated(problem, conductivity, source):
+    u, points = problem.state, Measurements(problem.experiments[0].data.points)
+    v = ufl.TestFunction(u.function_space)
+    residual = (conductivity * inner(grad(u), grad(v)) - source * v) * dx
+    return replace(changed(problem, residual=residual, data=points, bcs=[]), null_space="constants")
+
+
+def test_a_nonlinear_equation_must_balance_its_load_too(problem):
+    slope, x = grad(problem.state), ufl.SpatialCoordinate(problem.mesh)
+    conductivity = exp(problem.unknowns["m"].of) * (1 + inner(slope, slope))
+    assert np.ptp(predict(insulated(problem, conductivity, x[0] - 0.5))) > 0.01
+    with pytest.raises(InputError, match="a part along null_space"):
+        predict(insulated(problem, conductivity, x[0]))
+
+
+def test_a_source_is_found_in_an_insulated_body(problem):
+    m = Unknown(problem.unknowns["m"].of, truth=lambda x: np.cos(np.pi * x[1]))
+    result = invert(measured(replace(insulated(problem, 1, m.of), unknowns={"m": m}), 1e-4))
+    assert result.converged and result.relative_error < 0.1
+    assert any("can unbalance" in note for note in result.notes)
+
+
+def test_a_field_is_found_that_acts_by_its_gradient_alone(problem):
+    """A potential makes the substance drift. Its level is not in the data."""
+    u, m, points = problem.state, problem.unknowns["m"], problem.experiments[0].data.points
+    v = ufl.TestFunction(u.function_space)
+    residual = (inner(grad(u) + u * grad(m.of), grad(v)) - v) * dx
+    result = invert(measured(changed(problem, residual=residual, data=Measurements(points)), 1e-4))
+    found, truth = result.unknowns["m"].value.x.array, result.unknowns["m"].truth.x.array
+    assert result.converged and np.std(found - truth) < 0.5 * np.std(truth)
+
+
+def test_a_large_mesh_may_be_fixed_on_both_sides_of_a_corner():
+    """The estimate of its error uses a coarser grid, some of whose nodes touch no free one."""
+    assert invert(conductivity(cells=110, points=np.random.default_rng(0).random((9, 2)))).converged
+
+
+def test_precise_data_do_not_blame_a_load_that_the_field_can_imitate():
+    def ripples(cells, points):
+        plain = example("conductivity")["problem"](cells, Measurements(points))
+        m = replace(plain.unknowns["m"], truth=lambda x: np.sin(14 * x[0]) * np.cos(11 * x[1]) / 5)
+        return replace(plain, unknowns={"m": m})
+
+    points = np.mgrid[0:1:33j, 0:1:33j].reshape(2, -1).T
+    result = invert(measured(ripples(32, points), 5e-6, ripples(128, points)))
+    assert not any("known load" in note for note in result.notes)
+
+
+def test_the_units_of_a_mixed_form_do_not_matter(stokes):
+    """With the viscosity of rock the pressure is 10²¹ times as large, and the flow the same."""
+    flow = changed(stokes[0].problem, component=[0, 1])
+    usual, rock = (predict(flow, {"nu": nu, "force": [nu, 0]})[0] for nu in (1.0, 1e21))
+    assert_allclose(rock, usual, atol=1e-9)
+
+
+def test_the_check_passes_in_any_units(problem):
+    m = problem.unknowns["m"].of
+    residual = ufl.replace(problem.experiments[0].residual, {m: ufl.ln(m)})
+    stiff = replace(changed(problem, residual=residual), unknowns={"m": Unknown(m, initial=1e12)})
+    assert check_derivatives(stiff)
+
+
 def test_a_smooth_field_is_found_as_well_in_a_discontinuous_space(problem):
     unknown, experiment = problem.unknowns["m"], problem.experiments[0]
     broken = fem.Function(fem.functionspace(problem.mesh, ("DG", 1)))

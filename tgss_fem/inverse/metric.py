@@ -44,10 +44,17 @@ def root_mean_square(block: Shaped, values: Array) -> float:
     return math.sqrt(square / measure)
 
 
-def _response(at: DataLinearization, block: Shaped) -> float:
-    """‖F′h‖ for a change h of the block's x by 1 everywhere."""
-    change = at.operator.joined(at.response({block.name: np.ones(block.size)}))
-    return at.operator.codomain.norm(change)
+def _response(at: DataLinearization, block: Shaped) -> tuple[float, Array]:
+    """‖F′h‖ and h, for a change h of the block's x by 1 everywhere. A field takes a half wave
+    instead if the data feel that more, as they do where only its gradient acts.
+    """
+    changes = [np.ones(block.size)]
+    if isinstance(block, FieldBlock):
+        grid = block.support.grid
+        changes.append(np.cos(np.pi * grid.positions / grid.extent).mean(axis=1))
+    operator = at.operator
+    felt = [operator.codomain.norm(operator.joined(at.response({block.name: h}))) for h in changes]
+    return max(felt), changes[np.argmax(felt)]
 
 
 def scales(
@@ -59,17 +66,17 @@ def scales(
         found[block.name] = 1.0
         if not block.logarithmic:
             size = max(root_mean_square(block, at.values[block.name]), floors.get(block.name, 0))
-            if block.name not in floors and (response := _response(at, block)):
-                size = max(size, data_norm / response)
-            found[block.name] = size or 1.0
             if block.name not in floors:
-                found[block.name] = _within_the_matrix(at, block, found[block.name])
+                response, change = _response(at, block)
+                size = max(size, data_norm / response) if response else size
+                size = _within_the_matrix(at, block, change, size or 1.0)
+            found[block.name] = size or 1.0
     return found
 
 
-def _within_the_matrix(at: DataLinearization, block: Shaped, size: float) -> float:
-    """The change, cut down until it changes no row of the equation's matrix by much more than the
-    row's size. The data cannot show that for m in exp(m), where they do not depend on its level.
+def _within_the_matrix(at: DataLinearization, block: Shaped, change: Array, size: float) -> float:
+    """The change's size, cut down until it changes no row of the equation's matrix by much more
+    than its size. The data cannot show that for m in exp(m), if they do not feel its level.
     """
     unknowns, name = at.operator.physics.unknowns, block.name
     state = next((s for s in at.states if name in s.balance.matrix.in_stiffness), None)
@@ -84,7 +91,7 @@ def _within_the_matrix(at: DataLinearization, block: Shaped, size: float) -> flo
     system, before = state.matrix.system, assembled(at.values)
     rows = abs(own_rows(system.stiffness)).sum(axis=1) + np.abs(state.matrix.shift)
     for _ in range(_MOST_CUTS):
-        moved = assembled({**at.values, name: block.with_known(at.values[name] + size)})
+        moved = assembled({**at.values, name: block.with_known(at.values[name] + size * change)})
         changes = system.masked(abs(moved - before).sum(axis=1) / np.where(rows > 0, rows, np.inf))
         most = float(
             reduced(block.comm, np.nan_to_num(changes, nan=np.inf).max(initial=0), MPI.MAX)
@@ -104,7 +111,7 @@ def balanced_space(
     data feel it `lead` times as much as any field, so an iteration fits it early.
     """
     blocks = list(at.operator.physics.unknowns)
-    felt = {b.name: _response(at, b) * scales[b.name] for b in blocks}
+    felt = {b.name: _response(at, b)[0] * scales[b.name] for b in blocks}
     fields = [felt[block.name] for block in blocks if block.shape == "field"]
     most, factors = max(fields or felt.values()), []
     for block in blocks:

@@ -71,9 +71,11 @@ def _adjoint_error(operator: Operator, at: Linearization, h: PETSc.Vec, image: P
     """
     domain, codomain = operator.domain, operator.codomain
     back = at.adjoint(image)
+    # In the user's units it may be so much smaller than h that a solver's warm start drowns it.
+    again = back * (domain.norm(h) / (domain.norm(back) or 1.0))
     return max(
         _relative(domain.inner(h, back), codomain.inner(image, image)),
-        _relative(codomain.inner(at.derivative(back), image), domain.inner(back, back)),
+        _relative(codomain.inner(at.derivative(again), image), domain.inner(again, back)),
     )
 
 

@@ -38,6 +38,9 @@ class _Newton:
     def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = self._shared.solver.times(self._matrix, x.array_r)
 
+    def multTranspose(self, _mat: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self._shared.solver.times(self._matrix, x.array_r, transposed=True)
+
     def apply(self, _pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
         try:
             result.array_w[:] = self._shared.solver.solve(

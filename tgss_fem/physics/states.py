@@ -37,6 +37,10 @@ _NO_WAY_OUT = (
 _OF_TOLERANCE, _ROUNDING = 1e-2, 1e-13
 
 
+class UnbalancedError(SolveError):
+    """The load has a part along the null space."""
+
+
 @dataclass
 class Solves:
     """How many PDE solves were made, on any grid, and the relative errors that they may have."""
@@ -82,6 +86,10 @@ class Balance:
     def residual(self, u: Array) -> Array:
         return summed(self.terms, u)
 
+    def is_upset_by(self, load: Array) -> bool:
+        """Whether the load has a part along the null space, which no state can take up."""
+        return self.matrix.null is not None and self.matrix.null.imbalance(load) > _IMBALANCE
+
 
 @dataclass(eq=False)
 class Physics:
@@ -89,14 +97,15 @@ class Physics:
 
     Attributes:
         check: Raises SolveError if the values that the unknowns now have make no sense.
-        unbalanced: The message for a load that the null space cannot take.
+        unbalanced: The message for a load that the null space cannot take, or None if that part of
+            it is left out.
     """
 
     unknowns: Unknowns[Any]
     balances: Sequence[Balance]
     solves: Solves = field(default_factory=Solves)
     check: Callable[[], None] = lambda: None
-    unbalanced: str = _NO_WAY_OUT
+    unbalanced: str | None = _NO_WAY_OUT
 
     def at(self, values: Values, experiments: Sequence[int] | None = None) -> list["State"]:
         """The states of these experiments, or of all. Raises SolveError on every rank."""
@@ -120,17 +129,24 @@ class Physics:
         return states
 
     def _checked_load(self, state: "State") -> tuple[Array, Array | float]:
-        (load, fixed), null = state.load(), state.matrix.null
-        if null and null.imbalance(load) > _IMBALANCE:
-            net = reduced(null.comm, load.sum())
-            raise SolveError(self.unbalanced.format(key=state.balance.key, net=net))
+        load, fixed = state.load()
+        self._check_balance(state.balance, load)
         return load, fixed
+
+    def _check_balance(self, balance: Balance, load: Array) -> None:
+        if self.unbalanced and balance.is_upset_by(load):
+            net = reduced(balance.matrix.comm, load.sum())
+            raise UnbalancedError(self.unbalanced.format(key=balance.key, net=net))
 
     def _nonlinear(self, balance: Balance, values: Values) -> "State":
         assert balance.guess is not None
         start = balance.guess
         if balance.fixed is not None:
             start = np.where(balance.fixed.held, balance.fixed.values(), start)
+        if balance.matrix.null:
+            # No u changes R along the null space, and near the solution R is too small to judge.
+            held = balance.fixed is not None and balance.fixed.held
+            self._check_balance(balance, -balance.residual(start * held))
         u, steps = newton(balance.terms, balance.matrix, values, start, self.solves.state_tolerance)
         self.solves.count += steps
         state = State(self, balance, values, *balance.matrix.at(values, u))

@@ -12,11 +12,13 @@ import numpy as np
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.dofs import Dofs
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.parallel import Array
 from tgss_fem.physics.form import components
 from tgss_fem.physics.form.pieces import Summands
 from tgss_fem.physics.form.problem import FormExperiment, FormProblem
 from tgss_fem.physics.pointwise import FixedValues, Pointwise
 from tgss_fem.physics.states import State
+from tgss_fem.physics.terms import Term
 from tgss_fem.quoting import printable
 from tgss_fem.unknowns.building import build, set_values
 from tgss_fem.unknowns.declaration import Unknown
@@ -159,16 +161,22 @@ def _check_apart(nodes: Nodes, known: dolfinx.fem.Function, sought: Mapping[str,
             )
 
 
+def response(block: Shaped, terms: Sequence[Term], u: Array) -> Array:
+    """How these terms change as all entries of an unknown rise, each by its own amount."""
+    probe, total = 2 + np.sin(np.arange(block.size)), np.zeros(len(u))
+    for term in terms:
+        if block.name in term.unknowns and (slope := term.coupling(block.name, u)):
+            total += slope @ probe
+    return total
+
+
 def check_effect(unknowns: Unknowns[Shaped], start: Values, states: Sequence[State]) -> None:
     """A run follows the derivatives at the start, so they must be finite, and not all zero."""
     unknowns.assign(start)
     for state in states:
         felt = False
         for block in unknowns:
-            probe, total = 2 + np.sin(np.arange(block.size)), np.zeros(len(state.u))
-            for term in state.balance.terms:
-                if block.name in term.unknowns and (slope := term.coupling(block.name, state.u)):
-                    total += slope @ probe
+            total = response(block, state.balance.terms, state.u)
             if block.comm.allreduce(not np.isfinite(total).all()):
                 raise InputError(
                     f"{state.balance.key}.residual has no finite derivative by {block.key} at its "

@@ -14,13 +14,13 @@ from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.linalg.null_space import NullSpace
 from tgss_fem.linalg.solver import LinearSolver
 from tgss_fem.linalg.sparse import Sparse
-from tgss_fem.linalg.stacking import own_rows
+from tgss_fem.linalg.stacking import from_own_rows, own_rows
 from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.form.problem import FormProblem
 from tgss_fem.physics.matrices import SharedMatrix
 from tgss_fem.physics.pointwise import FixedValues
-from tgss_fem.physics.states import Balance, Physics, State
+from tgss_fem.physics.states import Balance, Physics, State, UnbalancedError
 from tgss_fem.physics.terms import Term
 from tgss_fem.unknowns.shapes import Shaped
 from tgss_fem.unknowns.vector import Unknowns, Values
@@ -92,11 +92,35 @@ def is_regular(dofs: Dofs, matrix: Matrix, solver: LinearSolver) -> bool:
     null, system = matrix.null, matrix.system
     # A mean and a slope give it a share in the usual null vectors, however fine the mesh.
     slope = np.sum(dofs.grid.positions / dofs.grid.extent, axis=1) * np.cos(dofs.component)
-    probe = system.masked(1 + slope + standard_normal(dofs.keys, 0))
-    probe = null.centred(probe) if null else probe
-    found = solver.solve(matrix, Sparse(system.stiffness) @ probe, 1e-10)
-    error, size = reduced(dofs.comm, [np.sum((found - probe) ** 2), probe @ probe])
-    return bool(error <= _LOST**2 * size)
+    shape = system.masked(1 + slope + standard_normal(dofs.keys, 0))
+
+    def comes_back(units: Array | float) -> bool:
+        probe = null.centred(units * shape) if null else units * shape
+        found = solver.solve(matrix, Sparse(system.stiffness) @ probe, 1e-10)
+        error, size = reduced(dofs.comm, np.sum(([found - probe, probe] / np.array(units)) ** 2, 1))
+        return bool(error <= _LOST**2 * size)
+
+    return comes_back(1.0) or (dofs.components > 1 and comes_back(_units(dofs, system)))
+
+
+def _units(dofs: Dofs, system: System) -> Array:
+    """A size for each component at which all have a like share in the image. In SI units the
+    pressure in a glacier would otherwise be lost beside its velocity.
+    """
+    free = system.masked(np.ones(dofs.owned))
+
+    def means(values: Array) -> Array:
+        sums = [
+            np.bincount(dofs.component, each, dofs.components) for each in (values * free, free)
+        ]
+        total, count = reduced(dofs.comm, sums)
+        return (total / np.maximum(count, 1))[dofs.component]
+
+    diagonal = means(np.abs(system.stiffness.getDiagonal().array_r))
+    # A constraint has no diagonal, so that of its Schur complement stands in.
+    squares = Sparse(from_own_rows(dofs.comm, own_rows(system.stiffness).power(2), dofs.owned))
+    schur = means(squares @ (free / np.where(diagonal > 0, diagonal, np.inf)))
+    return np.select([diagonal > 0, schur > 0], [diagonal, schur], 1.0) ** -0.5
 
 
 def _finite_system(key: str, shared: SharedMatrix, values: Values, u: Array) -> System:
@@ -207,6 +231,8 @@ class Matrices:
         assert guess is not None
         try:
             (state,) = physics.at(self._start, [physics.balances.index(balance)])
+        except UnbalancedError as error:
+            raise InputError(f"no solution at the start: {error}") from None
         except SolveError as error:
             advice = (
                 "Newton's method starts from the values of `state`: give ones nearer to the "

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 from mpi4py import MPI
 
@@ -102,12 +103,30 @@ class FormModel(Model):
                 "of the state that is orthogonal to it, as one of mean zero is to a constant. If "
                 "they are not, give differences of them as Functionals."
             )
+        if upsetting := self._upsetting():
+            self.physics.unbalanced = None  # or nearly every step would be refused
+            self.notes.append(
+                f"{upsetting} can unbalance the load along null_space. That part is taken out, as "
+                "by an even sink, so the data say nothing of it, such as of a source's mean. Check "
+                "that the result balances."
+            )
         if self._obstacle:
             self.notes.append(
                 f"The mesh's own error was not estimated, since {self._obstacle}. The intervals "
                 "do not allow for it: check that a finer mesh gives the same result."
             )
         return found
+
+    def _upsetting(self) -> str | None:
+        """An unknown that can unbalance a load."""
+        self.unknowns.assign(self.start)
+        for state, block in product(self.at_start, self.unknowns):
+            loads = [term for term in state.balance.terms if not term.has_slope]
+            if state.matrix.null and state.balance.is_upset_by(
+                declarations.response(block, loads, state.u)
+            ):
+                return block.key
+        return None
 
     def _sees_null_space(self, data: Observations, state: State) -> bool:
         if state.matrix.null is None:
