@@ -135,3 +135,17 @@ def test_a_function_on_a_finer_mesh_keeps_its_total():
 def test_a_pole_on_a_node_is_refused():
     with pytest.raises(InputError, match=r"source is inf at \(0"):
         forward(Problem(unit_mesh("triangle", 4), [Experiment(source="1 / x")]), 1.0)
+
+
+def test_the_far_tails_of_a_peak_are_not_sampled(monkeypatch):
+    integrator, peak = CellIntegrator(Nodes.on(unit_mesh("triangle", 40))), Formula(gaussian(0.03))
+    reaches = []
+
+    def watched(x):
+        reaches.append(np.hypot(x[0] - 0.43, x[1] - 0.52).max(initial=0))
+        return peak(x)
+
+    skipping = integrator.moments(f := Integrand(watched, partial(ranges, peak.tree)), False)
+    assert max(reaches) < 0.45
+    monkeypatch.setattr(integrator, "_not_negligible", lambda _: np.arange(len(skipping.linear)))
+    assert_allclose(skipping.linear, integrator.moments(f, False).linear, atol=1e-16)

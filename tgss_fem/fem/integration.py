@@ -6,9 +6,11 @@ leave room for far more than the samples show.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from itertools import product
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -24,6 +26,8 @@ _ROUNDS = 30
 # Bounds are loose, so they count only if they exceed the samples by this many times their spread.
 _LOOSENESS = 4
 _BATCH = 5_000
+# In a tile of so many cells across, bounds may show that there is nothing to sample.
+_TILE = 3
 # Corners are sampled this far inside, so that a jump along a facet counts as none.
 INSET = 1e-6
 _ASKEW = np.sqrt([1 / 2, 1 / 7, 1 / 31])
@@ -147,7 +151,8 @@ class CellIntegrator:
         """With `everywhere`, small values of f matter as much as large ones, as for a diffusion."""
         comm, (count, corners) = self._nodes.comm, self._cells.shape
         linear, done, square, error = np.zeros((count, corners)), np.zeros(count), 0.0, 0.0
-        pieces = _Pieces(np.arange(count), np.eye(corners)[None], 1.0)
+        cells = np.arange(count) if everywhere else self._not_negligible(f)
+        pieces = _Pieces(cells, np.eye(corners)[None], 1.0)
         for _ in range(f.depth or 0):
             pieces = pieces.split(np.ones(len(pieces.cells), dtype=bool), self._rules.children)
         for remaining in reversed(range(_ROUNDS if f.depth is None else 1)):
@@ -181,6 +186,29 @@ class CellIntegrator:
         parts = chunks(len(linear))
         solved = [np.linalg.solve(self._masses(part), linear[part, :, None]) for part in parts]
         return np.concatenate(solved)[..., 0]
+
+    @cached_property
+    def _tiles(self) -> tuple[Array, Array, Array]:
+        """The tile of each cell, and the low and the high corner of each tile's cells."""
+        nodes, grid = self._nodes, self._nodes.grid
+        firsts = (self._columns.take(self._cells[:, 0], axis=1).T - nodes.low)[:, nodes.axes]
+        keys = replace(grid, spacing=_TILE * grid.spacing).nearest_keys(firsts)
+        distinct, tiles = np.unique(keys, return_inverse=True)
+        low, high = np.full((2, 3, len(distinct)), [[[np.inf]], [[-np.inf]]])
+        for axis, corners in product(range(3), self._cells.T):
+            np.minimum.at(low[axis], tiles, values := self._columns[axis].take(corners))
+            np.maximum.at(high[axis], tiles, values)
+        return tiles, low, high
+
+    def _not_negligible(self, f: Integrand) -> Array:
+        """All cells but those whose integral is surely lost in the rounding of another's."""
+        if f.bounds is None:
+            return np.arange(len(self._cells))
+        tiles, *box = self._tiles
+        low, high = (np.broadcast_to(bound, box[0].shape[1]) for bound in f.bounds(*box))
+        surely = np.fmax.reduce(np.maximum(low, -high)[tiles] * self.volumes, initial=0)
+        rounding = np.finfo(float).eps * reduced(self._nodes.comm, surely, MPI.MAX)
+        return np.flatnonzero(~(np.maximum(-low, high)[tiles] * self.volumes <= rounding))
 
     def _affordable(self, excess: Array) -> Array:
         """Those with an excess over 1, or over the least power of 2 that fits the budget."""
