@@ -23,8 +23,8 @@ _MINIMUM_FILL, _AUTOMATIC = 2, 7
 _MANTISSA, _EXPONENT = 12, 34
 _OUT_OF_SPARE_MEMORY, _UNMATCHED = (-8, -9, -17, -20), -6
 # The default way to pair zero diagonals with pivots can take ten times as long as the factors.
-# The quick way now and then finds no pairing where there is one.
-_BOTTLENECK = 2
+# The quick way now and then finds no pairing where there is one; pivoting alone then serves.
+_BOTTLENECK, _NO_MATCHING = 2, 0
 # Up to this size, nested dissection takes longer to find than it saves; by the mesh's dimension.
 _SMALL = {1: math.inf, 2: 300_000, 3: 5_000}
 # Up to this size, each rank factorises a copy and solves for its share of the loads.
@@ -74,7 +74,7 @@ class Factor:
     def _by_mumps(self, mat: PETSc.Mat, dimension: int, symmetric: bool) -> tuple[int, float]:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         # Pivots that are put off need more memory than MUMPS foresees; in per cent.
-        for spare, matching in ((100, _BOTTLENECK), (1000, _AUTOMATIC)):
+        for spare, matching in ((100, _BOTTLENECK), (100, _NO_MATCHING), (1000, _AUTOMATIC)):
             self._pc = PETSc.PC().create(mat.comm)
             self._pc.setType("cholesky" if symmetric else "lu")
             self._pc.setFactorSolverType("mumps")
