@@ -4,6 +4,7 @@ Usage: measure.py TASK ARGUMENT..., with a function below as the task. Prints on
 are CPU seconds, but for `wall`. Each task first runs on a tiny mesh, which leaves out start-up.
 """
 
+import gc
 import io
 import json
 import os
@@ -41,6 +42,7 @@ Figures = dict[str, Any]
 @contextmanager
 def timed() -> Iterator[Figures]:
     figures: Figures = {}
+    gc.collect()  # or the garbage of the start-up would be collected at some random moment
     COMM.barrier()
     cpu, wall = time.process_time() + sum(os.times()[2:4]), time.perf_counter()
     yield figures

@@ -26,6 +26,7 @@ from tgss_fem import (
     Boundary,
     Experiment,
     InputError,
+    Measurements,
     Problem,
     Settings,
     SolveError,
@@ -34,7 +35,11 @@ from tgss_fem import (
 )
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.run import Run
+from tgss_fem.inverse.statistics import fields_of
 from tgss_fem.physics.builtin.model import BuiltinModel
+from tgss_fem.posterior.jacobian import Jacobian
+from tgss_fem.posterior.levels import Level
+from tgss_fem.posterior.weighted import Weighted
 
 
 def state_error(problem, c, exact):
@@ -318,3 +323,28 @@ def test_many_loads_on_one_matrix_are_solved_together_and_alike():
     assert together[0].balance.matrix.solver._factor is not None
     for index, state in enumerate(together):
         assert_allclose(state.u, physics.at(c, [index])[0].u, rtol=1e-9, atol=1e-12)
+
+
+def test_the_priors_laplacian_may_come_from_the_equation():
+    problem = Problem(unit_mesh("triangle", 24), [Experiment(source=1.0)], diffusion=0.3)
+    model = BuiltinModel(problem, nodes := Nodes.on(problem.mesh))
+    found = model.laplacian(model.unknowns["c"])
+    assert found is not nodes.laplacian
+    for ours, plain in zip(found.hierarchy(), nodes.laplacian.hierarchy(), strict=True):
+        assert (ours.stiffness - plain.stiffness).norm() < 1e-12 * plain.stiffness.norm()
+
+
+def test_experiments_share_the_solves_for_the_sensors_that_they_share():
+    mesh, points = unit_mesh("triangle", 12), np.random.default_rng(0).uniform(0, 1, (21, 2))
+    experiments = [
+        Experiment(source=source, data=Measurements(own, np.full(20, 0.3)), sigma=0.1)
+        for source, own in (("x", points[1:]), ("y", points[:-1]))
+    ]
+    run = Run(Problem(mesh, experiments, lower=0.0), Settings())
+    data = Weighted(run.fitting.equation, run.fitting.start, 1.0, 0.0)
+    level = Level(mesh.comm, fields_of(run.model, {"c": 1.0}), 1000)
+    responses = level.coarsened(data.responses, data.weights, [None])
+    shared, changes = Jacobian(level, responses), np.sin(np.arange(level.width))[None]
+    shared.expect(100)
+    assert_allclose(shared.apply(changes), Jacobian(level, responses).apply(changes), atol=1e-12)
+    assert shared.solves == len(points)

@@ -154,8 +154,12 @@ def _to_petsc(matrix: dolfinx.la.MatrixCSR, comm: Comm) -> PETSc.Mat:
         values, local, starts = plain.data, plain.indices, plain.indptr
         columns = (columns[:, None] * width + np.arange(width, dtype=columns.dtype)).ravel()
     else:
-        local = matrix.indices
-    kept = np.flatnonzero(values)
-    csr = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[local[kept]], values[kept]
+        local = matrix.indices[: starts[-1]]
+    kept = values != 0
+    before = np.zeros(len(kept) + 1, dtype=PETSc.IntType)
+    np.cumsum(kept, dtype=before.dtype, out=before[1:])
+    csr = before[starts], columns.take(local[kept]), values[kept]
     sizes = (rows * height, PETSc.DECIDE), (matrix.index_map(1).size_local * width, PETSc.DECIDE)
+    if comm.size == 1:  # the columns are in order, so the arrays can serve without a copy
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)

@@ -73,7 +73,8 @@ def _joint_error(blocks: Sequence[Shaped], values: Values) -> float | None:
     for block in blocks:
         if block.truth is None:
             return None
-        squares += np.square([values[block.name] - block.truth, block.truth]) @ block.weights
+        for index, part in enumerate((values[block.name] - block.truth, block.truth)):
+            squares[index] += np.einsum("i,i,i", part, part, block.weights)
     error, size = reduced(blocks[0].comm, squares)
     return math.sqrt(error / (size or 1.0))
 

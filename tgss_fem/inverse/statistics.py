@@ -86,7 +86,7 @@ def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
                 Field(
                     block.name,
                     entries,
-                    block.support.laplacian,
+                    model.laplacian(block),
                     block.support.distinct_keys,
                     scale,
                     length,

@@ -97,7 +97,8 @@ class GridMultigrid(Preconditioner):
     eigenvalue estimate and acts alike on any number of ranks.
     """
 
-    worn_after = 14
+    # A renewal costs less than two iterations.
+    worn_after = 7
 
     def __init__(self, system: System, scale: float) -> None:
         self._coarse = system.hierarchy()[1:]

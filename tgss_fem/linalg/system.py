@@ -1,6 +1,6 @@
 """Matrices K + diag(shift), on the mesh and on its coarser grids."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -49,6 +49,13 @@ class System:
         restriction = interpolation.mat.transpose(PETSc.Mat())
         stiffness = product(restriction, product(self.stiffness, interpolation.mat))
         return System(grid, stiffness, self.dimension, None, interpolation)
+
+    def times(self, factor: float) -> "System":
+        """A multiple of K, on every grid."""
+        result = replace(self, stiffness=self.stiffness.copy())
+        result.stiffness.scale(factor)
+        result.coarser = self.coarser and self.coarser.times(factor)
+        return result
 
     def hierarchy(self) -> list["System"]:
         """This system and all coarser ones."""

@@ -23,10 +23,11 @@ from tgss_fem.physics.states import Physics, State
 from tgss_fem.physics.terms import FixedLoad, FormTerm, LumpedTerm, Term
 from tgss_fem.unknowns.vector import Values
 
-# An estimate of an error need not be precise, but what the solver leaves depends on the ranks.
-_TOLERANCE = 1e-5
 # Of a diagonal entry: well above rounding, and far below the least eigenvalue.
 _TIE = 1e-12
+# An estimate of an error may be this many times less precise than a derivative. On a small mesh,
+# where the solver depends on the ranks, that is still tight.
+_LOOSER = 1e3
 
 
 class Finer:
@@ -58,7 +59,8 @@ class Finer:
         else:
             parts = [-part for term in terms if (part := term.residual(u)) is not None]
         self._solves.count += 1
-        change = shared.solver.solve(matrix, np.sum(parts, axis=0), _TOLERANCE)
+        tolerance = _LOOSER * self._solves.derivative_tolerance
+        change = shared.solver.solve(matrix, np.sum(parts, axis=0), tolerance)
         if places is not None:
             return self._sampler(places) @ change
         self._u.x.array[: self._owned] = change

@@ -98,7 +98,10 @@ class SharedMatrix:
         return Stiffness(system, whole)
 
     def _is_symmetric(self, mat: PETSc.Mat) -> bool:
-        matrix, probe = Sparse(mat), np.sin(np.arange(*mat.owner_range, dtype=float) ** 1.5)
+        matrix, probe = (
+            Sparse(mat),
+            np.random.default_rng(self.comm.rank).uniform(-1, 1, mat.local_size[0]),
+        )
         image = matrix @ probe
         skew = image - matrix.transposed(probe)
         difference, size = reduced(self.comm, [skew @ skew, image @ image])

@@ -10,10 +10,11 @@ import dolfinx
 from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array
 from tgss_fem.physics.pointwise import Pointwise
 from tgss_fem.physics.states import Physics, State
-from tgss_fem.unknowns.shapes import Shaped
+from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 from tgss_fem.unknowns.vector import Unknowns, Values
 
 
@@ -104,6 +105,10 @@ class Model(ABC):
 
     def vectors(self) -> Iterator[Vector]:
         yield from ()
+
+    def laplacian(self, block: FieldBlock) -> System:
+        """The matrix of ∫ grad a · grad b in a field's space."""
+        return block.support.laplacian
 
     def bias(self, index: int, data: Observations) -> Pointwise | None:
         """What the sensors of an experiment add to u."""

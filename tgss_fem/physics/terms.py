@@ -171,14 +171,18 @@ class FormTerm(Term):
 
     @staticmethod
     def joined(terms: Sequence[Term]) -> list[Term]:
-        """The same sum with the forms that cover the whole mesh as one, so assembled once."""
-        whole = [each for each in terms if isinstance(each, FormTerm) and not each._subdomains]
+        """The same sum with some forms as one, so assembled once: those that cover the whole mesh,
+        and one more, since the numbers of their subdomains may clash.
+        """
+        forms = [each for each in terms if isinstance(each, FormTerm)]
+        whole = [each for each in forms if not each._subdomains]
+        whole += [each for each in forms if each._subdomains][:1]
         if len(whole) < 2:
             return list(terms)
         form = ufl.Form([integral for each in whole for integral in each._form.integrals()])
         blocks = {name: block for each in whole for name, block in each._blocks.items()}
         rest = [each for each in terms if each not in whole]
-        return [FormTerm(form, whole[0]._state, blocks.values()), *rest]
+        return [FormTerm(form, whole[0]._state, blocks.values(), whole[-1]._subdomains), *rest]
 
     def load(self) -> Array | None:
         if self._load is None or self.unknowns:

@@ -23,11 +23,16 @@ _NOISE_STREAM = 3
 
 
 class StateSolver:
-    """Solves with one A, for blocks of loads, and counts them."""
+    """Solves with one A, for blocks of loads, and counts them.
+
+    Attributes:
+        greens: The adjoint state of each sensor so far, by what it reads of a random state.
+    """
 
     def __init__(self, response: CoarseResponse) -> None:
         self._response, self.solves = response, 0
         self._lu: dict[bool, Factor] = {}
+        self.greens: dict[float, Array] = {}
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -83,14 +88,25 @@ class _Transfer:
         sizes = comm.allgather(len(response.pool.roots))
         self._count, start = sum(sizes), sum(sizes[: comm.rank])
         self._own = slice(start, start + sizes[comm.rank])
+        self._nodes = len(response.matrix.shift)
         self._greens: Array | None = None
         self.users = 0
 
     def expect(self, loads: int) -> None:
         """Prepare for this many loads from each experiment."""
         if self._greens is None and self._count <= min(loads * self.users, _MOST_GREENS):
-            units = np.eye(self._count)[:, self._own]
-            self._greens = self.solver(transposed_times(self.observer, units), True)
+            self._greens = self._adjoint_states()
+
+    def _adjoint_states(self) -> Array:
+        """Experiments often share most of their sensors, and then the solves for those."""
+        probe = np.random.default_rng(self._comm.rank).random((1, self._nodes))
+        readings = np.concatenate(self._comm.allgather(times(self.observer, probe)[0])).tolist()
+        known = self.solver.greens
+        new = [index for index, reading in enumerate(readings) if reading not in known]
+        units = np.eye(self._count)[new, self._own]
+        states = self.solver(transposed_times(self.observer, units), True)
+        known |= {readings[index]: state for index, state in zip(new, states, strict=True)}
+        return states if len(new) == self._count else np.array([known[each] for each in readings])
 
     def apply(self, couplings: Sequence[PETSc.Mat], fields: Sequence[Array]) -> Array:
         """O A⁻¹ Σ B_f h_f, for a block of each field."""

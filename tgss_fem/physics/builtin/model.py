@@ -18,6 +18,7 @@ from tgss_fem.fem.values import at_nodes, in_cells, require
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.linalg.null_space import NullSpace
 from tgss_fem.linalg.sparse import Sparse
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
 from tgss_fem.physics.builtin import forms
 from tgss_fem.physics.builtin.coefficients import Coefficients
@@ -30,8 +31,9 @@ from tgss_fem.physics.matrices import SharedMatrix
 from tgss_fem.physics.model import Model, Suspect, check_outliers
 from tgss_fem.physics.pointwise import Pointwise, is_unknown, pointwise
 from tgss_fem.physics.states import Balance, Physics, State
-from tgss_fem.physics.terms import FormTerm, Term
+from tgss_fem.physics.terms import FormTerm, LumpedTerm, Term
 from tgss_fem.unknowns.building import check_number, set_values
+from tgss_fem.unknowns.shapes import FieldBlock
 from tgss_fem.unknowns.vector import Values
 
 
@@ -158,6 +160,14 @@ class BuiltinModel(Model):
             null = NullSpace.of(nodes.comm, np.ones((1, nodes.owned)), nodes.mass.array_r)
         options = self.problem.petsc_options
         return SharedMatrix(terms, nodes.grid, nodes.dimension, held, null, options)
+
+    def laplacian(self, block: FieldBlock) -> System:
+        """With a constant diffusion and closed walls, K is a multiple of it."""
+        diffusion, matrix = self.problem.diffusion, self.physics.balances[0].matrix
+        closed = matrix.held is None and all(isinstance(t, LumpedTerm) for t in matrix.terms[1:])
+        if block.support is self.nodes and isinstance(diffusion, Real) and closed:
+            return matrix.lasting_system().times(1 / float(diffusion))
+        return super().laplacian(block)
 
     def bias(self, index: int, data: Observations) -> Pointwise | None:
         value, key = self.problem.experiments[index].bias, f"experiment[{index + 1}]"
