@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 from mpi4py import MPI
@@ -30,9 +31,10 @@ def reduced(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
 
 def reduced_together(comm: Comm, *arrays: ArrayLike) -> list[Array]:
     """The sums of several arrays over the ranks, in one reduction."""
-    flat = reduced(comm, np.concatenate([np.ravel(array) for array in arrays]))
-    pieces = np.split(flat, np.cumsum([np.size(array) for array in arrays])[:-1])
-    return [piece.reshape(np.shape(array)) for piece, array in zip(pieces, arrays, strict=True)]
+    parts = [np.asarray(array) for array in arrays]
+    flat = reduced(comm, np.concatenate(parts, axis=None))
+    pairs = zip(parts, accumulate(part.size for part in parts), strict=True)
+    return [flat[end - part.size : end].reshape(part.shape) for part, end in pairs]
 
 
 def chunks(count: int, size: int = 20_000) -> list[slice]:

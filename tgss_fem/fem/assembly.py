@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 from tgss_fem.fem.jit import compile_form
 from tgss_fem.iteration.loop import Stopwatch
 from tgss_fem.linalg.garbage import lasting_comm
-from tgss_fem.linalg.sparse import global_numbers
+from tgss_fem.linalg.sparse import from_csr, global_numbers
 from tgss_fem.parallel import Array, Comm
 
 type Subdomains = Mapping[dolfinx.fem.IntegralType, list[tuple[int, Array]]]
@@ -159,7 +159,4 @@ def _to_petsc(matrix: dolfinx.la.MatrixCSR, comm: Comm) -> PETSc.Mat:
     before = np.zeros(len(kept) + 1, dtype=PETSc.IntType)
     np.cumsum(kept, dtype=before.dtype, out=before[1:])
     csr = before[starts], columns.take(local[kept]), values[kept]
-    sizes = (rows * height, PETSc.DECIDE), (matrix.index_map(1).size_local * width, PETSc.DECIDE)
-    if comm.size == 1:  # the columns are in order, so the arrays can serve without a copy
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    return from_csr(comm, *csr, matrix.index_map(1).size_local * width)

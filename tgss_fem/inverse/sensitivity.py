@@ -4,7 +4,7 @@ import numpy as np
 
 from tgss_fem.inverse.fitting import Fitting
 from tgss_fem.inverse.operator import DataLinearization
-from tgss_fem.linalg.hashing import standard_normal
+from tgss_fem.linalg.hashing import uniform
 from tgss_fem.parallel import Array
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -21,9 +21,11 @@ def sensitivity(fitting: Fitting, block: Shaped, at: DataLinearization) -> Array
         operator, c, _ = fitting.levels[0].operator_at(at)
         at, weights = operator.linearize(c), operator.domain.weights
     squares, entries = np.zeros(len(weights)), operator.physics.unknowns.entries[block.name]
+    for state in at.states:
+        state.balance.matrix.solver.renew()
     for probe in range(_PROBES):
         signs = [
-            np.sign(standard_normal(sensors.keys, probe, index)) / np.sqrt(sensors.weights)
+            np.sign(uniform(sensors.keys, probe, index) - 0.5) / np.sqrt(sensors.weights)
             for index, sensors in enumerate(channel.sensors for channel in operator.channels)
         ]
         squares += (at.covector(operator.joined(signs))[entries] / weights) ** 2

@@ -9,6 +9,8 @@ import numpy as np
 from tgss_fem.iteration.dense import orthonormal_combinations
 from tgss_fem.parallel import Array
 
+_SHARES = np.linspace(0, 1, 65)
+
 
 def project_on_cylinder(
     gram: Array, effect: Array, offsets: Array, width: float, radius: float
@@ -29,7 +31,7 @@ def project_on_cylinder(
     # Residual and length are monotone in the penalty, so a grid is narrowed to where both hold.
     low, high = -18.0, 12.0
     for _ in range(7):
-        exponents = np.linspace(low, high, 65)
+        exponents = low + (high - low) * _SHARES
         penalties = singular[0] ** 2 * 10 ** exponents[:, None]
         shares = along / (singular**2 + penalties)
         allowed = np.sum((penalties * shares) ** 2, axis=1) + out_of_reach >= width**2

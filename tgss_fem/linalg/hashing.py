@@ -14,8 +14,13 @@ def mix(keys: Array) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
-def standard_normal(keys: Array, *seed: int) -> Array:
-    """An independent standard normal number for each key."""
+def uniform(keys: Array, *seed: int) -> Array:
+    """An independent number between 0 and 1 for each key."""
     stream = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     bits = mix(mix(keys) ^ stream) >> np.uint64(12)
-    return special.ndtri((bits + 0.5) / 2**52)
+    return (bits + 0.5) / 2**52
+
+
+def standard_normal(keys: Array, *seed: int) -> Array:
+    """An independent standard normal number for each key."""
+    return special.ndtri(uniform(keys, *seed))

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 from scipy.spatial import KDTree
 
-from tgss_fem.linalg.hashing import standard_normal
+from tgss_fem.linalg.hashing import standard_normal, uniform
 from tgss_fem.parallel import Array, Comm, bounding_box
 
 
@@ -29,7 +28,7 @@ class Neighbours:
 
     def sample(self, count: int) -> Array:
         """The indices of this rank's share of about so many points, drawn at random."""
-        return np.flatnonzero(special.ndtr(standard_normal(self._keys, 2)) * self.count <= count)
+        return np.flatnonzero(uniform(self._keys, 2) * self.count <= count)
 
     def around(self, which: Array, count: int) -> Callable[[Array], Array]:
         """A map from a value at each point to those at the `count` nearest others of some of this

@@ -91,6 +91,10 @@ class LinearSolver:
             warm.remember(solution)
         return null.centred(solution) if null else solution
 
+    def renew(self) -> None:
+        """Many solves are to come, which repay a preconditioner for their very matrix."""
+        self._worn = True
+
     def factorises(self, matrix: Matrix, loads: int) -> bool:
         """Whether `solve_all` is the quicker way for so many loads."""
         system = matrix.system

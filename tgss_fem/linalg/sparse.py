@@ -17,6 +17,20 @@ def vector(comm: Comm, values: Array) -> PETSc.Vec:
     return result
 
 
+def from_csr(
+    comm: Comm, starts: Array, columns: Array, values: Array, owned_columns: int
+) -> PETSc.Mat:
+    """The matrix of which this rank has these rows. It may take the arrays for its own."""
+    sizes = (len(starts) - 1, PETSc.DECIDE), (owned_columns, PETSc.DECIDE)
+    if comm.size == 1:
+        in_order = np.ones(len(columns) + 1, dtype=bool)
+        np.greater(columns[1:], columns[:-1], out=in_order[1:-1])
+        in_order[starts] = True
+        if in_order.all():
+            return PETSc.Mat().createAIJWithArrays(sizes, (starts, columns, values), comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns, values), comm=comm)
+
+
 class Sparse:
     """A distributed matrix with work vectors of its own, so that products allocate none."""
 
@@ -31,8 +45,7 @@ class Sparse:
         starts = np.zeros(len(weights) + 1, dtype=PETSc.IntType)
         np.cumsum(sum(used.T.view(np.int8)), dtype=starts.dtype, out=starts[1:])
         csr = starts, columns[used].astype(PETSc.IntType), weights[used]
-        sizes = (len(weights), PETSc.DECIDE), (owned_columns, PETSc.DECIDE)
-        return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+        return cls(from_csr(comm, *csr, owned_columns))
 
     def __matmul__(self, values: Array) -> Array:
         self._right.array_w[:] = values

@@ -124,7 +124,11 @@ _traits: dict[Hashable, _Traits] = {}
 
 
 class FormTerm(Term):
-    """A term given by a form in the Function `state`, a test function and the unknowns."""
+    """A term given by a form in the Function `state`, a test function and the unknowns.
+
+    Args:
+        load: Its load, where that is known without assembly.
+    """
 
     def __init__(
         self,
@@ -132,6 +136,7 @@ class FormTerm(Term):
         state: dolfinx.fem.Function,
         unknowns: Iterable[Shaped],
         subdomains: Subdomains | None = None,
+        load: Array | None = None,
     ) -> None:
         self._form, self._state, self._subdomains = form, state, subdomains
         self._space, terminals = state.function_space, _terminals(form)
@@ -146,15 +151,16 @@ class FormTerm(Term):
         self.has_slope, self.linear = traits.has_slope, traits.linear
         self.in_matrix = frozenset(list(self._blocks)[index] for index in traits.in_matrix)
         self._bound: dict[Hashable, Any] = {}
-        self._load: Array | None = None
+        self._load = load
 
-    def fastest(self) -> Term:
-        """This term, or the `LumpedTerm` that equals it."""
+    def fastest(self, m: Array | None = None) -> Term:
+        """This term, or the `LumpedTerm` that equals it, whose m may be known already."""
         if not self._traits.lumped:
             return self
         (block,) = self._blocks.values()
         u, p = self._state, block.coefficient
-        m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
+        if m is None:
+            m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
         b = self._vector("b", lambda: _without(_along_one(self._form, p), u))
         assert m is not None
         return LumpedTerm(block, m, b, self)

@@ -119,7 +119,8 @@ class Loadings:
             self._coefficients.density(value, key),
             self._coefficients.measure(ufl.dx, value),
         )
-        return FormTerm(forms.inflow(self._v, density, dx), self._u, self._unknowns)
+        load = float(value) * self._nodes.mass.array_r if isinstance(value, Real) else None
+        return FormTerm(forms.inflow(self._v, density, dx), self._u, self._unknowns, load=load)
 
     def _flux(self, entry: Boundary, key: str) -> Term:
         subdomain, which = self._locator.facets(entry, key)

@@ -133,7 +133,8 @@ class BuiltinModel(Model):
         else:
             return []
         form = forms.reaction(self._u, self._v, self._coefficients.lumping * c, ambient)
-        return [FormTerm(form, self._u, self.unknowns).fastest()]
+        m = self.nodes.mass.array_r if value is None else None
+        return [FormTerm(form, self._u, self.unknowns).fastest(m)]
 
     def _check_driven(self, key: str, loading: Loading, bias: Any) -> None:
         fixed = [loading.fixed] if loading.fixed else []
