@@ -34,6 +34,7 @@ from tgss_fem import (
     invert,
 )
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.inverse.diagnosis.fields import maybe_outer
 from tgss_fem.inverse.run import Run
 from tgss_fem.inverse.statistics import fields_of
 from tgss_fem.physics.builtin.model import BuiltinModel
@@ -348,3 +349,11 @@ def test_experiments_share_the_solves_for_the_sensors_that_they_share():
     shared.expect(100)
     assert_allclose(shared.apply(changes), Jacobian(level, responses).apply(changes), atol=1e-12)
     assert shared.solves == len(points)
+
+
+@pytest.mark.parametrize("cell", DIMENSIONS)
+def test_the_laplacian_shows_the_boundary_without_facets(cell):
+    warp = (lambda x: x + 0.2 * x * (1 - x) * x[[1, 0, 0]]) if DIMENSIONS[cell] > 1 else None
+    nodes = Nodes.on(mesh := unit_mesh(cell, 4, warp=warp))
+    model = BuiltinModel(Problem(mesh, [Experiment(source=1.0)]), nodes)
+    assert np.array_equal(maybe_outer(model, model.unknowns["c"]), nodes.on_boundary)

@@ -99,10 +99,18 @@ class Factor:
     def solve(self, rows: Array) -> Array:
         if self._widths is None:
             return self._solved(rows)
-        comm = self._comm
-        whole = np.hstack(comm.alltoall(np.array_split(rows, comm.size)))
-        parts = np.split(self._solved(whole), np.cumsum(self._widths)[:-1], axis=1)
-        return np.vstack(comm.alltoall(parts))
+        comm, widths = self._comm, np.array(self._widths)
+        heights = np.diff(np.arange(comm.size + 1) * len(rows) // comm.size)
+        height, result = heights[comm.rank], np.empty(rows.shape)
+        sent, received = heights * widths[comm.rank], height * widths
+        comm.Alltoallv(
+            (np.ascontiguousarray(rows, float), sent), (flat := np.empty(received.sum()), received)
+        )
+        pieces = zip(np.split(flat, np.cumsum(received)[:-1]), widths, strict=True)
+        whole = np.hstack([piece.reshape(height, width) for piece, width in pieces])
+        parts = np.split(self._solved(whole), np.cumsum(widths)[:-1], axis=1)
+        comm.Alltoallv((np.concatenate(parts, axis=None, out=flat), received), (result, sent))
+        return result
 
     def _solved(self, rows: Array) -> Array:
         result, comm = np.empty(rows.shape), self._factors.comm

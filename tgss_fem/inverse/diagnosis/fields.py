@@ -13,8 +13,9 @@ from tgss_fem.inverse.conclusion import Conclusion
 from tgss_fem.inverse.operator import DataLinearization
 from tgss_fem.inverse.run import Run
 from tgss_fem.linalg.neighbours import Neighbours
+from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, reduced
-from tgss_fem.physics.model import Suspect
+from tgss_fem.physics.model import Model, Suspect
 from tgss_fem.posterior.effects import Effect
 from tgss_fem.posterior.instruments import DENSE
 from tgss_fem.unknowns.shapes import FieldBlock
@@ -34,6 +35,8 @@ _ROUGHLY = 2.0
 _LAYER = 0.1
 # A source is local if it covers less than this share of the domain.
 _LOCAL = 0.2
+# Relative to its terms, a sum this small is zero.
+_ROUNDING = 1e-11
 # Beyond such a contrast, a region acts much like a perfect conductor or insulator.
 _RUNAWAY = 100.0
 
@@ -159,7 +162,9 @@ def features(
                 'and write "power * (…)" there.'
             )
             return
-    if sd is None or greatest(outer := block.support.on_boundary) < anywhere:
+    if sd is None or greatest(maybe_outer(model, block)) < anywhere:
+        return
+    if greatest(outer := block.support.on_boundary) < anywhere:
         return
     walls = KDTree(np.concatenate(comm.allgather(grid.positions[outer])))
     inner = np.isinf(
@@ -173,3 +178,15 @@ def features(
             f"{block.name} stands out in a layer at the boundary. A wrong boundary condition has "
             "this effect, and still fits the data: if you expect no feature there, check them."
         )
+
+
+def maybe_outer(model: Model, block: FieldBlock) -> Array | slice:
+    """Entries that include those on the boundary, found without the facets, which are dear.
+
+    Inside a flat mesh, the Laplacian's matrix turns each coordinate into zero.
+    """
+    if block.support is not model.nodes:
+        return slice(None)
+    stiffness, grid = Sparse(model.laplacian(block).stiffness), model.nodes.grid
+    flows = sum(np.abs(stiffness @ x) for x in grid.positions.T)
+    return flows > _ROUNDING * grid.extent.max() * stiffness.mat.getDiagonal().array_r
