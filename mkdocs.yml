@@ -8,6 +8,8 @@ theme:
   name: readthedocs
   highlightjs: false # the site loads nothing from elsewhere
 
+extra_css: [style.css]
+
 nav:
   - index.md
   - Learn:

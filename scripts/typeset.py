@@ -18,4 +18,4 @@ def _typeset(match: re.Match[str]) -> str:
     mathml = convert(latex, display="block" if block else "inline")
     if ">\\" in mathml:
         raise ValueError(f"a command in this formula cannot be typeset: {latex}")
-    return f'<div style="overflow-x: auto">{mathml}</div>' if block else mathml
+    return f'<div class="formula">{mathml}</div>' if block else mathml

@@ -14,6 +14,7 @@ from tgss_fem import (
     Experiment,
     InputError,
     Measurements,
+    PointSource,
     Problem,
     Settings,
     SolveError,
@@ -246,3 +247,42 @@ def test_a_field_that_runs_away_without_a_prior_is_pointed_out():
     result = invert(replace(problem, unknowns={"k": replace(problem.unknowns["k"], prior="none")}))
     assert result.relative_error < 1 or "run away" in said(result)
     assert "run away" not in said(invert(problem))
+
+
+@pytest.mark.parametrize("sigma", [SIGMA, None])
+def test_a_saturated_hot_spot_is_left_out_and_named(image, clean, sigma):
+    most = round(np.quantile(image, 0.99), 3)
+    result = invert(plate(np.minimum(image, most), sigma=sigma))
+    assert result.fits[0].outliers == np.sum(image >= most)
+    assert f"exactly {most:g}" in said(result)
+    assert result.converged and result.relative_error < 1.3 * clean.relative_error
+
+
+def test_a_cluster_of_dead_pixels_is_left_out(image, clean):
+    values = image.reshape(60, 60).copy()
+    values[20:23, 30:34] = np.random.default_rng(0).normal(-50, 1, (3, 4))
+    result = invert(plate(values.ravel(), sigma=None))
+    assert result.converged and result.fits[0].outliers == 12
+    assert result.relative_error < 1.15 * clean.relative_error
+
+
+def test_exact_values_on_a_fixed_boundary_are_not_taken_for_a_dead_sensor():
+    held = Experiment(source=10.0, boundary=[Boundary("x < 1e-9", value=0.0)])
+    problem = synthetic(unit_mesh("triangle", 16), [held], sigma=1e-30)
+    result = invert(replace(problem, experiments=[replace(problem.experiments[0], sigma=1e-3)]))
+    assert result.converged and result.fits[0].outliers == 0
+
+
+def test_a_well_with_the_wrong_sign_is_named_from_few_heads():
+    def aquifer(rate, data=None):
+        wells = [PointSource([0.3, 0.6], -2.0), PointSource([0.7, 0.3], rate)]
+        river = [Boundary("x < 1e-9", value=5.0)]
+        experiment = Experiment(data, source=1.0, boundary=river, points=wells)
+        unknowns = {"T": Unknown(truth=1.0)}
+        mesh = unit_mesh("triangle", 24)
+        return Problem(mesh, [experiment], diffusion="T", c=0.0, unknowns=unknowns)
+
+    points = scattered(25)
+    heads = sample(forward(aquifer(-0.3))[0], points) + NOISE[:25]
+    assert "point[2].rate" in said(invert(aquifer(0.3, Measurements(points, heads))))
+    assert not invert(aquifer(-0.3, Measurements(points, heads))).notes

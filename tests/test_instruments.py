@@ -17,7 +17,9 @@ def pixels(side):
 
 def outliers(grid, errors, stated=True, of_mesh=0.0):
     none = np.zeros(grid.count)
-    return instruments.outliers(grid, errors, none, grid.count, stated, none + of_mesh)
+    return instruments.outliers(
+        grid, errors, none, grid.count, stated, none + of_mesh, none > 0, none > 0
+    )
 
 
 def test_neighbours_are_those_of_brute_force():
@@ -100,3 +102,12 @@ def test_gaussian_noise_is_seldom_called_uneven_and_a_local_misfit_is(count):
     called = [instruments.is_uneven(near, noise) for noise in noises]
     assert np.mean(called) <= 2 * instruments.UNEVEN_RATE
     assert instruments.is_uneven(near, noises[0] * np.where(np.arange(count) % 5, 1, 10))
+
+
+@pytest.mark.parametrize("step", [1e-6, 0.1, 1.0])
+def test_only_a_clipped_end_is_stuck_however_the_values_are_rounded(step):
+    grid, draws = pixels(30), np.random.default_rng(0).normal(size=(200, 900))
+    rounded = step * np.round(draws / step)
+    assert not any(instruments.stuck_values(grid, values).any() for values in rounded)
+    ramp = np.linspace(0, 100, 900) + rounded[0]
+    assert (instruments.stuck_values(grid, np.minimum(ramp, 90)) == (ramp >= 90)).all()

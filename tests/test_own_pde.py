@@ -244,6 +244,15 @@ def test_the_check_passes_in_any_units(problem):
     assert check_derivatives(stiff)
 
 
+def test_the_check_passes_where_the_state_starts_at_zero(problem):
+    space = fem.functionspace(problem.state.function_space.mesh, ("Lagrange", 1))
+    u, f, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+    b = fem.Constant(space.mesh, 0.3)
+    residual = ((1 + b * u) * ufl.dot(ufl.grad(u), ufl.grad(v)) + (u - f) * v) * ufl.dx
+    experiment = FormExperiment(residual, Measurements([[0.2, 0.3], [0.7, 0.6]], [1, 2]), sigma=0.1)
+    assert check_derivatives(FormProblem(u, {"f": f, "b": b}, [experiment]))
+
+
 def test_a_smooth_field_is_found_as_well_in_a_discontinuous_space(problem):
     unknown, experiment = problem.unknowns["m"], problem.experiments[0]
     broken = fem.Function(fem.functionspace(problem.mesh, ("DG", 1)))

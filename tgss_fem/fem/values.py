@@ -24,7 +24,7 @@ _ASKEW = np.sqrt([1 / 2, 1 / 7, 1 / 31])
 
 
 def format_point(point: Array) -> str:
-    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+    return "(" + ", ".join(f"{x:.{6 if abs(x) < 1e5 else 9}g}" for x in point) + ")"
 
 
 def as_floats(given: Any) -> Array:

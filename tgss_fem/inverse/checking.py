@@ -18,6 +18,7 @@ from tgss_fem.physics.form.problem import FormProblem
 from tgss_fem.physics.problems import AnyProblem, measured_model
 
 _SOLVER_TOLERANCE = 1e-12
+_ASIDE = 0.1
 
 
 def check_derivatives(
@@ -63,11 +64,15 @@ def _of_problem(problem: AnyProblem) -> DerivativeCheck:
     domain = metric.plain_space({block.name: metric.own_space(block, False) for block in unknowns})
     operator = DataOperator(domain, model.physics, channels)
     x = domain.vector(unknowns.start(dict.fromkeys(unknowns.entries, 1.0)))
-    at = operator.linearize(x)
+    at, keys = operator.linearize(x), entry_keys(model, data)["domain"]
+    if not operator.codomain.norm(at.value):
+        # With no load at the start, F feels no coefficient, and differences show only rounding.
+        x = domain.vector(x.array_r + _ASIDE * _directions(keys)[0])
+        at = operator.linearize(x)
     scales = metric.scales(at, operator.codomain.norm(at.value), {})
     directions = []
     for name, entries in unknowns.entries.items():
-        for draw in _directions(entry_keys(model, data)["domain"][entries]):
+        for draw in _directions(keys[entries]):
             directions.append(domain.vector())
             directions[-1].array_w[entries] = scales[name] * draw
     return checked(operator, x, directions)

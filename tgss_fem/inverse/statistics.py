@@ -39,11 +39,13 @@ class Readings:
 
     Attributes:
         values: With each wild one replaced by its neighbours' median.
+        stuck: Which of them may be those of a saturated or dead sensor.
         rounding: The step to which they are rounded, or 0.
     """
 
     neighbours: Neighbours
     values: Array
+    stuck: Array
     rounding: float
     keep_outliers: bool
 
@@ -54,12 +56,15 @@ class Readings:
             data.values.copy(),
         )
         keep = model.problem.experiments[index].outliers == "keep"
+        stuck = np.zeros(len(values), dtype=bool)
         if as_given:
-            return cls(neighbours, values, 0.0, keep)
+            return cls(neighbours, values, stuck, 0.0, keep)
         if not keep:
             wild, medians = instruments.wild_values(neighbours, values)
             values[wild] = medians
-        return cls(neighbours, values, instruments.rounding_step(neighbours, data.values), keep)
+            stuck = instruments.stuck_values(neighbours, values)
+        rounding = instruments.rounding_step(neighbours, data.values)
+        return cls(neighbours, values, stuck, rounding, keep)
 
 
 def posterior_step(
@@ -116,9 +121,9 @@ def reviewed(
         least = max(rounding, of_stated if sigma == Sigma.STATED else 0.0)
         groups.append(Group(entries, each.neighbours, sigma, each.keep_outliers, rounding, least))
     patched = np.concatenate([d.values - r.values for d, r in zip(data, readings, strict=True)])
-    return ReviewedStep(
-        search, groups, weights, patched, partial(_mesh_error, search, model, data), has_fields
-    )
+    stuck = np.concatenate([each.stuck for each in readings])
+    mesh_error = partial(_mesh_error, search, model, data)
+    return ReviewedStep(search, groups, weights, patched, stuck, mesh_error, has_fields)
 
 
 def _mesh_error(

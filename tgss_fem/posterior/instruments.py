@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import special
 
@@ -27,6 +29,8 @@ LEAST_CORRELATION = 0.1
 _PRIOR_TAILS = 2.0
 # An outlier also stands out among the errors of so many neighbours. A real feature lifts them too.
 _NEIGHBOURS = 12
+# An end of the range is piled up if it has so many times the values of each of so many next levels.
+_PILE, _NEXT_LEVELS = 3, 3
 # From this many data on, neighbours are near enough to say something of one another.
 DENSE = 200
 # Correlated noise is told from a misfit by fading within so many neighbours.
@@ -40,7 +44,8 @@ _MEDIAN, _MEDIAN_EFFICIENCY = 0.6745, 0.37
 
 def wild_values(neighbours: Neighbours, values: Array) -> tuple[Array, Array]:
     """Which values are further from their neighbours' median than the bulk of all values is wide,
-    and those medians. It needs no fit, so it can protect the start.
+    and those medians. It needs no fit, so it can protect the start. A cluster of them is peeled
+    from its corners inwards.
     """
     if neighbours.count < DENSE:
         return np.zeros(0, dtype=int), np.zeros(0)
@@ -48,9 +53,31 @@ def wild_values(neighbours: Neighbours, values: Array) -> tuple[Array, Array]:
     far = np.flatnonzero(np.abs(values - (low + high) / 2) > high - low)
     if not high > low or not neighbours.comm.allreduce(len(far)):
         return far[:0], np.zeros(0)
-    medians = np.median(neighbours.around(far, _NEIGHBOURS)(values), axis=1)
-    wild = np.abs(values[far] - medians) > high - low
-    return far[wild], medians[wild]
+    around, tamed = neighbours.around(far, _NEIGHBOURS), values.copy()
+    for _ in range(_NEIGHBOURS):
+        medians = np.median(around(tamed), axis=1)
+        wild = np.abs(tamed[far] - medians) > high - low
+        if not neighbours.comm.allreduce(wild.sum()):
+            break
+        tamed[far[wild]] = medians[wild]
+    changed = np.flatnonzero(tamed != values)
+    return changed, tamed[changed]
+
+
+def stuck_values(neighbours: Neighbours, values: Array) -> Array:
+    """Which values sit at an end of the range far more often than at the levels next to it, as
+    when a sensor saturates or is dead. Noise thins out towards its extremes.
+    """
+    comm, stuck = neighbours.comm, np.zeros(len(values), dtype=bool)
+    for signed in (values, -values) if neighbours.count >= DENSE else ():
+        level, members = np.inf, []
+        for _ in range(1 + _NEXT_LEVELS):
+            level = float(reduced(comm, signed[signed < level].max(initial=-np.inf), MPI.MAX))
+            members.append(signed == level)
+        at_end, *next_to_it = reduced(comm, np.sum(members, axis=1))
+        if _PILE * (1 + max(next_to_it)) <= at_end < neighbours.count / 2:
+            stuck |= members[0]
+    return stuck
 
 
 def outliers(
@@ -60,6 +87,8 @@ def outliers(
     freedom: float,
     stated: bool,
     of_mesh: Array,
+    wild: Array,
+    stuck: Array,
 ) -> Array:
     """Which data are too far from what the others predict, and from their neighbours.
 
@@ -69,6 +98,8 @@ def outliers(
         freedom: The degrees of freedom that the fit leaves.
         stated: σ was given, so the noise is not taken to be smaller.
         of_mesh: The mesh's own error. What it could cause nearby is not the instrument's fault.
+        wild: These do not excuse their neighbours.
+        stuck: These are judged together: all are outliers if their errors are twice the noise.
     """
     standard = errors / np.sqrt(1 + doubts)
     (median,) = neighbours.quantiles(np.abs(standard), [0.5])
@@ -79,10 +110,14 @@ def outliers(
     found = np.abs(errors) > limits
     if limit > 0 and neighbours.comm.allreduce(found.sum()):
         around = neighbours.around(np.flatnonzero(found), _NEIGHBOURS)
-        local = np.median(np.abs(around(standard)), axis=1) / _MEDIAN
+        sizes = np.ma.masked_invalid(np.abs(around(np.where(wild | stuck, np.nan, standard))))
+        local = np.ma.filled(np.ma.median(sizes, axis=1), 0.0) / _MEDIAN if len(sizes) else 0.0
         excuse = np.maximum(np.abs(around(of_mesh)).max(axis=1), np.abs(of_mesh[found]))
         limits = limits[found] * np.maximum(local / scale, 1)
         found[found] = np.abs(errors[found]) > np.hypot(limits, excuse)
+    square, count = reduced(neighbours.comm, [standard[stuck] @ standard[stuck], stuck.sum()])
+    if square > count * (_PRIOR_TAILS * scale) ** 2:
+        found |= stuck
     return found & (limit > 0)
 
 

@@ -98,16 +98,19 @@ class _Data:
 
     Attributes:
         patched: What must be added to the equation's data to give the measured ones.
+        stuck: Which may be those of a saturated or dead sensor.
         dropped: 1 for an outlier.
         doubts: For an outlier, the variance of its prediction when it was dropped.
     """
 
     patched: Array
-    dropped: Array
+    stuck: Array
+    dropped: Array = field(init=False)
     doubts: Array = field(init=False)
     mesh_error: Array = field(init=False)
 
     def __post_init__(self) -> None:
+        self.dropped = 1.0 * ((self.patched != 0) | self.stuck)
         self.doubts, self.mesh_error = np.zeros((2, len(self.patched)))
 
 
@@ -116,6 +119,7 @@ class ReviewedStep(Step):
 
     Args:
         patched: Where wild values were replaced in the equation's data, what was taken from them.
+        stuck: These are left out too, until a review finds them sound.
         mesh_error: The exact model's data less the mesh's, at a point.
         has_fields: Without any nothing can be overfitted, so the first search takes the data to
             be precise. From a far start it would else settle for calling the misfit noise.
@@ -127,11 +131,12 @@ class ReviewedStep(Step):
         groups: Sequence[Group],
         weights: Array,
         patched: Array,
+        stuck: Array,
         mesh_error: Callable[[Point], Array],
         has_fields: bool,
     ) -> None:
         self.search, self.groups, self._weights = search, groups, weights
-        self._mesh_error, self.data = mesh_error, _Data(patched, 1.0 * (patched != 0))
+        self._mesh_error, self.data = mesh_error, _Data(patched, stuck)
         count = len(groups)
         self.findings = Findings(
             [0.0] * count, [1.0] * count, [0.0] * count, [False] * count, [False] * count
@@ -272,8 +277,10 @@ class ReviewedStep(Step):
         freedom = float(reduced(comm, np.sum(~dropped) - share.sum()))
         errors = residuals[own] / (1 - share)
         mesh = np.sqrt(self._weights[own]) * self.data.mesh_error[own]
+        stated, wild = group.sigma == Sigma.STATED, dropped & (self.data.patched[own] != 0)
+        stuck = dropped & self.data.stuck[own]
         found = instruments.outliers(
-            group.neighbours, errors, doubts, freedom, group.sigma == Sigma.STATED, mesh
+            group.neighbours, errors, doubts, freedom, stated, mesh, wild, stuck
         )
         self.data.dropped[own], self.data.doubts[own] = found, doubts
         return bool(comm.allreduce(np.sum(found != dropped)))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
 from tgss_fem.inverse.conclusion import Conclusion
@@ -23,8 +24,9 @@ from tgss_fem.unknowns.shapes import FieldBlock
 # A fault of the input is named if the data show it by this many standard deviations, which under
 # the prior is chance once in a million times. It must also be large enough to matter.
 SIGNIFICANT, _LEAST_FAULT = 5.0, 0.02
-# Beforehand, such a fault is thought to be of about this size.
-_FAULT_SD = 0.5
+# Beforehand, such a fault is thought to be of about this size. With no field to imitate it, the
+# data alone can speak, also for a wrong sign.
+_FAULT_SD, _ANY_FAULT_SD = 0.5, 10.0
 _MOST_EXPERIMENTS = 4
 # A fault that is not there may seem to explain this share of the fields' energy under their prior,
 # and of any pattern in the residual.
@@ -60,6 +62,7 @@ def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[
     dense = [i for i, (d, n) in pairs if d.count >= max(DENSE, 2 * n.parameters) or not run.fields]
     signal = sum(each.parameters for each in found.summary.fields)
     signal += sum(n.pattern * data.count for n, data in zip(found.noises, run.data, strict=True))
+    beforehand = _FAULT_SD if run.fields else _ANY_FAULT_SD
     least = math.sqrt(SIGNIFICANT**2 + _FEIGNED * signal)
 
     def evidence(index: int, suspect: Suspect, fresh: bool = False) -> tuple[float, float]:
@@ -67,8 +70,12 @@ def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[
         term, sensors = np.zeros(len(at.value.array_r)), at.operator.channels[index].sensors
         term[at.operator.parts[index]] = sensors.observe(suspect.change)
         effect = found.step.search.effect(run.fitting.equation, found.point, term, fresh)
-        size, sd = _discounted(run, found, effect).posterior(0.0, _FAULT_SD)
-        return abs(size) / sd * (abs(size) > _LEAST_FAULT), size
+        size, sd = _discounted(run, found, effect).posterior(0.0, beforehand)
+        shown, noise = abs(size) / sd * (abs(size) > _LEAST_FAULT), found.summary.noises[index]
+        if not run.fields and (noise.rejected or index in run.without_sigma):
+            kept = 1 - found.step.data.dropped[found.step.groups[index].entries]
+            shown = _studentised(shown, reduced(run.nodes.comm, kept.sum()) - noise.parameters)
+        return shown, size
 
     best, accused = least, None
     for index in dense[:_MOST_EXPERIMENTS]:
@@ -87,6 +94,18 @@ def wrong_input(run: Run, found: Conclusion, at: DataLinearization) -> Iterator[
             "the result may be making up for a fault there. Check it, or have it estimated: "
             f"{suspect.remedy}."
         )
+
+
+def _studentised(shown: float, freedom: Array | float) -> float:
+    """A σ from the same residual holds the fault too, which can then show by √freedom at most.
+
+    Against what is left without it, the fault follows Student's t. Returns the normal deviate that
+    is as rare.
+    """
+    if freedom < 2 or not shown:
+        return shown
+    t = shown * math.sqrt((freedom - 1) / max(freedom - shown**2, _LEAST_FAULT * freedom))
+    return min(t, float(-special.ndtri(special.stdtr(freedom - 1, -t))))
 
 
 def _discounted(run: Run, found: Conclusion, effect: Effect) -> Effect:
@@ -115,8 +134,9 @@ def features(
     model, comm, mass = run.model, block.comm, block.weights
     grid = block.support.grid
     x = block.coordinates(np.where(block.sought, values, 1.0))
+    highest = values if sd is None else values + 2 * sd
     size, negative, measure = reduced(
-        comm, [mass @ np.abs(values), mass @ np.maximum(-values, 0), mass.sum()]
+        comm, [mass @ np.abs(values), mass @ np.maximum(-highest, 0), mass.sum()]
     )
     if block.name == "c" and negative > 0.02 * size:
         yield (

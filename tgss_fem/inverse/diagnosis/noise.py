@@ -7,6 +7,7 @@ from tgss_fem.inverse.conclusion import Conclusion, Noise
 from tgss_fem.inverse.result import Fit
 from tgss_fem.inverse.run import Run
 from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.posterior.instruments import DENSE
 from tgss_fem.posterior.noise import TOLERATED
 
 # A misfit of up to this many times the stated σ gets a note; a larger one fails the run.
@@ -72,12 +73,17 @@ def leans_on_mesh(found: Conclusion) -> bool:
 
 def _of_instrument(run: Run, found: Conclusion, index: int, fit: Fit) -> Iterator[str]:
     if fit.outliers:
-        dropped = found.step.data.dropped[found.step.groups[index].entries] > 0
+        own = found.step.groups[index].entries
+        dropped = found.step.data.dropped[own] > 0
+        stuck = run.data[index].values[dropped & found.step.data.stuck[own]]
+        levels = sorted(set().union(*run.nodes.comm.allgather(set(stuck.tolist()))))
+        readings = " or ".join(f"{level:g}" for level in levels)
+        cause = f"Many read exactly {readings}, as a saturated or dead sensor does. " * bool(levels)
         places = run.data[index].described(run.nodes, dropped, _NAMED)
         more = ", …" if fit.outliers > len(places) else ""
         count = f"{fit.outliers:,} outliers were" if fit.outliers > 1 else "1 outlier was"
         yield (
-            f"{count} left out: {'; '.join(places)}{more}. "
+            f"{count} left out: {'; '.join(places)}{more}. {cause}"
             'To fit every value, set outliers = "keep".'
         )
     if (factor := found.noises[index].correlation) > 1:
@@ -121,10 +127,15 @@ def _of_misfit(
             f"{sizes}. The mesh's own error, of {fit.mesh_error:.2g}, can explain that, and the "
             "excess was counted as noise. Refine the mesh; if the excess stays, sigma is too small."
         )
-    if not noise.pattern:
-        few = "" if fit.measurements >= 200 else ", or the model lacks something"
+    if not noise.pattern and fit.measurements < DENSE:
         return StopReason.NOISE_FLOOR if large else None, (
-            f"sigma is too small{few}: {sizes}, with no pattern. The larger one was used; give "
+            f"sigma is too small, or the model lacks something: {sizes}, and are too few to tell "
+            "which. The larger one was used. Check the sources, their signs and the boundary "
+            "conditions; if they are right, give that sigma, or leave it out."
+        )
+    if not noise.pattern:
+        return StopReason.NOISE_FLOOR if large else None, (
+            f"sigma is too small: {sizes}, with no pattern. The larger one was used; give "
             "that, or leave sigma out."
         )
     if unresolved:
@@ -137,7 +148,8 @@ def _of_misfit(
     else:
         advice = (
             "No value of the unknowns removes it, so the model lacks something: check the sources, "
-            "the boundary conditions (a flux is positive inwards), the units and the zones"
+            "the boundary conditions (a flux is positive inwards), the units, the zones, and that "
+            "the data are not mirrored (an image's `origin`)"
         )
     return StopReason.STALLED if large else None, (
         f"the residual has a pattern (neighbours correlate by {noise.pattern:.2f}), and {sizes}. "

@@ -20,8 +20,9 @@ from tgss_fem.io.results.stored import FIELDS, Mark, Stored, check_picture, numb
 
 _ENTRY_COLOURS = [to_hex(color_sequences["tab10"][i]) for i in (1, 0, 2, 3, 4, 9, 5, 8)]
 _ZONE_COLOURS = [to_hex(colour) for colour in color_sequences["Set3"]]
-# A camera's dead pixels, in this share, must not take up the scale.
-_WILD = 0.001
+# Dead pixels must not take up the scale. It ends where the values leave the bulk, which lacks this
+# share at each end, by more than the bulk is wide.
+_TAILS = 0.02
 
 
 def draw_check(folder: Path) -> None:
@@ -63,8 +64,9 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
         yield draw_map(body, f"Experiment {number}: source", named(source), scale, overlay)
     for readings in stored.readings(number):
         values = readings.measured
-        low, high = np.quantile(values, [_WILD, 1 - _WILD], method="nearest")
-        scale = spanning(values.clip(low, high), colours="inferno", level=True)
+        low, high = np.quantile(values, [_TAILS, 1 - _TAILS], method="nearest")
+        tame = (2 * low - high <= values) & (values <= 2 * high - low) | (low == high)
+        scale = spanning(values[tame], colours="inferno", level=True)
         sensors, overlay = Sensors(body, readings.points), Overlay(by_kind(marks))
         yield sensors.draw(f"Experiment {number}: {file}", values, scale, overlay=overlay)
 

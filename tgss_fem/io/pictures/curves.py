@@ -44,8 +44,13 @@ def draw_agreement(readings: Readings, title: str) -> Image.Image:
     axes.plot(fitted[some], measured[some], "o", color=BLUE, ms=5 if len(some) < 200 else 2, mew=0)
     if len(wild := np.flatnonzero(readings.outlier)):
         wild = wild[thinned(len(wild), MOST_DOTS)]
-        shown = fitted[wild], np.clip(measured[wild], *ends)
-        (canvas.legend["outlier, left out"],) = axes.plot(*shown, **OUTLIER)
+        shown = np.clip(measured[wild], *ends)
+        sides = np.sign(measured[wild] - shown)
+        for side, marker, where in (0, "o", ""), (1, "^", "far above, "), (-1, "v", "far below, "):
+            if (own := sides == side).any():
+                (line,) = axes.plot(fitted[wild][own], shown[own], **OUTLIER)
+                line.set(marker=marker)
+                canvas.legend[f"outlier, {where}left out"] = line
     return canvas.image()
 
 

@@ -11,7 +11,7 @@ from tgss_fem.physics.model import Suspect
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.states import State
 
-_FACTOR = "were changed by {:+.2g} %"
+_FACTOR = "were changed by about {:+.0f} %"
 
 
 def suspects(nodes: Nodes, loading: Loading, bias: object, state: State) -> Iterator[Suspect]:

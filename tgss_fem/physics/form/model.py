@@ -174,7 +174,7 @@ class FormModel(Model):
             assert load is not None
             remedy = "multiply it by a Constant, and add that to the unknowns"
             key = f"the known load of {state.balance.key}"
-            yield Suspect(key, state.solve(load), "were changed by {:+.2g} %", remedy)
+            yield Suspect(key, state.solve(load), "were changed by about {:+.0f} %", remedy)
 
     def mesh_errors(
         self, values: Values, states: Sequence[State], data: Sequence[Observations]
