@@ -46,7 +46,7 @@ def test_the_fast_path_equals_the_derived_one(cell, ambient, monkeypatch):
         assert type(operator.physics.balances[0].terms[1]) is kind
         h, w = (s.vector(rng.normal(size=s.size)) for s in (operator.domain, operator.codomain))
         found.append([v.array.copy() for v in (at.value, at.derivative(h), at.adjoint(w))])
-        monkeypatch.setattr(FormTerm, "fastest", lambda term: term)
+        monkeypatch.setattr(FormTerm, "fastest", lambda term, m=None: term)
     for fast, derived in zip(*found, strict=True):
         assert_allclose(fast, derived, atol=1e-7 * np.abs(derived).max())
 
