@@ -13,13 +13,19 @@ from pathlib import Path
 
 from tgss_fem.cli.environment import limit_threads
 
+# A run of fewer seconds is the median of three.
+BRIEF = 2.0
+
 
 @cache
 def measured(*task: object, ranks: int = 1) -> dict[str, float]:
     mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     launcher = [mpirun, "-n", ranks] if ranks > 1 else []
     command = [*launcher, sys.executable, Path(__file__).with_name("measure.py"), *task]
-    return json.loads(subprocess.check_output(list(map(str, command))))
+    runs: list[dict[str, float]] = []
+    while not runs or (runs[0]["seconds"] < BRIEF and len(runs) < 3):
+        runs.append(json.loads(subprocess.check_output(list(map(str, command)))))
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
 def show(case: str, run: dict[str, float], other: dict[str, float] | None = None) -> None:
@@ -67,6 +73,7 @@ def priors(large: bool) -> None:
 def camera(large: bool) -> None:
     run = measured("camera", width := 640 if large else 160)
     show(f"image of width {width}", run, {"seconds": run["forward"]})
+    show("  without pictures", measured("camera", width, "--no-plots"))
 
 
 def growth(large: bool) -> None:
