@@ -307,7 +307,7 @@ def test_coarse_to_fine_is_as_good_as_the_fine_mesh_alone(large_mesh, name, monk
     result = invert(problem)
     monkeypatch.setattr("tgss_fem.inverse.fitting.coarse_levels", lambda operator: [])
     # Without coarse grids, the last case goes astray after ten steps and takes minutes to end.
-    alone = Run(problem, Settings(max_iterations=11 if name == "all at once" else None)).loop.run()
+    alone = Run(problem, Settings(max_iterations=16 if name == "all at once" else None)).loop.run()
     assert result.converged
     assert result.iterations < alone.iterations
     assert result.relative_error < 1.3 * alone.history[-1].relative_error

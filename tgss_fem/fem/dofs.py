@@ -13,6 +13,7 @@ import ufl
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import integrals, owned_size
 from tgss_fem.fem.location import Located
+from tgss_fem.fem.meshes import nodes_of_cells
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.hashing import mix
@@ -125,9 +126,7 @@ class Dofs:
         """Where points (n, d) of the reference cell lie in each local cell: (cells, n, 3)."""
         mesh = self.nodes.mesh
         element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        return (
-            element.tabulate(0, reference)[0, :, :, 0] @ mesh.geometry.x[mesh.geometry.dofmaps[0]]
-        )
+        return element.tabulate(0, reference)[0, :, :, 0] @ mesh.geometry.x[nodes_of_cells(mesh)]
 
     @cached_property
     def centres(self) -> Array:
@@ -219,9 +218,10 @@ class Dofs:
         """Points are located among the cells' corners, which is not enough in a curved cell."""
         reference = located.weights @ basix.geometry(self.parts[0].element.cell_type)
         geometry = self.nodes.mesh.geometry
-        if geometry.cmaps[0].degree > 1:
-            x = geometry.x[:, : geometry.dim]
+        cmap = geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap  # DOLFINx 0.10
+        if cmap.degree > 1:
+            x, nodes = geometry.x[:, : geometry.dim], nodes_of_cells(self.nodes.mesh)
             for row, cell in enumerate(located.cells):
                 point = points[row : row + 1, : geometry.dim].copy()
-                reference[row] = geometry.cmaps[0].pull_back(point, x[geometry.dofmaps[0][cell]])
+                reference[row] = cmap.pull_back(point, x[nodes[cell]])
         return reference

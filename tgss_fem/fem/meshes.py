@@ -16,6 +16,8 @@ from tgss_fem.parallel import Array, Comm, together
 
 # The least memory that an inversion takes for each cell, by dimension.
 _BYTES_PER_CELL = {1: 400, 2: 400, 3: 300}
+# More cells than meet at any facet. DOLFINx 0.10 takes no None for that.
+_MANY_LINKS = 1000
 # Basix numbers the corners of these cells in another order than VTK; each map is its own inverse.
 VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
@@ -61,7 +63,7 @@ def mesh_from_arrays(comm: Comm, cell_type: str, points: Array, cells: Array) ->
     element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
     cells = cells[:, VTK_ORDER.get(cell_type, slice(None))]
     # Networks of rods and joined sheets have facets with more than two cells.
-    links = 2 if points.shape[1] == len(basix.topology(element.cell_type)) - 1 else None
+    links = 2 if points.shape[1] == len(basix.topology(element.cell_type)) - 1 else _MANY_LINKS
     partitioner = None
     if comm.size > 1:
         partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, links)
