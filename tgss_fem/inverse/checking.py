@@ -18,6 +18,7 @@ from tgss_fem.physics.form.problem import FormProblem
 from tgss_fem.physics.problems import AnyProblem, measured_model
 
 _SOLVER_TOLERANCE = 1e-12
+# How far a start at which the state is 0 is moved; any change well above rounding serves.
 _ASIDE = 0.1
 
 

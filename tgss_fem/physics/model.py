@@ -17,6 +17,9 @@ from tgss_fem.physics.states import Physics, State
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 from tgss_fem.unknowns.vector import Unknowns, Values
 
+# The `fault` of a `Suspect` that may be off by a factor.
+IN_PERCENT = "were changed by about {:+.0f} %"
+
 
 @dataclass(frozen=True)
 class Suspect:

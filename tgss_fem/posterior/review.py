@@ -145,6 +145,7 @@ class ReviewedStep(Step):
         if not has_fields:
             self.findings.variances = [1.0 if g.sigma == Sigma.STATED else _PRECISE for g in groups]
         self._has_fields = has_fields
+        self._stated = np.array([group.sigma == Sigma.STATED for group in groups])
         self._apply()
 
     @property
@@ -222,8 +223,7 @@ class ReviewedStep(Step):
         """An excess with a pattern is no noise. If a slight change of the fields removes it, the
         prior had left it, and not the model; then the stated σ stands.
         """
-        stated = np.array([group.sigma == Sigma.STATED for group in self.groups])
-        doubted = stated & (self.search.noise_factors > TOLERATED)
+        doubted = self._stated & (self.search.noise_factors > TOLERATED)
         doubted &= np.array(self.findings.patterns) > 0
         if not (self._has_fields and doubted.any()):
             return False
@@ -235,8 +235,7 @@ class ReviewedStep(Step):
 
     def _reviewed_sigmas(self) -> bool:
         """A stated σ that was found too small on the way is tested again at the mode."""
-        stated = np.array([group.sigma == Sigma.STATED for group in self.groups])
-        largest = float(np.max(self.search.noise_factors**2 * stated))
+        largest = float(np.max(self.search.noise_factors**2 * self._stated))
         again = largest > _SETTLED_FACTOR and not self.findings.retested
         self.findings.retested |= again
         return again

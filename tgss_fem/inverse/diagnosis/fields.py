@@ -27,6 +27,8 @@ SIGNIFICANT, _LEAST_FAULT = 5.0, 0.02
 # Beforehand, such a fault is thought to be of about this size. With no field to imitate it, the
 # data alone can speak, also for a wrong sign.
 _FAULT_SD, _ANY_FAULT_SD = 0.5, 10.0
+# A linear model of a fault is taken to leave at least this share of the residual's squares.
+_LEAST_LEFT = 0.02
 _MOST_EXPERIMENTS = 4
 # A fault that is not there may seem to explain this share of the fields' energy under their prior,
 # and of any pattern in the residual.
@@ -104,7 +106,7 @@ def _studentised(shown: float, freedom: Array | float) -> float:
     """
     if freedom < 2 or not shown:
         return shown
-    t = shown * math.sqrt((freedom - 1) / max(freedom - shown**2, _LEAST_FAULT * freedom))
+    t = shown * math.sqrt((freedom - 1) / max(freedom - shown**2, _LEAST_LEFT * freedom))
     return min(t, float(-special.ndtri(special.stdtr(freedom - 1, -t))))
 
 

@@ -7,11 +7,9 @@ import numpy as np
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.parallel import reduced
 from tgss_fem.physics.builtin.loadings import Loading
-from tgss_fem.physics.model import Suspect
+from tgss_fem.physics.model import IN_PERCENT, Suspect
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.states import State
-
-_FACTOR = "were changed by about {:+.0f} %"
 
 
 def suspects(nodes: Nodes, loading: Loading, bias: object, state: State) -> Iterator[Suspect]:
@@ -23,7 +21,7 @@ def suspects(nodes: Nodes, loading: Loading, bias: object, state: State) -> Iter
         if not term.unknowns and (residual := term.residual(state.u)) is not None:
             kind = name.rpartition(".")[2]
             remedy = f'declare [unknown.power] and write {kind} = "power * (…)"'
-            yield Suspect(name, -state.solve(residual), _FACTOR, remedy)
+            yield Suspect(name, -state.solve(residual), IN_PERCENT, remedy)
     for name, held in loading.held.items():
         remedy = 'declare [unknown.level] and write value = "level"'
         yield Suspect(name, state.lifted(spread * held), "were changed by {:+.2g}", remedy, spread)

@@ -22,7 +22,7 @@ from tgss_fem.physics.form.matrices import Matrices
 from tgss_fem.physics.form.measuring import Measuring, Observer
 from tgss_fem.physics.form.pieces import Cutter, Summands, compiling
 from tgss_fem.physics.form.problem import FormProblem
-from tgss_fem.physics.model import Model, Suspect, Vector, check_outliers
+from tgss_fem.physics.model import IN_PERCENT, Model, Suspect, Vector, check_outliers
 from tgss_fem.physics.states import Physics, State
 from tgss_fem.unknowns.vector import Unknowns, Values
 
@@ -174,7 +174,7 @@ class FormModel(Model):
             assert load is not None
             remedy = "multiply it by a Constant, and add that to the unknowns"
             key = f"the known load of {state.balance.key}"
-            yield Suspect(key, state.solve(load), "were changed by about {:+.0f} %", remedy)
+            yield Suspect(key, state.solve(load), IN_PERCENT, remedy)
 
     def mesh_errors(
         self, values: Values, states: Sequence[State], data: Sequence[Observations]
