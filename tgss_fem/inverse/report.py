@@ -79,6 +79,7 @@ def reconstruction(run: Run) -> Reconstruction:
         and start_fits
         and not any(each.differs for each in (whole.noises if whole else ())),
         notes=(*notes, *diagnosis),
+        intervals="reliable" if found else "none",
         history=result.history,
         problem=run.problem,
         settings=result.settings,

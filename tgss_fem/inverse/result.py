@@ -70,6 +70,7 @@ class Reconstruction:
         constant: The constant that fits best, if that was the start.
         constant_fits: That constant already explains the data.
         notes: What the user should know before trusting c.
+        intervals: "reliable", "unreliable" or "none". If they are unreliable, a note says why.
     """
 
     c: dolfinx.fem.Function
@@ -93,6 +94,7 @@ class Reconstruction:
     problem: AnyProblem = field(repr=False)
     settings: Settings
     unknowns: Mapping[str, Estimate] = field(default_factory=dict)
+    intervals: str = "none"
 
     @property
     def converged(self) -> bool:
