@@ -58,6 +58,10 @@ class Experiment:
         boundary: The boundary is insulated wherever neither these nor the problem's apply.
         bias: What each sensor adds to u.
         outliers: "drop" to have them found and left out, or "keep".
+        relative_sigma: The noise as a share of each reading, added in quadrature to `sigma`.
+        noise: The instrument's name. Experiments that give the same one share one noise model.
+        sigma_fixed: Use σ as stated, whatever the data show.
+        correlation: "estimate" to allow for correlated noise where the data show it, or "none".
     """
 
     data: "Measurements | dolfinx.fem.Function | None" = None
@@ -68,6 +72,10 @@ class Experiment:
     points: Sequence[PointSource] = ()
     bias: Value = 0.0
     outliers: str = "drop"
+    relative_sigma: float | None = None
+    noise: str | None = None
+    sigma_fixed: bool = False
+    correlation: str = "estimate"
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,10 @@ class FormExperiment:
         reference: The same measurements, taken where the unknowns were at their start. Only the
             change from them is then fitted, so an error that repeats drops out.
         outliers: "drop" to have them found and left out, or "keep".
+        relative_sigma: The noise as a share of each reading, added in quadrature to `sigma`.
+        noise: The instrument's name. Experiments that give the same one share one noise model.
+        sigma_fixed: Use σ as stated, whatever the data show.
+        correlation: "estimate" to allow for correlated noise where the data show it, or "none".
     """
 
     residual: ufl.Form
@@ -58,6 +62,10 @@ class FormExperiment:
     component: int | Sequence[int] | None = None
     reference: "ArrayLike | dolfinx.fem.Function | None" = None
     outliers: str = "drop"
+    relative_sigma: float | None = None
+    noise: str | None = None
+    sigma_fixed: bool = False
+    correlation: str = "estimate"
     _seen: list[tuple[Any, int]] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
