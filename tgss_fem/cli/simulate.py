@@ -10,6 +10,7 @@ from tgss_fem.cli.progress import say
 from tgss_fem.io.locks import holding_file
 from tgss_fem.io.problem.loading import naming
 from tgss_fem.io.problem.reading import read_problem_file
+from tgss_fem.io.results.wording import percent
 from tgss_fem.io.synthetic.files import plan, write_data, write_problem
 from tgss_fem.io.synthetic.simulation import simulate
 from tgss_fem.parallel import Comm, from_root, on_root
@@ -30,7 +31,10 @@ def write_synthetic(comm: Comm, source: Path, folder: Path | None, seed: int) ->
         entries = []
         for path, entry, data in zip(paths, file.experiment, simulated, strict=True):
             entries.append(write_data(path, entry, data))
-            noise = f"noise of sigma = {entry.sigma}" if entry.sigma else "no noise"
+            parts = [f"sigma = {entry.sigma}"] if entry.sigma else []
+            if entry.relative_sigma is not None:
+                parts.append(f"{percent(entry.relative_sigma)} of the reading")
+            noise = f"noise of {' and '.join(parts)}" if parts else "no noise"
             say(
                 comm,
                 f"{path}: {np.isfinite(data.values).sum():,} synthetic measurements with {noise}",

@@ -45,6 +45,24 @@ class Measurements:
         return f"point {index}"
 
 
+@dataclass(frozen=True, eq=False)
+class _Relative:
+    """A σ that grows with the reading. It may stand wherever a `sigma` is passed.
+
+    Attributes:
+        readings: Those of the instrument, where the values are something else.
+    """
+
+    absolute: object
+    share: float
+    readings: Array | None
+
+
+def stated_sigma(sigma: object, share: float | None, readings: Array | None = None) -> object:
+    """An experiment's `sigma` and `relative_sigma` as one. `check_weights` must follow."""
+    return sigma if share is None else _Relative(sigma, float(share), readings)
+
+
 @dataclass(frozen=True)
 class Observations:
     """This rank's measurements of one experiment.
@@ -101,6 +119,22 @@ class Observations:
         return Sensors(self.matrix, positions, weights, self.keys)
 
 
+def check_weights(nodes: Nodes, data: Observations, share: float | None, key: str) -> None:
+    """Refuse readings to which a `relative_sigma` gives no usable σ. Collective."""
+    if share is None or data.sigma is None:
+        return
+    for bad, fault, remedy in (
+        (data.sigma < 1 / LARGEST, "a reading of 0 no noise", "add a small sigma beside it"),
+        (data.sigma > LARGEST, f"a σ above {LARGEST:g}", "give a smaller share"),
+    ):
+        if count := nodes.comm.allreduce(int(bad.sum())):
+            (place,) = data.described(nodes, bad, 1)
+            more = f", and {count - 1:,} more" if count > 1 else ""
+            raise InputError(
+                f"{key}.relative_sigma: {float(share):g} gives {fault} ({place}{more}); {remedy}"
+            )
+
+
 def observations(nodes: Nodes, data: object, sigma: object, key: str) -> Observations:
     if isinstance(data, Measurements):
         return at_places(nodes, data, sigma, key, None)
@@ -115,7 +149,7 @@ def observations(nodes: Nodes, data: object, sigma: object, key: str) -> Observa
         return at_places(nodes, Measurements(points, values, distributed=True), sigma, key, indices)
     values = at_nodes(nodes, data, f"{key}.data")
     with together(nodes.comm):
-        sigmas = _sigmas(sigma, np.ones(nodes.owned, dtype=bool), key)
+        sigmas = _sigmas(sigma, values, key)
     return Observations(None, nodes.positions, values, sigmas, nodes.keys, nodes.count)
 
 
@@ -146,14 +180,22 @@ def listed_values(nodes: Nodes, values: Array, sigma: object, key: str) -> Obser
     )
 
 
-def _sigmas(sigma: object, needed: Array, key: str) -> Array | None:
+def _sigmas(sigma: object, values: Array, key: str) -> Array | None:
     if sigma is None:
         return None
+    given = sigma
+    if isinstance(sigma, _Relative):
+        given = 0.0 if sigma.absolute is None else sigma.absolute
     try:
-        sigmas = np.broadcast_to(as_floats(sigma), len(needed))
+        sigmas = np.broadcast_to(as_floats(given), len(values))
     except (TypeError, ValueError):
         raise InputError(f"{key}.sigma: give a number, or one for each measurement") from None
-    used = sigmas[needed]
+    used = sigmas[~np.isnan(values)]
+    if isinstance(sigma, _Relative):
+        used = used[used != 0]  # these have no absolute part
+        readings = values if sigma.readings is None else sigma.readings
+        with np.errstate(over="ignore"):  # `check_weights` reports it
+            sigmas = np.hypot(sigmas, sigma.share * readings)
     if used.any() and len(bad := used[~((used >= 1 / LARGEST) & (used <= LARGEST))]):
         raise InputError(
             f"{key}.sigma holds {bad[0]:g}; give numbers from {1 / LARGEST:g} to {LARGEST:g}, "
@@ -179,7 +221,7 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
             if not needed <= points.shape[1] <= 3:
                 raise InputError(f"{key}.data has {points.shape[1]} coordinates; give {needed}")
             table[:, : points.shape[1]], table[:, 3] = points, values
-            sigmas = _sigmas(sigma, ~np.isnan(values), key)
+            sigmas = _sigmas(sigma, values, key)
             table[:, 4] = 0 if sigmas is None else sigmas
         if np.isinf(values).any():
             raise InputError(f"{key}.data holds an infinite value; write NaN for a missing one")
@@ -198,7 +240,8 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
 
 def _has_sigma(comm: Comm, sigma: object, own: Array, key: str) -> bool:
     """Whether σ is stated; `own` holds this rank's. Ranks with no measurements have no say."""
-    kind = "left out" if sigma is None else "positive" if own.any() else "0"
+    positive = isinstance(sigma, _Relative) or own.any()
+    kind = "left out" if sigma is None else "positive" if positive else "0"
     kinds = sorted({kind for kind, count in comm.allgather((kind, len(own))) if count})
     if len(kinds) > 1:
         raise InputError(f"{key}.sigma is {' and '.join(kinds)} on different ranks; choose one")

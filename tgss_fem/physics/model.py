@@ -7,7 +7,6 @@ from typing import Any
 
 import dolfinx
 
-from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
 from tgss_fem.linalg.system import System
@@ -133,8 +132,3 @@ class Model(ABC):
         """The quantity named c at the owned nodes, if there is one."""
         block = self.unknowns.get("c")
         return None if block is None else block.at_nodes(values["c"])
-
-
-def check_outliers(choice: str, key: str) -> None:
-    if choice not in ("drop", "keep"):
-        raise InputError(f'{key}.outliers is {choice!r}; give "drop" or "keep"')

@@ -28,7 +28,7 @@ _TABLES: dict[tuple[str, ...], tuple[type[schema.Table], str]] = {
     ("simulate",): (schema.SimulateTable, "under [simulate]"),
 }
 _SYNONYMS = {
-    **{"conductivity": "diffusion", "noise": "sigma", "std": "sigma", "f": "source"},
+    **{"conductivity": "diffusion", "std": "sigma", "f": "source"},
     **{"dirichlet": "value", "neumann": "flux", "robin": "transfer", "min": "lower"},
     **{"max": "upper", "path": "file", "column": "field", "measurements": "data"},
     **{"std_dev": "sd", "position": "at", "wells": "point", "offset": "bias"},

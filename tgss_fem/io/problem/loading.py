@@ -21,6 +21,7 @@ from tgss_fem.iteration.settings import Settings
 from tgss_fem.parallel import Array, Comm, from_root, on_root
 from tgss_fem.physics.builtin.declarations import KEYS_OF_C
 from tgss_fem.physics.builtin.problem import Experiment, Problem
+from tgss_fem.physics.noise_keys import NOISE_KEYS
 from tgss_fem.unknowns.declaration import Unknown
 
 
@@ -67,7 +68,7 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
                 points=entries.points(entry.point, f"experiment[{number}].point"),
                 source=entries.value(entry.source),
                 bias=entries.value(entry.bias),
-                outliers=entry.outliers,
+                **{key: getattr(entry, key) for key in NOISE_KEYS},
             )
             if with_data:
                 with checked():

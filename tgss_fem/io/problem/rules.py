@@ -13,6 +13,7 @@ from tgss_fem.io.problem import schema
 from tgss_fem.io.problem.faults import Fault, Location, intended_key, shown
 from tgss_fem.io.problem.schema import MAX_CELLS, MAX_REFINE, is_number, unquote_hint
 from tgss_fem.iteration.settings import METHODS, setting_faults
+from tgss_fem.physics.noise_keys import noise_faults
 from tgss_fem.quoting import suggestion
 
 Raw = dict[str, Any]
@@ -43,6 +44,7 @@ def rule_faults(document: Raw, simulate: bool) -> Iterator[Fault]:
                 "nothing drives it, so u = ambient whatever c is; give a source, "
                 "a boundary flux or a fixed value other than ambient",
             )
+    yield from _noise_faults(entries_in(document, "experiment", ()))
     yield from _solver_faults(table_in(document, "solver"))
 
 
@@ -105,6 +107,23 @@ def _experiment_faults(experiment: Raw, at: Location, simulate: bool) -> Iterato
     is_grid = "extent" in meant_keys(data, schema.DataFile) or "pixels" in experiment
     for key, message in misplaced_keys(data, is_grid):
         yield Fault((*at, "data", key), message)
+
+
+def _noise_faults(experiments: list[tuple[Location, Raw]]) -> Iterator[Fault]:
+    # A misspelt key counts as the one that was meant, so that one slip is one fault.
+    tables = [
+        {
+            intended_key(key, schema.Experiment) or key: value
+            for key, value in table.items()
+            if key not in schema.Experiment.model_fields
+        }
+        | table
+        for _, table in experiments
+    ]
+    for index, key, message in noise_faults(tables, shown):
+        at, table = experiments[index]
+        if key in table or key not in tables[index]:
+            yield Fault((*at, key), message)
 
 
 def _boundary_faults(boundary: Raw, at: Location, mesh: Raw) -> Iterator[Fault]:

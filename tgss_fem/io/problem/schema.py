@@ -232,23 +232,27 @@ class Boundary(Table):
 Boundaries = Annotated[list[Boundary], BeforeValidator(_one_or_more)]
 
 
-class Experiment(Table):
-    source: AnyValue = 0.0
-    bias: AnyValue = 0.0
-    outliers: Literal["drop", "keep"] = "drop"
-    point: Annotated[list[Point], BeforeValidator(_one_or_more)] = Field(default_factory=list)
-    data: Annotated[DataFile, BeforeValidator(_file_table)] | None = None
-    sigma: Annotated[float | str, PlainValidator(_sigma)] | None = None
-    boundary: Boundaries = Field(default_factory=list)
-    sensors: Annotated[Path | int, PlainValidator(_sensors)] | None = None
-    pixels: Annotated[tuple[int, int], PlainValidator(_pixels)] | None = None
-
-
-# `setting_faults` checks the types and ranges of these, for the Python API as well.
+# `noise_faults` and `setting_faults` check these, for the Python API as well.
 _checked_elsewhere = PlainValidator(lambda value: value)
 _Count = Annotated[int | None, _checked_elsewhere]
 _Constant = Annotated[float | None, _checked_elsewhere]
 _Choice = Annotated[str | None, _checked_elsewhere]
+
+
+class Experiment(Table):
+    source: AnyValue = 0.0
+    bias: AnyValue = 0.0
+    outliers: Annotated[str, _checked_elsewhere] = "drop"
+    point: Annotated[list[Point], BeforeValidator(_one_or_more)] = Field(default_factory=list)
+    data: Annotated[DataFile, BeforeValidator(_file_table)] | None = None
+    sigma: Annotated[float | str, PlainValidator(_sigma)] | None = None
+    relative_sigma: _Constant = None
+    noise: _Choice = None
+    sigma_fixed: Annotated[bool, _checked_elsewhere] = False
+    correlation: Annotated[str, _checked_elsewhere] = "estimate"
+    boundary: Boundaries = Field(default_factory=list)
+    sensors: Annotated[Path | int, PlainValidator(_sensors)] | None = None
+    pixels: Annotated[tuple[int, int], PlainValidator(_pixels)] | None = None
 
 
 class SolverTable(Table):

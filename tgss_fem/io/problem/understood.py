@@ -13,12 +13,12 @@ from tgss_fem.fem.values import at_nodes, in_cells
 from tgss_fem.io.problem.reading import ProblemFile
 from tgss_fem.io.results.marks import as_given
 from tgss_fem.io.results.stored import numbered
-from tgss_fem.io.results.wording import place_text
+from tgss_fem.io.results.wording import percent, place_text
 from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.builtin.boundaries import Locator
 from tgss_fem.physics.builtin.declarations import kind_of
 from tgss_fem.physics.builtin.model import BuiltinModel
-from tgss_fem.physics.builtin.problem import Boundary
+from tgss_fem.physics.builtin.problem import Boundary, Experiment
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.terms import Term
 from tgss_fem.quoting import printable, quoted
@@ -198,13 +198,32 @@ class Understood:
         if count:
             line += f" {self._range(values) or 'of ' + self._first(values)}{missing}"
         yield f"{line}; {self._where(points, closely=True)}" if count else line
-        if experiment.sigma is None:
-            yield "  sigma is to be estimated from the data"
-        elif count:
-            sigma = np.broadcast_to(experiment.sigma, present.shape)[present]
-            yield f"  sigma {self._range(sigma) or '= ' + self._first(sigma)}"
+        if count:
+            yield from self._noise(experiment, present)
         if not (isinstance(experiment.bias, Real) and experiment.bias == 0):
             yield f"  bias = {as_given(experiment.bias)}"
+
+    def _noise(self, experiment: Experiment, present: Array) -> Iterator[str]:
+        parts, share = [], experiment.relative_sigma
+        if experiment.sigma is not None:
+            sigma = np.broadcast_to(experiment.sigma, present.shape)[present]
+            if share is None or self._comm.allreduce(bool(sigma.any())):
+                parts.append(self._range(sigma) or f"= {self._first(sigma)}")
+        if share is not None:
+            text = f"{percent(share)} of the reading"
+            parts.append(f"and {text}, added in quadrature" if parts else f"= {text}")
+        yield f"  sigma {' '.join(parts) or 'is to be estimated from the data'}"
+        if experiment.sigma_fixed:
+            yield "  sigma is used as stated, whatever the data show"
+        if experiment.correlation == "none":
+            yield "  the noise is taken to be uncorrelated"
+        if (name := experiment.noise) is not None:
+            experiments = enumerate(self._model.problem.experiments, start=1)
+            others = [str(n) for n, e in experiments if e.noise == name and e is not experiment]
+            sharing = f"experiment{'s' * (len(others) > 1)} {', '.join(others)}"
+            yield f"  instrument {quoted(name)}: its noise model is shared with " + (
+                sharing if others else "no other experiment"
+            )
 
 
 def measured(data: Measurements | dolfinx.fem.Function | None) -> tuple[Array, Array]:

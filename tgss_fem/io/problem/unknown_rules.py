@@ -8,6 +8,7 @@ from tgss_fem.formulas import name_fault
 from tgss_fem.io.problem import schema
 from tgss_fem.io.problem.faults import Fault, Location
 from tgss_fem.io.problem.rules import Raw, entries_in, meant_keys, table_in
+from tgss_fem.physics.noise_keys import NOISE_KEYS
 from tgss_fem.quoting import closest
 from tgss_fem.unknowns.declaration import declaration_faults, unused_fault
 
@@ -75,7 +76,7 @@ def _formulas(document: Raw) -> Iterator[str]:
         "sensors",
         "tag",
         "where",
-        "outliers",
+        *NOISE_KEYS,
         *schema.UnknownTable.model_fields,
     }
     for table in tables:

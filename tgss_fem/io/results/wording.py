@@ -12,6 +12,10 @@ def with_ends(value: float, low: float, high: float) -> tuple[str, str, str]:
     return f"{value:.{digits}g}", f"{low:.{digits}g}", f"{high:.{digits}g}"
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.6g} %"
+
+
 def place_text(coordinate: float, length: float) -> str:
     """To about a thousandth of the mesh's length."""
     decimals = 3 - int(f"{length:e}".partition("e")[2])

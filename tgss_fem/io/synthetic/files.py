@@ -103,7 +103,7 @@ def write_problem(
         [experiments] if isinstance(experiments, dict) else experiments, entries, strict=True
     ):
         table.update(keys)
-        if all(entry.sigma is None for entry in file.experiment):
+        if all(entry.sigma is None and entry.relative_sigma is None for entry in file.experiment):
             table["sigma"] = 0  # there is no noise to estimate
     note = f"# The data are synthetic: made by `tgss simulate` with seed {seed} from `truth`.\n\n"
     write_text(path, note + tomli_w.dumps(document))

@@ -67,6 +67,9 @@ def simulate(comm: Comm, file: ProblemFile, seed: int, notes: list[str]) -> Iter
         values = np.full(len(points), np.nan)
         values[found] = at_points(nodes, state, "u", inside) + _bias(model, number - 1, inside)
         deviation = sigma if isinstance(entry.sigma, str) else entry.sigma
+        if entry.relative_sigma is not None:
+            absolute = 0.0 if deviation is None else deviation
+            deviation = np.hypot(absolute, entry.relative_sigma * values)
         if deviation is not None:
             values += deviation * random.standard_normal(len(values))
         yield Simulated(points, values, sigma, nodes.axes, extent)

@@ -12,7 +12,7 @@ import ufl
 
 from tgss_fem.errors import InputError, SolveError, collecting_faults
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.observations import Observations, observations
+from tgss_fem.fem.observations import Observations, check_weights, observations, stated_sigma
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.values import at_nodes, in_cells, require
 from tgss_fem.linalg.hashing import standard_normal
@@ -28,7 +28,8 @@ from tgss_fem.physics.builtin.problem import Problem
 from tgss_fem.physics.builtin.suspects import suspects
 from tgss_fem.physics.finer import Finer
 from tgss_fem.physics.matrices import SharedMatrix
-from tgss_fem.physics.model import Model, Suspect, check_outliers
+from tgss_fem.physics.model import Model, Suspect
+from tgss_fem.physics.noise_keys import check_noise_keys
 from tgss_fem.physics.pointwise import Pointwise, is_unknown, pointwise
 from tgss_fem.physics.states import Balance, Physics, State
 from tgss_fem.physics.terms import FormTerm, LumpedTerm, Term
@@ -306,10 +307,13 @@ def measured_model(problem: Problem) -> tuple[BuiltinModel, list[Observations]]:
     with collecting_faults() as checked:
         with checked():
             model = BuiltinModel(problem, nodes)
-        for number, each in enumerate(problem.experiments, start=1):
-            with checked():
-                check_outliers(each.outliers, key := f"experiment[{number}]")
-                data.append(observations(nodes, each.data, each.sigma, key))
+        with checked():
+            check_noise_keys(nodes.comm, problem.experiments, problem.noise_norm)
+            for number, each in enumerate(problem.experiments, start=1):
+                key, sigma = f"experiment[{number}]", stated_sigma(each.sigma, each.relative_sigma)
+                with checked():
+                    data.append(observations(nodes, each.data, sigma, key))
+                    check_weights(nodes, data[-1], each.relative_sigma, key)
     if not len(model.unknowns):
         raise InputError(
             "coefficient.value makes c known, and nothing else is unknown; remove it, or "

@@ -60,7 +60,13 @@ def predict(problem: FormProblem, unknowns: Mapping[str, Any] | None = None) -> 
                 f"{key}.data: predict needs Functionals, or Measurements that are not distributed; "
                 "for the whole state, use forward"
             )
-        blank = replace(experiment, data=replace(data, values=values), sigma=None, reference=None)
+        blank = replace(
+            experiment,
+            data=replace(data, values=values),
+            sigma=None,
+            relative_sigma=None,
+            reference=None,
+        )
         found, _ = model.measuring(blank, key)
         predicted.append(np.full(values.shape, np.nan))
         for keys, seen in model.nodes.comm.allgather((found.keys, found.observe(state.u))):

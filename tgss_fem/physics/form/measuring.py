@@ -23,6 +23,7 @@ from tgss_fem.fem.observations import (
     at_places,
     listed_values,
     observations,
+    stated_sigma,
 )
 from tgss_fem.fem.values import as_numbers
 from tgss_fem.linalg.sparse import Sparse
@@ -156,11 +157,11 @@ class Measuring:
                 raise InputError(f"{key}.{name}: give a Function in the space of the data")
             return function.x.array[: theirs.owned].copy()
 
-        values, sigma = entries(data, "data"), experiment.sigma
-        if reference is not None:
-            values -= entries(reference, "reference")
-        if isinstance(sigma, dolfinx.fem.Function):
-            sigma = entries(sigma, "sigma")
+        readings, given = entries(data, "data"), experiment.sigma
+        values = readings if reference is None else readings - entries(reference, "reference")
+        if isinstance(given, dolfinx.fem.Function):
+            given = entries(given, "sigma")
+        sigma = stated_sigma(given, experiment.relative_sigma, readings)
         whole = not nodes.comm.allreduce(np.isnan(values).any())
         if whole and nodes.carry(space) and nodes.carry(self._dofs.space):
             return observations(nodes, theirs.function(values), sigma, key), None
@@ -313,7 +314,8 @@ def _columns(
             raise InputError(f"{key}.{name} has the shape {array.shape}; give {shape}{advice}")
         return array.ravel()
 
-    result, sigma = shaped(values, "data.values", hint), experiment.sigma
+    result = readings = shaped(values, "data.values", hint)
+    sigma = experiment.sigma
     if experiment.reference is not None:
         result = result - shaped(experiment.reference, "reference", ", like the values")
     if sigma is not None:
@@ -323,4 +325,4 @@ def _columns(
             raise InputError(
                 f"{key}.sigma: give a number, or an array of the shape {shape}"
             ) from None
-    return result, sigma
+    return result, stated_sigma(sigma, experiment.relative_sigma, readings)

@@ -13,7 +13,7 @@ import numpy as np
 from tgss_fem.errors import InputError, SolveError, collecting_faults
 from tgss_fem.fem.dofs import Dofs
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.observations import Observations
+from tgss_fem.fem.observations import Observations, check_weights
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
 from tgss_fem.physics.form import components, declarations, finer
@@ -22,7 +22,8 @@ from tgss_fem.physics.form.matrices import Matrices
 from tgss_fem.physics.form.measuring import Measuring, Observer
 from tgss_fem.physics.form.pieces import Cutter, Summands, compiling
 from tgss_fem.physics.form.problem import FormProblem
-from tgss_fem.physics.model import IN_PERCENT, Model, Suspect, Vector, check_outliers
+from tgss_fem.physics.model import IN_PERCENT, Model, Suspect, Vector
+from tgss_fem.physics.noise_keys import check_noise_keys
 from tgss_fem.physics.states import Physics, State
 from tgss_fem.unknowns.vector import Unknowns, Values
 
@@ -86,12 +87,13 @@ class FormModel(Model):
         """Each experiment's data. With a reference they are the change from it, plus what the
         model gives at the start.
         """
+        check_noise_keys(self.nodes.comm, self.problem.experiments, self.problem.noise_norm)
         found, self._observers, floating = [], [], []
         with collecting_faults() as checked:
             for experiment, state in zip(self.problem.experiments, self.at_start, strict=True):
                 with checked():
-                    check_outliers(experiment.outliers, key := state.balance.key)
-                    data, observer = self.measuring(experiment, key)
+                    data, observer = self.measuring(experiment, key := state.balance.key)
+                    check_weights(self.nodes, data, experiment.relative_sigma, key)
                     if experiment.reference is not None:
                         data = replace(data, values=data.values + data.observe(state.u))
                     found.append(data)
