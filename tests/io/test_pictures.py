@@ -132,3 +132,21 @@ def test_departures_are_from_the_common_level_even_beside_a_broad_feature():
     assert departures.background == 10
     found = [list(CLASSES)[int(i)] for i in departures(body)[[5, 30, 42, 80]]]
     assert found == ["the data say little", "no departure", "probably above", "clearly above"]
+    doubted = Departures(body, "c", {"sd": 10.0}, unreliable=True)
+    assert {list(doubted.classes)[int(i)] for i in doubted(body)[[42, 80]]} == {"possibly above"}
+
+
+def test_the_data_say_much_of_a_positive_field_that_they_hold_near_zero():
+    """The peak is 1000. Beside it the upper end is 200, and farther off 300."""
+
+    def value(x):
+        return np.where(x[:, 0] > 0.9, 1000, 0.1)
+
+    def factor(x):
+        return np.select([x[:, 0] > 0.9, x[:, 0] > 0.2], [1.1, 2000], 3000)
+
+    ends = {"q_low": lambda x: value(x) / factor(x), "q_high": lambda x: value(x) * factor(x)}
+    body = body_of("line", [100], q=value, **ends)
+    departures = Departures(body, "q", {"sd": 4.0, "logarithmic": True})
+    found = [list(CLASSES)[int(i)] for i in departures(body)[[10, 50, 95]]]
+    assert found == ["the data say little", "no departure", "clearly above"]

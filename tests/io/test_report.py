@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from contextlib import chdir
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -28,6 +29,7 @@ from support import (
 
 import tgss_fem
 from tgss_fem import FormExperiment, FormProblem, Measurements, StopReason
+from tgss_fem.cli.description import described
 from tgss_fem.cli.running import exit_status
 from tgss_fem.io.report.page import write_report
 from tgss_fem.io.report.verdict import verdict_of
@@ -120,6 +122,40 @@ def test_the_verdict_agrees_with_the_exit_status(reason):
     verdict = verdict_of({"stop_reason": reason.value, "experiments": [], "notes": []})
     assert (verdict.level == "failed") == bool(verdict.warning) == bool(exit_status([reason]))
     assert verdict.steps and "tgss" not in "".join(verdict.steps)  # a program has no problem file
+
+
+@pytest.mark.parametrize("reason", StopReason)
+def test_unreliable_intervals_are_in_every_headline(reason):
+    found = {"stop_reason": reason.value, "experiments": [], "notes": [], "intervals": "unreliable"}
+    verdict = verdict_of(found)
+    assert verdict.level == ("failed" if exit_status([reason]) else "caution")
+    assert "intervals are unreliable: do not quote them" in verdict.headline
+
+
+def test_unreliable_intervals_are_marked_wherever_they_stand():
+    tables = bump_problem(cells=8, unknown={"power": {"initial": 10, "sd": 0.1}})
+    tables["experiment"][0]["source"] = "power"
+    simulated(tables)
+    notes = ("experiments 1, 2 and 5: a remark.", f"The intervals are unreliable: {MARKUP}")
+    result = tgss_fem.invert(*tgss_fem.load_problem("p.toml"))
+    result = replace(result, intervals="unreliable", notes=notes)
+    said = described(result)
+    assert said[-2:] == [f"Note: {note}" for note in notes[::-1]] and "do not quote" in said[-3]
+    assert re.search(r"power = .*\(unreliable 95 % interval: ", "\n".join(said))
+
+    tgss_fem.save_result(result, "out", report=True)
+    assert (summary()["intervals"], summary()["format"]) == ("unreliable", 1)
+    page = re.sub(r'src="data:.*?"', "", Path("out/report.html").read_text())
+    assert 'id="verdict" class="caution"' in page and "<h1>The intervals are unreliable" in page
+    assert html.unescape(re.search("<li>(.*)</li>", page)[1]) == notes[1] and MARKUP not in page
+    assert page.count("95 % interval") == page.count("unreliable 95 % interval") >= 5
+    assert "(unreliable)" in page and not re.search("clearly|probably", page, re.I)
+
+    earlier = {key: value for key, value in summary().items() if key != "intervals"}
+    Path("out/summary.json").write_text(json.dumps(earlier | {"notes": []}))
+    write_report(Path("out"))
+    page = Path("out/report.html").read_text()
+    assert "c is clearly" in page and "unreliable" not in page.partition("<main>")[2]
 
 
 def test_an_equation_of_ones_own_gets_a_picture_for_each_component():

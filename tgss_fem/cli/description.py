@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from tgss_fem.cli.running import exit_status
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.result import Fit, Reconstruction
-from tgss_fem.io.results.wording import with_ends
+from tgss_fem.io.results.wording import UNRELIABLE, interval_name, reasons_first, with_ends
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import bounding_box
 from tgss_fem.quoting import printable
@@ -28,14 +28,17 @@ def described(result: Reconstruction) -> list[str]:
     lines += [_of_fit(number, fit) for number, fit in enumerate(result.fits, start=1)]
     for name, estimate in result.unknowns.items():
         lines += _of_unknown(result, name, estimate)
-    return lines + [f"Note: {note}" for note in result.notes]
+    if result.intervals == UNRELIABLE:
+        lines.append("The intervals are unreliable: do not quote them. The notes say why.")
+    return lines + [f"Note: {note}" for note in reasons_first(result.notes)]
 
 
 def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterator[str]:
+    interval = interval_name(result.intervals == UNRELIABLE)
     if estimate.shape == "constant":
-        yield _of_number(name, estimate)
+        yield _of_number(name, estimate, interval)
     for zone, each in estimate.zones.items():
-        yield _of_number(f"{name} in {printable(zone)}", each)
+        yield _of_number(f"{name} in {printable(zone)}", each, interval)
     if estimate.shape != "field":
         return
     function = estimate.value
@@ -63,14 +66,14 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
         yield f"Relative error{of} against the truth: {estimate.relative_error:.3g}"
 
 
-def _of_number(label: str, estimate: Estimate) -> str:
+def _of_number(label: str, estimate: Estimate, interval: str) -> str:
     if estimate.sd == 0:
         return f"{label} = {estimate.value:.4g} (fixed)"
     truth = "" if estimate.truth is None else f"; the truth is {estimate.truth:.4g}"
     if estimate.sd is None:
         return f"{label} = {estimate.value:.4g}{truth}"
     value, low, high = with_ends(estimate.value, estimate.low, estimate.high)
-    return f"{label} = {value} ± {estimate.sd:.2g} (95 % interval: {low} to {high}){truth}"
+    return f"{label} = {value} ± {estimate.sd:.2g} ({interval}: {low} to {high}){truth}"
 
 
 def _of_fit(number: int, fit: Fit) -> str:

@@ -11,7 +11,7 @@ from tgss_fem.io.pictures.overlays import MOST_DOTS, thinned
 from tgss_fem.io.pictures.readings import OUTLIER
 from tgss_fem.io.pictures.scales import spanning
 from tgss_fem.io.results.stored import Readings, Stored
-from tgss_fem.io.results.wording import number_texts
+from tgss_fem.io.results.wording import interval_name, number_texts
 from tgss_fem.quoting import printable
 
 _MOST_POINTS, _MOST_ROWS = 4000, 12
@@ -54,10 +54,13 @@ def draw_agreement(readings: Readings, title: str) -> Image.Image:
     return canvas.image()
 
 
-def draw_numbers(numbers: Sequence[tuple[str, Mapping[str, Any]]]) -> Image.Image:
+def draw_numbers(
+    numbers: Sequence[tuple[str, Mapping[str, Any]]], unreliable: bool = False
+) -> Image.Image:
     """Their units differ, so each interval is drawn as a share of its own estimate."""
     more = f", {_MOST_ROWS} of {len(numbers)}" if len(numbers) > _MOST_ROWS else ""
-    canvas, numbers = Canvas(f"Estimates and 95 % intervals{more}"), numbers[:_MOST_ROWS]
+    canvas = Canvas(f"Estimates and {interval_name(unreliable)}s{more}")
+    numbers = numbers[:_MOST_ROWS]
     axes = canvas.chart(62 * len(numbers) + 12, xlabel="difference from the estimate, in %")
     reach = 0.0
     for row, (label, entry) in enumerate(numbers):

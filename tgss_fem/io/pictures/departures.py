@@ -21,6 +21,9 @@ NO_DEPARTURE, SAY_LITTLE, FIXED = 2, 5, 6
 # The data say little where an interval still has this share of the width that the prior gives it.
 _UNINFORMED = 0.8
 _WIDTH_IN_SD = 2 * 1.96
+# Near 0 the logarithm is never well known. Yet an interval below this share of the field's range
+# rules out any feature like those that were found, which is to say much.
+_NARROW = 0.25
 
 
 def common_level(values: Array, low: Array, high: Array, *, shares: Array) -> float:
@@ -37,15 +40,23 @@ class Departures:
     """As a quantity, each place's number among the `CLASSES`.
 
     A departure is probable if the background is outside the 95 % interval, and clear if it is
-    outside one twice as wide, which chance does at one place in 10,000.
+    outside one twice as wide, which chance does at one place in 10,000. Unreliable intervals make
+    it no more than possible.
 
     Attributes:
         background: The level that most of the domain agrees with. A mean, and even a median, is
             drawn towards a broad feature, and all the rest would then seem to depart from it.
+        classes: The `CLASSES`, by the names that the intervals bear out.
     """
 
-    def __init__(self, body: Body, name: str, prior: Mapping[str, Any]) -> None:
+    def __init__(
+        self, body: Body, name: str, prior: Mapping[str, Any], unreliable: bool = False
+    ) -> None:
         self._name, self._prior = name, prior
+        self._widths = (1,) if unreliable else (1, 2)
+        word = "possibly" if unreliable else "probably"
+        self.classes = {key.replace("probably", word): colour for key, colour in CLASSES.items()}
+        self._least_vague = _NARROW * np.ptp(body(name)) if prior.get("logarithmic") else 0.0
         parts = (body(name + end) for end in ("", "_low", "_high"))
         self.background = common_level(*parts, shares=body.shares)
 
@@ -59,7 +70,8 @@ class Departures:
         x, low, high = (self.coordinates(arrays(self._name + end)) for end in ("", "_low", "_high"))
         departure = x - self.coordinates(self.background)
         reach = np.where(departure > 0, x - low, high - x)
-        steps = np.sign(departure) * sum(np.abs(departure) > k * reach for k in (1, 2))
+        steps = np.sign(departure) * sum(np.abs(departure) > k * reach for k in self._widths)
         vague = high - low >= _UNINFORMED * _WIDTH_IN_SD * (self._prior.get("sd") or np.inf)
+        vague &= arrays(self._name + "_high") - arrays(self._name + "_low") >= self._least_vague
         found = np.where((steps == 0) & vague, SAY_LITTLE, NO_DEPARTURE + steps)
         return np.where(high == low, FIXED, found)

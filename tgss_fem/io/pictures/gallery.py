@@ -14,7 +14,7 @@ from tgss_fem.io.pictures.readings import Sensors
 from tgss_fem.io.pictures.scales import Scale, around_zero, spanning
 from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
 from tgss_fem.io.results.stored import FIELDS, PICTURES, Readings, Stored, numbered
-from tgss_fem.io.results.wording import numbers_of
+from tgss_fem.io.results.wording import is_unreliable, numbers_of
 
 MOST_EXPERIMENTS, _MOST_COMPONENTS = 4, 4
 # Noise stays within so many σ.
@@ -47,11 +47,16 @@ class Gallery:
         add_sources(body, stored.marks)
 
         entries = {n: e for n, e in summary["unknowns"].items() if e.get("array", n) in body}
-        varying = [Varying(body, n, e) for n, e in entries.items() if e["shape"] != "constant"]
+        unreliable = is_unreliable(summary)
+        varying = [
+            Varying(body, n, e, unreliable) for n, e in entries.items() if e["shape"] != "constant"
+        ]
         if varying and len(body.axes) == 3:
             body.look_among(np.array([varying[0].peak()]))
         numbers, caption = list(numbers_of(summary["unknowns"])), "How well each number is known."
-        self.numbers = [Picture(draw_numbers(numbers), caption)] if numbers else []
+        if unreliable:
+            caption = "The numbers may be known far less well than this."
+        self.numbers = [Picture(draw_numbers(numbers, unreliable), caption)] if numbers else []
         self.zones = [p for each in varying if each.zoned for p in each.pictures(overlay)]
         self.fields = [
             Section(f"The field {each.name}", list(each.sentences()), each.pictures(overlay))

@@ -11,12 +11,12 @@ from PIL import Image
 
 from tgss_fem.io.pictures.body import Body, Quantity, named
 from tgss_fem.io.pictures.canvas import BLUE, GREY, Canvas
-from tgss_fem.io.pictures.departures import CLASSES, FIXED, NO_DEPARTURE, SAY_LITTLE, Departures
+from tgss_fem.io.pictures.departures import FIXED, NO_DEPARTURE, SAY_LITTLE, Departures
 from tgss_fem.io.pictures.maps import draw_map
 from tgss_fem.io.pictures.overlays import Overlay
 from tgss_fem.io.pictures.scales import classes, spanning
 from tgss_fem.io.results.stored import Array
-from tgss_fem.io.results.wording import number_texts, with_ends
+from tgss_fem.io.results.wording import interval_name, number_texts, with_ends
 from tgss_fem.quoting import printable
 
 _MOST_NAMED_ZONES = 8
@@ -38,12 +38,16 @@ class Section:
 class Varying:
     """An unknown that is not one constant, by its entry in the summary."""
 
-    def __init__(self, body: Body, name: str, entry: Mapping[str, Any]) -> None:
+    def __init__(
+        self, body: Body, name: str, entry: Mapping[str, Any], unreliable: bool = False
+    ) -> None:
         self._body, self.name, self._entry = body, name, entry
         self._stem, self.zoned = entry.get("array", name), entry["shape"] == "zones"
+        self._unreliable, self._interval = unreliable, interval_name(unreliable)
+        self._key = _POSSIBLE_DEPARTURES if unreliable else _DEPARTURES
         self.departures = None
         if entry["shape"] == "field" and self._array("_low"):
-            self.departures = Departures(body, self._stem, entry.get("prior", {}))
+            self.departures = Departures(body, self._stem, entry.get("prior", {}), unreliable)
 
     def _array(self, suffix: str = "") -> str | None:
         """The exact one of the cells, if there is one."""
@@ -68,7 +72,7 @@ class Varying:
             return list(self._maps(overlay))
         canvas = Canvas(f"{self.name}: estimate")
         overlay.on_line(canvas, self._chart(canvas, body.axes[0], body.curve), body)
-        caption = _DEPARTURES if self.departures else f"The estimate of {self.name}."
+        caption = self._key if self.departures else f"The estimate of {self.name}."
         return [Picture(canvas.image(), caption)]
 
     def sentences(self) -> Iterator[str]:
@@ -89,7 +93,9 @@ class Varying:
         clear = [
             f"{side} that in {_share(s)}" for side, s in (("above", above), ("below", below)) if s
         ]
-        if clear:
+        if self._unreliable:
+            yield "Its intervals are unreliable, so any feature of it may be an artefact."
+        elif clear:
             yield f"{name} is clearly {' and '.join(clear)} of the domain."
         elif probable := probably_below + probably_above:
             yield (
@@ -103,7 +109,7 @@ class Varying:
             value, low, high = with_ends(*(body(stem + end)[node] for end in ("", "_low", "_high")))
             yield (
                 f"It stands out most at {body.place(body.points[node])}, where it is {value} "
-                f"(95 % interval: {low} to {high})."
+                f"({self._interval}: {low} to {high})."
             )
         if vague:
             yield f"In {_share(vague)} of the domain the data say little about it."
@@ -123,10 +129,11 @@ class Varying:
         yield Picture(image, f"The most probable {name}." if low else f"The estimate of {name}.")
         if self.departures is not None:
             present = np.unique(self.departures(body))
-            kinds = classes(CLASSES)
+            kinds = classes(self.departures.classes)
             kinds = replace(kinds, named={k: v for k, v in kinds.named.items() if v in present})
             title = f"{name}: departure from {self.departures.background:.4g}"
-            yield Picture(draw_map(body, title, self.departures, kinds, overlay), _DEPARTURES)
+            title += " (unreliable)" * self._unreliable
+            yield Picture(draw_map(body, title, self.departures, kinds, overlay), self._key)
         if not self.zoned and body.dimension == len(body.axes):
             yield from self._profile()
         if truth and not zones:
@@ -136,10 +143,12 @@ class Varying:
             both = spanning(body(low), body(high))
             for array, end, bound in ((low, "lower", "at least"), (high, "upper", "at most")):
                 image = draw_map(
-                    body, f"{name}: {end} end of the 95 % interval", named(array), both
+                    body, f"{name}: {end} end of the {self._interval}", named(array), both
                 )
-                caption = f"At each place, {name} is {bound} this. Both ends share a scale."
-                yield Picture(image, caption)
+                claim = f"At each place, {name} is {bound} this."
+                if self._unreliable:
+                    claim = f"{name} may lie far beyond this."
+                yield Picture(image, f"{claim} Both ends share a scale.")
 
     def _profile(self) -> Iterator[Picture]:
         """Along the longer side of the first view, past the place that stands out most."""
@@ -168,13 +177,13 @@ class Varying:
         (legend["estimate"],) = axes.plot(x, curves[""], color=BLUE)
         if "_low" in curves:
             ends = curves["_low"], curves["_high"]
-            legend["95 % interval"] = axes.fill_between(x, *ends, color=BLUE, alpha=0.3, lw=0)
+            legend[self._interval] = axes.fill_between(x, *ends, color=BLUE, alpha=0.3, lw=0)
         if "_true" in curves:
             (legend["truth"],) = axes.plot(x, curves["_true"], "k--", linewidth=1)
         if (departures := self.departures) is not None:
             legend["background"] = axes.axhline(departures.background, color=GREY, linestyle=":")
             _, found = curve(departures)
-            for number, (label, colour) in enumerate(CLASSES.items()):
+            for number, (label, colour) in enumerate(departures.classes.items()):
                 if number != NO_DEPARTURE and (here := found == number).any():
                     along = axes.get_xaxis_transform()
                     axes.fill_between(x, 0.965, 1, here, color=colour, lw=0, transform=along)
@@ -186,6 +195,10 @@ _DEPARTURES = (
     "Probably: the background is outside the 95 % interval, which chance alone does at one place "
     "in 20. Clearly: it is outside an interval twice as wide. Where the data say little, the "
     "interval is nearly as wide as without them."
+)
+_POSSIBLE_DEPARTURES = (
+    "Possibly: the background is outside the interval. That is unreliable, so the departure may "
+    "be an artefact, and a real one may be missed."
 )
 
 

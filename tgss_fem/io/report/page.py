@@ -12,7 +12,13 @@ from tgss_fem.io.pictures.canvas import png
 from tgss_fem.io.pictures.gallery import Gallery
 from tgss_fem.io.report.verdict import verdict_of
 from tgss_fem.io.results.stored import REPORT, Stored
-from tgss_fem.io.results.wording import number_texts, numbers_of
+from tgss_fem.io.results.wording import (
+    interval_name,
+    is_unreliable,
+    number_texts,
+    numbers_of,
+    reasons_first,
+)
 
 
 def write_report(folder: Path) -> None:
@@ -35,6 +41,9 @@ def write_report(folder: Path) -> None:
         name=Path(*folder.resolve().parts[-2:]),
         summary=summary,
         verdict=verdict,
+        notes=reasons_first(summary["notes"]),
+        unreliable=is_unreliable(summary),
+        interval_name=interval_name(is_unreliable(summary)),
         gallery=gallery,
         numbers=[
             (label, *number_texts(entry), entry.get("sd") or None, entry.get("truth"))

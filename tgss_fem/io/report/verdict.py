@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from tgss_fem.io.results.wording import is_unreliable
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -21,6 +23,7 @@ class Verdict:
 
 
 _CHECK = "Run `tgss check` on the problem file, and compare its pictures with the real experiment."
+_UNRELIABLE = "The intervals are unreliable: do not quote them."
 _BEST_SO_FAR = "What follows is the best iterate so far, and not the final result."
 
 _VERDICTS = {
@@ -90,6 +93,16 @@ _FOR_A_PROGRAM = {
 
 
 def verdict_of(summary: Mapping[str, Any]) -> Verdict:
+    verdict = _of_fit(summary)
+    if not is_unreliable(summary):
+        return verdict
+    if verdict.level == "failed":
+        return replace(verdict, headline=f"{verdict.headline} {_UNRELIABLE}")
+    steps = ("Read the first note: it says why the intervals do not hold.", *verdict.steps)
+    return replace(verdict, level="caution", headline=_UNRELIABLE, steps=steps)
+
+
+def _of_fit(summary: Mapping[str, Any]) -> Verdict:
     verdict = _VERDICTS[reason := summary["stop_reason"]]
     if "problem" not in summary:
         verdict = replace(verdict, steps=_FOR_A_PROGRAM.get(reason, verdict.steps))

@@ -177,6 +177,7 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             name: _of_unknown(each) for name, each in by_component(result.unknowns).items()
         },
         "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
+        "intervals": result.intervals,
         "notes": result.notes,
         "settings": {key: value for key, value in settings.items() if value is not None},
         "versions": {

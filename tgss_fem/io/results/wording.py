@@ -1,9 +1,26 @@
 """Numbers as the terminal, the pictures and the report all give them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from tgss_fem.quoting import printable
+
+UNRELIABLE = "unreliable"
+_REASON = "The intervals are unreliable: "
+
+
+def is_unreliable(summary: Mapping[str, Any]) -> bool:
+    """Of its intervals. The summary of an earlier release does not say."""
+    return summary.get("intervals") == UNRELIABLE
+
+
+def interval_name(unreliable: bool) -> str:
+    return "unreliable 95 % interval" if unreliable else "95 % interval"
+
+
+def reasons_first(notes: Iterable[str]) -> list[str]:
+    """The notes, led by those that say why the intervals are unreliable."""
+    return sorted(notes, key=lambda note: not note.startswith(_REASON))
 
 
 def with_ends(value: float, low: float, high: float) -> tuple[str, str, str]:
