@@ -1,5 +1,7 @@
 """Each kind of data gets σ = hypot(sigma, relative_sigma · reading), or names a reading of 0."""
 
+from functools import cache
+
 from mpi4py import MPI
 
 import numpy as np
@@ -23,9 +25,14 @@ SHARE, comm = 0.1, MPI.COMM_WORLD
 line, other = mesh.create_unit_interval(comm, 9), mesh.create_unit_interval(comm, 6)
 
 
+@cache
+def space(on, shape):
+    return fem.functionspace(on, ("Lagrange", 1, shape))
+
+
 def function(on, shape=(), value=None):
     """By default x − 1, which is 0 at one end."""
-    made = fem.Function(fem.functionspace(on, ("Lagrange", 1, shape)))
+    made = fem.Function(space(on, shape))
     made.interpolate(lambda x: np.tile(np.round(x[0] - 1, 9), (*shape, 1)))
     if value is not None:
         made.x.array[:] = value

@@ -97,11 +97,11 @@ def test_every_kind_of_data_gets_its_relative_sigma(ranks):
     assert run.returncode == 0, run.stderr
 
 
-def test_a_reading_of_zero_is_named_by_its_line():
+def test_a_reading_of_zero_is_named_by_its_row():
     write_experiments([{"relative_sigma": 0.02}], u=(1.0, 0.0))
     said = invert(status=2)
     assert "p.toml: experiment[1].relative_sigma: 0.02 gives a reading of 0 no noise" in said
-    assert "u.csv, line 3 at" in said and "add a small sigma" in said
+    assert "u.csv, row 3 at" in said and "add a small sigma" in said
 
 
 @pytest.mark.parametrize("absolute", [{}, {"sigma": 0.04}])
@@ -125,6 +125,6 @@ def test_check_describes_the_keys():
     write_experiments([shared | {"sigma": 0.1}, shared | {"sigma": 0}, alone])
     _, first, second, third = command("check", "p.toml").split("\nExperiment ")
     assert "sigma = 0.1 and 2.5 % of the reading, added in quadrature" in first
-    assert '"camera": its noise model is shared with experiment 2\n' in first
+    assert '"camera": its noise model is shared with experiment 2' in first
     assert "sigma = 2.5 % of the reading\n  sigma is used as stated" in second
     assert "uncorrelated" in third and "uncorrelated" not in second and "as stated" not in third
