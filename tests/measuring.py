@@ -42,7 +42,7 @@ def written(write, *arguments, **options):
     return buffer.getvalue()
 
 
-def tiff(array, *tags, **options):
+def entries(tags):
     """Tags are (code, value): a text, a whole number or a list of floats or of whole numbers."""
 
     def entry(code, value):
@@ -50,7 +50,11 @@ def tiff(array, *tags, **options):
             return code, "s", 0, value, False
         return code, "H" if np.array(value).dtype.kind == "i" else "d", np.size(value), value, False
 
-    options = {"photometric": "minisblack", "extratags": [entry(*tag) for tag in tags]} | options
+    return [entry(*tag) for tag in tags]
+
+
+def tiff(array, *tags, **options):
+    options = {"photometric": "minisblack", "extratags": entries(tags)} | options
     return written(tifffile.imwrite, array, **options)
 
 

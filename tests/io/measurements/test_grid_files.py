@@ -19,6 +19,7 @@ from measuring import (
     X,
     Y,
     assert_holds,
+    entries,
     fault_of,
     lines,
     read,
@@ -144,10 +145,12 @@ def with_mask(file):
         writer.write(with_gap(0) > 0, subfiletype=4, photometric="mask")
 
 
+HOLED = imagecodecs.lerc_encode(IMAGE, masks=with_gap(0) > 0)
 GAPS = {
     "no-data tag": (tiff(with_gap(-999.9).astype("f4"), (42113, "-999.9")), {}),
     "no-data is stored": (tiff(with_gap(0, COUNTS - 500), SCALED, (42113, "0")), {}),
     "mask": (written(with_mask), {}),
+    "LERC": (tiff(iter([HOLED]), shape=(3, 4), dtype="f8", compression="lerc"), {}),
     "alpha": (tiff(np.dstack([IMAGE, with_gap(0)]), extrasamples=[2], planarconfig="contig"), {}),
     "PNG": (png(with_gap(7, COUNTS), transparency=7), {"gain": 0.01}),
     "ESRI": (esri(body="NODATA_value -1\n" + lines(with_gap(-1), " ")), {}),
@@ -162,6 +165,91 @@ def test_gaps_are_no_measurements(name):
     samples = read(GAPS[name][0], extent=EXTENT, **GAPS[name][1])
     assert_holds(samples, PIXELS[1:])
     assert samples.missing == 1
+
+
+@pytest.mark.parametrize(("kind", "gap"), [("i2", "32767"), ("f4", "-3.4028234663852886e38")])
+def test_omitted_tiles_are_gaps_if_the_file_has_a_no_data_value(kind, gap):
+    def sparse(*tags):
+        tiles = iter([np.full((16, 16), 5, kind), None, None, np.full((16, 16), 5, kind)])
+        return tiff(tiles, *PLACED, *tags, shape=(20, 18), dtype=kind, tile=(16, 16))
+
+    samples = read(sparse((42113, gap)))
+    present = [(row, x) for row, x in np.ndindex(20, 18) if (row < 16) == (x < 16)]
+    assert_holds(samples, [[x + 0.5, 2.5 - row, 5] for row, x in present])
+    zeros = read(sparse())
+    assert np.sum(zeros.values == 0) == samples.missing == 20 * 18 - len(present)
+    assert "missing = 0" in zeros.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("u.tif", tiff(COUNTS)),
+        ("u.png", png(COUNTS)),
+        ("u.asc", esri(body=lines(COUNTS, " "))),
+        ("u.asc.gz", gzip.compress(esri(body=lines(COUNTS, " ")).encode())),
+    ],
+    ids=["tif", "png", "asc", "gz"],
+)
+def test_side_files_scale_and_mask_every_kind_of_image(name, content):
+    stem = name.removesuffix(".gz")
+    Path(f"{stem}.aux.xml").write_text(
+        "<PAMDataset><PAMRasterBand band='1'><Scale>0.01</Scale><Offset>2</Offset>"
+        "<NoDataValue>2100</NoDataValue></PAMRasterBand></PAMDataset>"
+    )
+    Path(f"{stem}.msk").write_bytes(tiff(with_gap(0).astype("u1")))
+    assert_holds(read(content, name, extent=EXTENT), PIXELS[1:-1] + np.array([0, 0, 2]))
+    Path(f"{stem}.msk").write_bytes(tiff(np.ones((2, 2), "u1")))
+    assert f"{stem}.msk (its mask has 2 × 2 pixels" in fault_of(content, name, extent=EXTENT)
+
+
+def test_a_side_file_may_mask_each_band_in_its_own_way():
+    Path("u.tif.msk").write_bytes(tiff(np.uint8([IMAGE, with_gap(0)]), planarconfig="separate"))
+    content = tiff(np.dstack([IMAGE, IMAGE]), *PLACED, planarconfig="contig")
+    assert_holds(read(content, "u.tif", frame=1), PIXELS)
+    assert_holds(read(content, "u.tif", frame=2), PIXELS[1:])
+
+
+def pages(*described):
+    """A TIFF of (array, tags…) for each page. An array of booleans is a mask."""
+    Path("pages").unlink(missing_ok=True)
+    for array, *tags in described:
+        kind = {"subfiletype": 4, "photometric": "mask"} if array.dtype == bool else {}
+        tifffile.imwrite("pages", array, append=True, extratags=entries(tags), **kind)
+    return Path("pages").read_bytes()
+
+
+def test_each_page_has_its_own_place_scale_and_gaps():
+    moved = PLACED[0], (33922, [0.0, 0.0, 0.0, 10.0, 3.0, 0.0])
+    content = pages(
+        (COUNTS - 500, *PLACED, SCALED, (42113, "2025")),
+        (COUNTS, *moved, (42113, "2100")),
+        (with_gap(0) > 0,),
+        (COUNTS,),
+    )
+    assert_holds(read(content, frame=1), PIXELS)
+    assert_holds(read(content, frame=2), (PIXELS * [1, 1, 100] + [10, 0, 0])[1:-1])
+    bare = read(content, frame=3)
+    assert_holds(bare, np.delete(PIXELS, 1, axis=0) + np.array([0, 0, 5]))
+    assert "those of page 1" in bare.notes[1]
+    assert "different places" in fault_of(content, frame="mean")
+
+
+def test_the_slices_of_a_volume_keep_their_own_scales():
+    content = pages((COUNTS - 500, SCALED), (COUNTS, (42113, "0")))
+    volume = read(content, extent=[[0, 0, 0], [4, 3, 2]], axes=(0, 1, 2))
+    np.testing.assert_allclose(volume.values, np.ravel([IMAGE, COUNTS]))
+
+
+def test_a_side_file_describes_each_page_by_its_number():
+    band = "<PAMRasterBand band='1'><Offset>{}</Offset></PAMRasterBand>".format
+    Path("u.tif.aux.xml").write_text(
+        f"<PAMDataset>{band(1)}<Subdataset name='GTIFF_DIR:3:u.tif'>"
+        f"<PAMDataset>{band(3)}</PAMDataset></Subdataset></PAMDataset>"
+    )
+    content = pages(*[(IMAGE, *PLACED)] * 3)
+    firsts = [read(content, "u.tif", frame=frame).values[0] for frame in (1, 2, 3)]
+    assert firsts == [22.5, 21.5, 24.5]
 
 
 def test_gain_and_offset_replace_the_files_own():
@@ -268,13 +356,15 @@ def unequal_pages(file):
         writer.write(IMAGE.T)
 
 
-LERC = imagecodecs.lerc_encode(IMAGE, masks=with_gap(0) > 0)
+LERC = imagecodecs.lerc_encode(FRAMES[:2], masks=FRAMES[:2] > 20, planar=True)
 FAULTS = {
     "holds colours": png(np.zeros((2, 2, 3), np.uint8)),
     "cannot be read as a PNG": png(COUNTS)[:-30],
     "page 2 differs": written(unequal_pages),
     "cannot be read as a TIFF": STACKS["pages"][: len(STACKS["pages"]) // 2],
-    "inside its LERC": tiff(iter([LERC]), shape=(3, 4), dtype="f8", compression="lerc"),
+    "bands differ in their gaps": tiff(
+        iter([LERC]), shape=(3, 4, 2), dtype="f8", compression="lerc", planarconfig="contig"
+    ),
     "should have 3 × 4 values, but has 11": esri()[:-6],
     'row 7: "2b.5" is not a number': esri().replace("26.5", "2b.5"),
     'cellsize is "0"': esri().replace("cellsize 1", "cellsize 0"),
@@ -306,11 +396,12 @@ def test_faults_name_their_cause(words, capfd):
 
 def test_the_conversion_of_hdf5_works_as_printed():
     with h5py.File("made.h5", "w") as root:
-        root.update({"x": X, "y": Y, "run/T": IMAGE})
+        root.update({"x": X, "y": Y, "run/T": with_gap(7, COUNTS - 500), "by": "me"})
+        root["run/T"].attrs.update(scale_factor=0.01, add_offset=5, _FillValue=7)
     message = fault_of(Path("made.h5").read_bytes(), "it's {a} file.h5")
     _, *arguments = shlex.split(message.partition("convert it with: ")[2])
     subprocess.run([sys.executable, *arguments], check=True)
-    assert_holds(read(Path(arguments[-1]).read_bytes()), PIXELS)
+    assert_holds(read(Path(arguments[-1]).read_bytes()), PIXELS[1:])
 
 
 def test_damaged_files_are_read_or_refused():

@@ -11,14 +11,18 @@ from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.samples import Floats
 from tgss_fem.quoting import printable
 
+# For x and for y, the (a, b, c) of `affine_centres`.
+Transform = tuple[tuple[float, ...], ...]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
-    """What a file says of its stored numbers: value = gain · stored + offset."""
+    """What a file says of an image's place and numbers: value = gain · stored + offset."""
 
     gain: float = 1.0
     offset: float = 0.0
     missing: float | None = None
+    transform: Transform | None = None
 
 
 @dataclass(kw_only=True)
@@ -27,8 +31,8 @@ class Raster:
 
     Attributes:
         read: The stored numbers at these indices of the leading axes, read only when asked for.
-        centres: If the file gives them, x, y, … of the pixels, each broadcast over a frame.
-        calibrations: One for all frames, or one for each.
+        centres: If the file lists them, x, y, … of the pixels, each broadcast over a frame.
+        calibrations: One for all, or one for each image that the last two axes hold.
         names: The frames' names, if they have any.
     """
 
@@ -41,7 +45,7 @@ class Raster:
 
     @staticmethod
     def of(array: NDArray[Any], **known: Any) -> "Raster":
-        return Raster(shape=array.shape, read=lambda index: np.asarray(array[index]), **known)
+        return Raster(shape=array.shape, read=lambda index: np.asanyarray(array[index]), **known)
 
 
 @dataclass(kw_only=True)
@@ -62,7 +66,7 @@ def check_real(array: NDArray[Any]) -> None:
         )
 
 
-def affine_centres(shape: Sequence[int], transform: Sequence[Sequence[float]]) -> list[Floats]:
+def affine_centres(shape: Sequence[int], transform: Transform) -> list[Floats]:
     """x and y as a · column + b · row + c, with an (a, b, c) for each. Indices count from 0."""
     rows, columns = np.ogrid[: shape[-2], : shape[-1]]
     return [a * columns + b * rows + c for a, b, c in np.array(transform, float)]

@@ -6,20 +6,18 @@ No library reads these in double precision without drawing in all of GDAL or a v
 import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.columns import ask_field
-from tgss_fem.io.measurements.contents import (
-    Calibration,
-    NamedColumns,
-    Raster,
-    affine_centres,
-    mesh_centres,
-)
+from tgss_fem.io.measurements.contents import Calibration, NamedColumns, Raster, mesh_centres
+from tgss_fem.io.measurements.georeference import with_side_files
 from tgss_fem.io.measurements.headings import find_frames, length_unit, read_headings
 from tgss_fem.io.measurements.limits import check_count, check_unpacked, dimensions
+from tgss_fem.io.measurements.masks import side_mask
 from tgss_fem.io.measurements.numbers import BadCell, NumberFormat
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats
@@ -42,7 +40,7 @@ def read_export(text: str, data: DataFile, axes: Sequence[int]) -> Raster | Name
     """The contents of a file in one of these formats, or None for any other."""
     head = text[:20_000]
     readers: dict[str, Callable[[], Raster | NamedColumns]] = {
-        rf"\A(\s*({_ESRI_KEY})[ \t]+\S+){{4}}": lambda: _esri_grid(text),
+        rf"\A(\s*({_ESRI_KEY})[ \t]+\S+){{4}}": lambda: _esri_grid(text, data.file),
         r"^% Grid\W*$": lambda: _comsol_grid(text + "\n", data),
         r"^% Coordinates\W*\n[^%]": lambda: _comsol_sections(text + "\n"),
         _TECPLOT_START: lambda: _tecplot(text + "\n"),
@@ -90,7 +88,7 @@ def _bodies(text: str, headers: re.Pattern[str]) -> list[tuple[str, int, int]]:
     return [(match[0], match.end(), end) for match, end in zip(found, ends, strict=False)]
 
 
-def _esri_grid(text: str) -> Raster:
+def _esri_grid(text: str, path: Path) -> Raster:
     header, end = {}, 0
     while entry := _ESRI_ENTRY.match(text, end):
         header[entry[1].lower()], end = entry[2], entry.end()
@@ -113,11 +111,15 @@ def _esri_grid(text: str) -> Raster:
         low = stated(f"{axis}llcorner", f"{axis}llcenter", f"{axis}llcentre")
         firsts.append(low + steps[-1] / 2 * (f"{axis}llcorner" in header))
     top = firsts[1] + (shape[0] - 1) * steps[1]
-    header.setdefault("nodata", str(_ESRI_DEFAULT_NO_DATA))
+    place = (steps[0], 0, firsts[0]), (0, -steps[1], top)
+    (side,) = with_side_files(path, [Calibration(missing=_ESRI_DEFAULT_NO_DATA, transform=place)])
+    # Here the header outranks a side file, as in GDAL.
+    header.setdefault("nodata", str(side.missing))
+    missing = stated("nodata_value", "nodata", valid=lambda _: True)
+    values = _shaped(_numbers(text, end, len(text), ","), shape, "this ESRI ASCII grid")
     return Raster.of(
-        _shaped(_numbers(text, end, len(text), ","), shape, "this ESRI ASCII grid"),
-        centres=affine_centres(shape, [[steps[0], 0, firsts[0]], [0, -steps[1], top]]),
-        calibrations=[Calibration(missing=stated("nodata_value", "nodata", valid=lambda _: True))],
+        np.ma.array(values, mask=side_mask(path, shape)[0]),
+        calibrations=[replace(side, missing=missing, transform=place)],
     )
 
 

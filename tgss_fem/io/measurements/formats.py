@@ -56,7 +56,11 @@ _FROM_HDF5 = _python(
     "",
     ".npz",
     "import h5py, numpy; f = h5py.File(a); names = []; f.visit(names.append); "
-    "numpy.savez(b, **{{n: f[n][()] for n in names if isinstance(f[n], h5py.Dataset)}})",
+    "value = lambda u, k: numpy.where(u == k.get('_FillValue'), numpy.nan, "
+    "u * k.get('scale_factor', 1.0) + k.get('add_offset', 0.0)) "
+    "if {{'_FillValue', 'scale_factor', 'add_offset'}} & set(k) else u; "
+    "numpy.savez(b, **{{n: value(f[n][()], f[n].attrs) "
+    "for n in names if isinstance(f[n], h5py.Dataset)}})",
 )
 _FROM_FEATURES = _python(
     "geopandas",
@@ -64,8 +68,9 @@ _FROM_FEATURES = _python(
     "import geopandas; t = geopandas.read_file(a); "
     "t.assign(x=t.geometry.x, y=t.geometry.y).drop(columns='geometry').to_csv(b, index=False)",
 )
-FROM_RASTER = (
-    "convert it with: pip install rasterio && rio convert --co compress=deflate {source} {stem}.tif"
+# `rio convert` would drop the scale and the offset.
+FROM_RASTER = _python(
+    "rasterio", ".tif", "import rasterio.shutil; rasterio.shutil.copy(a, b, driver='GTiff')"
 )
 _FROM_SHEET = "save it as .xlsx, or save the sheet as CSV"
 _FROM_CAMERA = "export the measured values from the camera's software as CSV or TIFF"

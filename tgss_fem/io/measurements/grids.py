@@ -2,11 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.contents import Calibration, Raster, check_real
+from tgss_fem.io.measurements.contents import (
+    Calibration,
+    Raster,
+    Transform,
+    affine_centres,
+    check_real,
+)
 from tgss_fem.io.measurements.frames import chosen_frames, mean_of
 from tgss_fem.io.measurements.limits import check_count, dimensions
 from tgss_fem.io.measurements.markers import without_markers
@@ -19,7 +28,8 @@ Extent = Sequence[Sequence[float]]
 def grid_samples(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> Samples:
     """Every pixel of the chosen frame at its centre, with NaN for missing ones."""
     notes = raster.notes
-    _check_placed(raster, data, axes)
+    placed = [each.transform for each in raster.calibrations if each.transform]
+    raster = _placed_by(placed[0] if placed else None, raster, data, axes)
     if data.extent is None:
         rank = max(centres.ndim for centres in raster.centres)
     else:
@@ -30,7 +40,16 @@ def grid_samples(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> Sampl
     names = raster.names if len(raster.names) == count else ()
     held = f"holds {dimensions(raster.shape)} values, that is {count:,} frames of "
     chosen = chosen_frames(count, names, data.frame, notes, held + dimensions(shape))
-    values = mean_of(_frame(raster, stack, number, data) for number in chosen)
+    stated = {number: _calibrations(raster, number, count) for number in chosen}
+    if placed:
+        place, *others = dict.fromkeys(each.transform for own in stated.values() for each in own)
+        if others and data.extent is None:
+            raise InputError(
+                "its frames lie at different places, so they have no mean; "
+                "choose one in data, as frame = 1"
+            )
+        raster = _placed_by(place, replace(raster, centres=()), data, axes)
+    values = mean_of(_frame(raster, stack, number, stated[number], data) for number in chosen)
     if data.extent is None:
         points = _own_points(raster, shape, axes)
     else:
@@ -66,7 +85,12 @@ def _directions(count: int, axes: tuple[int, ...]) -> Sequence[int]:
     return axes if count == len(axes) else range(count)
 
 
-def _check_placed(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> None:
+def _placed_by(
+    transform: Transform | None, raster: Raster, data: DataFile, axes: tuple[int, ...]
+) -> Raster:
+    """The raster with the centres of any transform. Refuses one that nothing places."""
+    if transform:
+        raster = replace(raster, centres=affine_centres(raster.shape, transform))
     given = len(data.extent[0] if data.extent else raster.centres)
     if not given:
         narrow = len(raster.shape) == 2 and len(axes) < raster.shape[1] <= len(axes) + 3
@@ -82,6 +106,7 @@ def _check_placed(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> None
             f"extends along {', '.join(AXIS_NAMES[axis] for axis in axes)}; give each corner "
             f"{len(axes)} in extent, with equal ones across a flat image"
         )
+    return raster
 
 
 def _frames_and_shape(full: tuple[int, ...], rank: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -97,22 +122,39 @@ def _frames_and_shape(full: tuple[int, ...], rank: int) -> tuple[tuple[int, ...]
     return full[: kept[-rank]], tuple(full[axis] for axis in kept[-rank:])
 
 
-def _frame(raster: Raster, stack: tuple[int, ...], number: int, data: DataFile) -> Floats:
+def _calibrations(raster: Raster, number: int, count: int) -> Sequence[Calibration]:
+    """Those of one of `count` frames: several if it is a volume, with one for each slice."""
+    total = len(raster.calibrations)
+    first = number * total // count
+    return raster.calibrations[first : first + max(total // count, 1)]
+
+
+def _frame(
+    raster: Raster,
+    stack: tuple[int, ...],
+    number: int,
+    stated: Sequence[Calibration],
+    data: DataFile,
+) -> Floats:
     stored = raster.read(tuple(map(int, np.unravel_index(number, stack))) if stack else ())
     check_real(stored)
-    stated = raster.calibrations[number % len(raster.calibrations)]
-    values = without_markers(np.asarray(stored), (data.missing, stated.missing), raster.notes)
+    slices = zip(stored.reshape(len(stated), -1), stated, strict=True)
+    return np.concatenate([_values(*each, data, raster.notes) for each in slices])
+
+
+def _values(stored: NDArray[Any], stated: Calibration, data: DataFile, notes: list[str]) -> Floats:
+    values = without_markers(np.asarray(stored), (data.missing, stated.missing), notes)
     values[np.ma.getmaskarray(stored)] = np.nan
     if stated.missing is not None and np.isnan(values).any():
-        raster.notes.append(f"the file marks missing values with {stated.missing:.10g}")
+        notes.append(f"the file marks missing values with {stated.missing:.10g}")
     if (stated.gain, stated.offset) != (1, 0):
-        _calibrate(values, stated, data, raster.notes)
+        _calibrate(values, stated, data, notes)
     elif stored.dtype.kind != "f" and (data.gain, data.offset) == (1, 0):
-        raster.notes.append(
+        notes.append(
             "its whole numbers are taken as they are; "
             "if they are a camera's counts, set gain and offset in data"
         )
-    return values.ravel()
+    return values
 
 
 def _calibrate(values: Floats, stated: Calibration, data: DataFile, notes: list[str]) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.contents import Calibration, Raster, affine_centres
-from tgss_fem.io.measurements.formats import FROM_RASTER, decoding, not_read
-from tgss_fem.io.measurements.georeference import side_files, tiff_calibrations, tiff_transform
+from tgss_fem.io.measurements.contents import Calibration, Raster
+from tgss_fem.io.measurements.formats import decoding
+from tgss_fem.io.measurements.georeference import has_own_tags, tiff_calibrations, with_side_files
 from tgss_fem.io.measurements.limits import check_count, check_unpacked
+from tgss_fem.io.measurements.masks import by_band, hidden_by, mask_pages, segment_gaps, side_mask
 
 _COLOURS = (
     "holds colours, not measured values; export the radiometric data as one channel of floats "
@@ -31,7 +32,6 @@ _UPRIGHT = {
     8: (True, -1, 1),
 }
 _GREYS, _ALPHAS = (0, 1), (1, 2)  # of the tags PhotometricInterpretation and ExtraSamples
-_LERC = 34887
 
 
 def read_png(path: Path, file: BinaryIO) -> Raster:
@@ -47,10 +47,8 @@ def read_png(path: Path, file: BinaryIO) -> Raster:
             raise InputError(f"is an animation of {image.n_frames} frames; save them as a TIFF")
         check_count(image.size[::-1])
         array = np.asarray(image)
-    stated = [Calibration(missing=image.info.get("transparency"))]
-    transform, stated = side_files(path, None, stated)
-    centres = affine_centres(array.shape, transform) if transform else ()
-    return Raster.of(array, centres=centres, calibrations=stated)
+    stated = with_side_files(path, [Calibration(missing=image.info.get("transparency"))])
+    return Raster.of(np.ma.array(array, mask=side_mask(path, array.shape)[0]), calibrations=stated)
 
 
 def _decoding_tiff() -> AbstractContextManager[None]:
@@ -68,29 +66,38 @@ def read_tiff(path: Path, file: BinaryIO) -> Raster:
         full_size = [page.aspage() for page in tiff.pages]
         full_size = [page for page in full_size if not page.is_reduced] or full_size[:1]
         pages = [page for page in full_size if not page.is_mask]
-        masks = [page for page in full_size if page.is_mask]
         bands = _value_bands(pages, tiff.filehandle.size)
-        if any(page.compression == _LERC and _has_lerc_mask(page) for page in pages):
-            raise not_read(path, "a TIFF with gaps inside its LERC compression", FROM_RASTER)
-        first = pages[0]
+        first, masks = pages[0], mask_pages(full_size)
         stack, stored_page = _stack(tiff, pages)
-        transform, stated = side_files(
-            path, tiff_transform(first, notes), tiff_calibrations(tiff, first, len(bands))
-        )
+        stated = tiff_calibrations(path, pages, len(bands), notes)
         # A transform refers to the rows and columns as they are stored.
-        turned, down, across = _UPRIGHT[1 if transform else first.tags.valueof(274, 1)]
+        placed = any(page[0].transform for page in stated)
+        turned, down, across = _UPRIGHT[1 if placed else first.tags.valueof(274, 1)]
     size = (first.imagelength, first.imagewidth)
     shape = (*stack, len(bands), *(size[::-1] if turned else size))
+    stated *= math.prod(stack) // len(pages)
 
     def layer(index: tuple[int, ...]) -> NDArray[Any]:
-        number = int(np.ravel_multi_index(index[:-1], stack))
+        number, band = int(np.ravel_multi_index(index[:-1], stack)), bands[index[-1]]
+        page, mask = pages[number % len(pages)], masks[number % len(pages)]
+        if has_own_tags(first) and not has_own_tags(page):
+            notes.append("pages that state no place, scale or no-data value take those of page 1")
         with _decoding_tiff():
-            samples = np.moveaxis(stored_page(number).reshape(first.shaped), -1, 0)
-            samples = samples.reshape(-1, *size)
-            hidden = (np.delete(samples, bands, axis=0) == 0).any(axis=0)
-            if len(masks) == len(pages) and masks[number].shape == size:
-                hidden |= masks[number].asarray() == 0
-        image = np.ma.array(samples[bands[index[-1]]], mask=hidden)
+            samples = by_band(first, stored_page(number))
+            omitted, hidden = segment_gaps(path, page)
+            hidden |= (np.delete(samples, bands, axis=0) == 0).any(axis=0)
+            if mask is not None:
+                hidden |= hidden_by(mask, size)
+            elif number == 0:
+                hidden |= side_mask(path, size)
+        if stated[number][index[-1]].missing is not None:
+            hidden |= omitted
+        elif (omitted & ~hidden)[band].any():  # GDAL then omits the tiles that are all 0.
+            notes.append(
+                "the file omits tiles and states no no-data value, so their pixels are 0; "
+                "if they are gaps, set missing = 0 in data"
+            )
+        image = np.ma.array(samples[band], mask=hidden[band])
         return (image.T if turned else image)[::down, ::across]
 
     def read(index: tuple[int, ...]) -> NDArray[Any]:
@@ -102,8 +109,7 @@ def read_tiff(path: Path, file: BinaryIO) -> Raster:
     return Raster(
         shape=shape,
         read=read,
-        centres=affine_centres(size, transform) if transform else (),
-        calibrations=stated,
+        calibrations=[band for page in stated for band in page],
         names=kinds or [f"page {i + 1}" for i in range(math.prod(stack))],
         notes=notes,
     )
@@ -128,14 +134,6 @@ def _value_bands(pages: list[Any], file_size: int) -> list[int]:
         raise InputError("holds a volume in one page; save it with a page for each slice")
     extra = [0] * (first.samplesperpixel - len(first.extrasamples)) + list(first.extrasamples)
     return [band for band, kind in enumerate(extra) if kind not in _ALPHAS]
-
-
-def _has_lerc_mask(page: Any) -> bool:
-    """tifffile would give 0 for such pixels."""
-    from imagecodecs import lerc_decode
-
-    segments = page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts)
-    return any(data and lerc_decode(data, masks=True)[1] is not None for data, _ in segments)
 
 
 def _layout(page: Any) -> tuple[Any, ...]:
