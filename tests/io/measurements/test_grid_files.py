@@ -2,6 +2,7 @@
 
 import gzip
 import shlex
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -53,7 +54,18 @@ def hdf5_mat(file, **arrays):
             root[name] = np.atleast_2d(array).T
             root[name].attrs["MATLAB_class"] = np.bytes_("double")
     file.seek(0)
-    file.write(b"MATLAB 7.3 MAT-file")
+    file.write(b"MATLAB 7.0 MAT-file")  # as the first releases with HDF5 began it
+
+
+def matlab_object():
+    """A variable of class 17, which has three names where others have a shape and one name."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    names = b"".join(element(1, name) for name in (b"when", b"MCOS", b"datetime"))
+    contents = written(scipy.io.savemat, {"a": np.uint32([1, 2])})[128:]
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + contents)
 
 
 def esri(corner="xllcorner 0\nyllcorner 0", body=None):
@@ -102,6 +114,7 @@ SELF_PLACED = {
     "npz with axes": written(np.savez, x=X, y=Y, T=IMAGE),
     "npz indexed [x, y]": written(np.savez_compressed, x=X, y=Y, T=IMAGE.T),
     "mat with axes": mat(x=X, y=Y, T=IMAGE, emissivity=0.9, camera="A"),
+    "mat with an object": mat(x=X, y=Y) + matlab_object() + mat(T=IMAGE)[128:],
     "mat 7.3": written(hdf5_mat, x=X, y=Y, T=IMAGE),
     "surf": mat(X=GRID_X, Y=GRID_Y, Z=IMAGE),
 }

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+import pyvista
 import scipy.io
 from measuring import EXTENT, IMAGE, PIXELS, assert_holds, fault_of, lines, read, written
 from support import in_empty_folder  # noqa: F401
@@ -165,6 +166,66 @@ def test_overloads_are_missing_and_other_markers_are_pointed_out():
     assert read("x,y,n_e\n0,0,1e28\n1,0,3e30\n").missing == 0
     assert "missing = -9999" in read(CSV + "9,9,-9999\n").notes[0]
     assert not read("x,y,p\n0,0,-9999\n1,0,-9000\n2,0,0\n").notes
+
+
+FLAGS = [
+    ("sigma", "0.004", "-1"),
+    ("isValid", "1", "0"),
+    ("T_valid", "True", "False"),
+    ("CHC", "2", "-3"),
+    ("rejected", "no", "yes"),
+    ("Status", "OK", "Invalid"),
+]
+
+
+@pytest.mark.parametrize(("name", "good", "bad"), FLAGS)
+def test_rows_that_are_marked_invalid_are_left_out(name, good, bad):
+    rows = [[0, 0, 0, bad], *([*row, good] for row in TABLE), [0, 0, 0, bad], ["", "", 0, bad]]
+    samples = read(f"x,y,T,{name}\n" + lines(rows))
+    assert_holds(samples, TABLE)
+    assert samples.missing == 3
+    assert samples.notes[1:] == [f'3 points where "{name}" is "{bad}" are left out as invalid']
+
+
+def test_a_lost_point_needs_no_sigma():
+    content = "x,y,T,sigma\n1,2,3,0.5\n0,0,0,-1\n"
+    assert read(content, sigma="sigma").sigma.tolist() == [0.5]
+    assert read(content, field="sigma").values.tolist() == [0.5, -1]
+    assert "marks every point" in fault_of(content.replace("0.5", "-1"))
+
+
+def test_arrays_are_flagged_as_rows_are():
+    valid = np.array([True, False, True, True])
+    cloud = pyvista.PolyData(np.c_[X, Y, 0 * X]).cast_to_unstructured_grid()
+    cloud.point_data.update({"T": T, "valid": valid * 1})
+    cloud.save("u.vtu")
+    assert_holds(read(Path("u.vtu").read_bytes(), "u.vtu"), TABLE[valid])
+    for content in (
+        written(np.savez, x=X, y=Y, T=T, valid=valid),
+        written(np.save, np.rec.fromarrays([X, Y, T, ~valid], names="x,y,T,bad")),
+        written(scipy.io.savemat, {"x": X, "y": Y, "T": T, "valid": valid}),
+        written(scipy.io.savemat, {"x": X, "y": Y, "T": T, "sigma": np.where(valid, 0.1, -1)}),
+    ):
+        assert_holds(read(content), TABLE[valid])
+    stack = written(np.savez, T=[IMAGE - 1, IMAGE], valid=IMAGE > 21)
+    assert_holds(read(stack, extent=EXTENT, frame=2), PIXELS[PIXELS[:, 2] > 21])
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "is_doubted"),
+    [
+        ("flag", [0, 1, 0, 0], True),
+        ("rejected", [0, 1, 7, 0], True),
+        ("p_status", ["ok", "bad", "ok", "ok"], True),
+        ("flag", [1, 1, 1, 1], False),
+        ("quality", [0.9, 0, 0.5, 1], False),
+        ("sigma", [-1, -2.5, 3, 0], False),
+    ],
+)
+def test_a_column_that_may_mean_something_else_drops_no_row(name, cells, is_doubted):
+    samples = read(f"x,y,T,{name}\n" + lines(zip(X, Y, T, cells, strict=True)), field="T")
+    assert_holds(samples, TABLE)
+    assert ["is ignored" in note for note in samples.notes] == [True] * is_doubted
 
 
 def test_a_chosen_column_is_named():

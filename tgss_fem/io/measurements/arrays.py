@@ -4,6 +4,7 @@ import io
 import math
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,8 +14,15 @@ from numpy.typing import NDArray
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.columns import ask_field
 from tgss_fem.io.measurements.contents import NamedColumns, Raster, check_real, mesh_centres
+from tgss_fem.io.measurements.flags import flagged, is_flag, may_flag
 from tgss_fem.io.measurements.formats import decoding
-from tgss_fem.io.measurements.headings import find_heading, is_deviation, is_time, read_headings
+from tgss_fem.io.measurements.headings import (
+    Heading,
+    find_heading,
+    is_deviation,
+    is_time,
+    read_headings,
+)
 from tgss_fem.io.measurements.limits import check_archive, check_count, check_unpacked, dimensions
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES
@@ -25,6 +33,7 @@ Shapes = dict[str, tuple[int, ...]]
 Variables = tuple[Shapes, Callable[[str], Array]]
 
 _MATLAB_NUMBERS = {"double", "single"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
+_HDF5_START = 512  # after MATLAB's own header
 _POINT_LISTS = ("points", "coords", "coordinates", "positions", "xy", "xyz")
 
 
@@ -53,8 +62,10 @@ def read_npz(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster |
         for name in archive.namelist():
             shape, kind = _npy_header(archive.open(name))
             check_unpacked(math.prod(shape) * kind.itemsize)
-            if kind.kind in "fiuc" or (kind.names and not kind.hasobject):
-                shapes[name.removesuffix(".npy")] = shape
+            name = name.removesuffix(".npy")
+            is_numeric = kind.kind in "fiuc" or (kind.names and not kind.hasobject)
+            if is_numeric or (kind.kind == "b" and is_flag(Heading.read(name))):
+                shapes[name] = shape
 
         def load(name: str) -> Array:
             return np.lib.format.read_array(archive.open(f"{name}.npy"))
@@ -65,7 +76,8 @@ def read_npz(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster |
 def read_mat(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster | NamedColumns:
     """MATLAB indexes (y, x, z, time), so that the later axes move to the front."""
     with decoding("a MATLAB file", "save it again with save -v7"):
-        is_hdf5 = file.read(10) == b"MATLAB 7.3"
+        # The header's text may name an older version.
+        is_hdf5 = file.read(_HDF5_START + 4)[_HDF5_START:] == b"\x89HDF"
         file.seek(0)
         shapes, stored = (_hdf5_variables if is_hdf5 else _classic_variables)(file)
         if not shapes:
@@ -83,10 +95,22 @@ def read_mat(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster |
         return _from_variables(moved, load, data, sigma_name)
 
 
-def _classic_variables(file: BinaryIO) -> Variables:
-    from scipy.io import loadmat, whosmat
+def _is_read(name: str, matlab_class: str) -> bool:
+    is_logical = matlab_class == "logical"
+    return matlab_class in _MATLAB_NUMBERS or (is_logical and is_flag(Heading.read(name)))
 
-    found = {name: (shape, kind) for name, shape, kind in whosmat(file) if kind in _MATLAB_NUMBERS}
+
+def _classic_variables(file: BinaryIO) -> Variables:
+    from scipy.io.matlab import loadmat, varmats_from_mat, whosmat
+
+    try:
+        listing = whosmat(file)
+    except TypeError:  # It fails on an object, such as a table or a string, which has no shape.
+        listing = []
+        for _, variable in varmats_from_mat(file):
+            with suppress(TypeError):
+                listing += whosmat(variable)
+    found = {name: (shape, kind) for name, shape, kind in listing if _is_read(name, kind)}
 
     def load(name: str) -> Array:
         array = loadmat(file, variable_names=[name])[name]
@@ -105,7 +129,7 @@ def _hdf5_variables(file: BinaryIO) -> Variables:
         name: item.shape[::-1]
         for name, item in root.items()
         if isinstance(item, h5py.Dataset)
-        and np.bytes_(item.attrs.get("MATLAB_class", "")).decode() in _MATLAB_NUMBERS
+        and _is_read(name, np.bytes_(item.attrs.get("MATLAB_class", "")).decode())
         and "MATLAB_empty" not in item.attrs
     }
     return shapes, lambda name: root[name][()].T
@@ -115,7 +139,8 @@ def _lone_array(array: Array, data: DataFile) -> Raster | NamedColumns:
     """A grid, or a table if it has named fields or the user names its columns."""
     if array.dtype.names:
         check_count(array.shape)
-        names = [n for n in array.dtype.names if array[n].dtype.kind in "fiu"]
+        kinds = {n: "fiub" if is_flag(Heading.read(n)) else "fiu" for n in array.dtype.names}
+        names = [n for n in kinds if array[n].dtype.kind in kinds[n]]
         names = [n for n in names if array[n].shape == array.shape]
         return NamedColumns(names=names, columns=[array[name].ravel() for name in names])
     check_real(array)
@@ -142,6 +167,14 @@ def _from_variables(
         name = _only_values(shapes, [*taken, *lists, sigma], spare)
     notes = [f"values are taken from the array {quoted(name)}"] * (len(names) > 1)
     values = load(name)
+    flags = [
+        (heading, load(n))
+        for n, heading in zip(names, headings, strict=True)
+        if may_flag(heading) and n != name and _covers(shapes[n], values.shape)
+    ]
+    flags = [(h, a.squeeze()) for h, a in flags if isinstance(a, np.ndarray)]  # not sparse
+    if (invalid := flagged(Heading.read(name), flags, notes)).any():
+        values = np.where(invalid, np.nan, values.squeeze()).reshape(values.shape)
     given = [load(placing[axis]) for axis in sorted(placing) if placing[axis] != name]
     axes = [AXIS_NAMES[axis] for axis in sorted(placing) if placing[axis] != name]
     if lists and not given:
@@ -170,10 +203,17 @@ def _from_variables(
     return found
 
 
+def _covers(flag: tuple[int, ...], values: tuple[int, ...]) -> bool:
+    """Whether an array has an entry for each value, or for each of a frame."""
+    own, full = ([count for count in shape if count > 1] for shape in (flag, values))
+    return bool(own) and own == full[-len(own) :]
+
+
 def _only_values(shapes: Shapes, taken: list[str | None], spare: str | None) -> str:
     possible = [n for n, shape in shapes.items() if n not in taken and math.prod(shape) > 1]
     headings = dict(zip(possible, read_headings(possible), strict=True))
-    likely = [n for n, h in headings.items() if not (is_deviation(h) or is_time(h))] or possible
+    likely = [n for n, h in headings.items() if not (is_deviation(h) or is_time(h) or is_flag(h))]
+    likely = likely or possible
     # Beside an image, these are its times and its place.
     images = [n for n in likely if sum(count > 1 for count in shapes[n]) > 1]
     if len(likely) == 1 or (len(images) == 1 and set(likely) - {*images} <= {"t", "extent"}):

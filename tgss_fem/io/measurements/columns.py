@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from tgss_fem.errors import InputError
+from tgss_fem.io.measurements.flags import is_flag, may_flag
 from tgss_fem.io.measurements.headings import (
     Heading,
     find_frames,
@@ -19,7 +20,6 @@ from tgss_fem.io.measurements.numbers import counts_up, is_missing
 from tgss_fem.io.measurements.samples import AXIS_NAMES
 from tgss_fem.quoting import listed, printable, quoted
 
-VALIDITY_MASK = "vtkvalidpointmask"
 _NEVER_VALUES = re.compile(r"|unnamed: ?\d+|vtk.*|arc_length|notes?|comments?|remarks?")
 _INDEX = re.compile(
     r"(.*[\s_.-])?(#|id|idx|index|no\.?|nr\.?|num|number)|i|n|row|label|name|fid|objectid|record"
@@ -37,13 +37,13 @@ class Columns:
     coordinates: dict[int, int] = field(default_factory=dict)
     values: list[int] = field(default_factory=list)
     sigma: int | None = None
-    mask: int | None = None
+    flags: list[int] = field(default_factory=list)
     times: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def used(self) -> list[int]:
         """The columns of numbers."""
-        others = (i for i in (self.sigma, self.mask) if i is not None)
+        others = [] if self.sigma is None else [self.sigma]
         return sorted({*self.coordinates.values(), *self.values, *others})
 
 
@@ -109,7 +109,7 @@ def measurement_columns(
     columns.coordinates = {a: i for a, i in columns.coordinates.items() if i not in columns.values}
     columns.sigma = sigma
     names = [folded(heading.text) for heading in headings]
-    columns.mask = names.index(VALIDITY_MASK) if VALIDITY_MASK in names else None
+    columns.flags = [i for i, h in enumerate(headings) if may_flag(h) and i not in columns.values]
     unused = sorted(set(range(len(headings))) - set(columns.used()))
     columns.times = [i for i in unused if _holds_times(headings[i], cells[i])]
     taken = headings[columns.values[0]]
@@ -134,6 +134,7 @@ def _only_values(
         free = [i for i in free if map_axis(headings[i]) is None]
     possible = [i for i in free if _may_hold_values(headings[i], cells[i])]
     likely = [i for i in possible if not (is_deviation(headings[i]) or is_time(headings[i]))]
+    likely = [i for i in likely if not (is_flag(headings[i]) and all(map(_is_label, cells[i])))]
     if not likely:
         # As in "x, y" along a rod: what varies where the mesh does not may be no coordinate.
         likely = [i for i in others if headings[i].axis is not None and len(set(cells[i])) > 1]

@@ -92,7 +92,10 @@ def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | No
         )
     notes = list(samples.notes)
     if frame is None:
-        notes.append(f"{occurs}; every row is fitted, unless frame in data picks one or the mean")
+        # Failed points may all be written at the origin.
+        if np.bincount(point, ~np.isnan(samples.values)).max() > 1:
+            fitted = "every row is fitted, unless frame in data picks one or the mean"
+            notes.append(f"{occurs}; {fitted}")
         return replace(samples, notes=notes)
     if frame == "mean":
         notes.append(f"{occurs}; the values are each point's mean")

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.columns import VALIDITY_MASK, ask_field, is_index
+from tgss_fem.io.measurements.columns import ask_field, is_index
+from tgss_fem.io.measurements.flags import flagged, is_flag, may_flag
 from tgss_fem.io.measurements.frames import chosen_frames, mean_of
 from tgss_fem.io.measurements.headings import Heading, find_frames, find_heading, is_deviation
 from tgss_fem.io.measurements.markers import without_markers
@@ -39,9 +40,12 @@ def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
     chosen = [names[found[i]] for i in chosen_frames(len(found), states, data.frame, notes, held)]
     values = mean_of(without_markers(_scalars(arrays, n), [data.missing], notes) for n in chosen)
     sigma = _scalars(arrays, sigma_key).astype(np.float64) if sigma_key else None
-    for name in arrays:
-        if name.lower() == VALIDITY_MASK:
-            values[np.ravel(arrays[name]) == 0] = np.nan
+    flags = [
+        (heading, np.ravel(array))
+        for i, (heading, array) in enumerate(zip(headings, arrays.values(), strict=True))
+        if may_flag(heading) and is_scalar(array) and i not in found
+    ]
+    values[flagged(headings[found[0]], flags, notes)] = np.nan
     if data.field is None and len(arrays) > 1:
         notes.append(f"values are taken from the point array {quoted(field)}")
     return Samples(
@@ -65,9 +69,12 @@ def _only_quantity(arrays: dict[str, np.ndarray], sigma_key: str | None) -> str:
         dict.fromkeys(
             heading.quantity
             for name, heading in headings.items()
-            if not (is_deviation(heading) or (is_index(heading) and np.all(arrays[name] % 1 == 0)))
+            if not is_deviation(heading)
+            and not ((is_index(heading) or is_flag(heading)) and np.all(arrays[name] % 1 == 0))
         )
     )
+    if not likely and len(possible) == 1 and is_flag(headings[possible[0]]):
+        return possible[0]
     if len(likely) == 1:
         return likely[0]
     if possible:

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import batched
 from statistics import median_low
+from typing import Any
 
 import numpy as np
+from numpy.dtypes import StringDType
 from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
@@ -18,6 +20,7 @@ from tgss_fem.io.measurements.columns import (
     unit_notes,
 )
 from tgss_fem.io.measurements.contents import NamedColumns
+from tgss_fem.io.measurements.flags import flagged
 from tgss_fem.io.measurements.frames import at_one_time, chosen_frames, mean_of
 from tgss_fem.io.measurements.headings import Heading, length_unit, read_headings, same_unit
 from tgss_fem.io.measurements.layout import Layout, find_layout, layout_with_names, no_header
@@ -33,7 +36,7 @@ from tgss_fem.io.measurements.numbers import (
 )
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width, split
-from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples
+from tgss_fem.io.measurements.samples import AXIS_NAMES, Samples
 from tgss_fem.quoting import printable, quoted
 
 # Few enough rows that the garbage collector never has many lists to walk.
@@ -68,7 +71,11 @@ def read_table(
     notes += columns.notes + unit_notes(_with_units(text, layout, units), columns, data.scale)
     formats = _formats(cells, layout.delimiter, data.decimal)
     rows = _full_rows(text, layout, columns, sample)
-    positions, numbers, times = _read_columns(text, layout, rows, formats, units, columns.times)
+    worded = {*columns.times, *columns.flags} - formats.keys()
+    positions, numbers, words = _read_columns(text, layout, rows, formats, units, worded)
+    numbers |= {i: np.array(words[i], StringDType()) for i in columns.flags if i in words}
+    stamps = zip(*(words[i] for i in columns.times), strict=True)
+    times = [sys.intern(" ".join(stamp)) for stamp in stamps] or None
     if (no_data := text.no_data(layout.header_end)) is not None:
         notes.append(f"the file marks missing values with {no_data:.10g}")
         numbers |= {i: without_markers(numbers[i], [no_data], notes) for i in columns.values}
@@ -94,7 +101,7 @@ def column_samples(
     sample = [[f"{c[i]:.17g}" for c in table.columns] for i in range(0, count, stride)]
     columns = _columns(headings, sample, data, sigma_name, axes, with_values)
     notes = table.notes + columns.notes + unit_notes(headings, columns, data.scale)
-    numbers = {i: np.asarray(table.columns[i]) for i in columns.used()}
+    numbers = {i: np.asarray(table.columns[i]) for i in (*columns.used(), *columns.flags)}
     samples = _samples(headings, columns, numbers, data, notes, "point", np.arange(count) + 1)
     times = table.times
     if times is None and columns.times:
@@ -119,7 +126,7 @@ def _columns(
 def _samples(
     headings: Sequence[Heading],
     columns: Columns,
-    numbers: dict[int, Floats],
+    numbers: dict[int, NDArray[Any]],
     data: DataFile,
     notes: list[str],
     kind: str,
@@ -136,8 +143,8 @@ def _samples(
     values = np.zeros(len(positions))
     if taken:
         values = mean_of(without_markers(numbers[i], [data.missing], notes) for i in taken)
-    if columns.mask is not None:
-        values[numbers[columns.mask] == 0] = np.nan
+        flags = ((headings[i], numbers[i]) for i in columns.flags)
+        values[flagged(headings[taken[0]], flags, notes)] = np.nan
     sigma = None if columns.sigma is None else numbers[columns.sigma].astype(np.float64)
     return Samples(
         points=points, values=values, sigma=sigma, notes=notes, kind=kind, positions=positions
@@ -264,19 +271,18 @@ def _read_columns(
     rows: Iterator[Row],
     formats: dict[int, NumberFormat],
     units: dict[int, str],
-    time_columns: list[int],
-) -> tuple[NDArray[np.int64], dict[int, Floats], list[str] | None]:
-    """The line numbers, the numbers of each column that has a format, and the rows' times."""
-    times: list[str] = []
+    worded: set[int],
+) -> tuple[NDArray[np.int64], dict[int, NDArray[Any]], dict[int, list[str]]]:
+    """The line numbers, the numbers of each column that has a format, and the `worded` cells."""
+    words: dict[int, list[str]] = {column: [] for column in worded}
     positions = np.empty(len(text.lines), np.int64)
     numbers = {column: np.empty(len(text.lines)) for column in formats}
     count = 0
     for batch in batched(rows, _BATCH):
         span = slice(count, count := count + len(batch))
         positions[span] = [number for number, _ in batch]
-        if time_columns:
-            stamps = (" ".join(cells[i].strip() for i in time_columns) for _, cells in batch)
-            times += map(sys.intern, stamps)
+        for column, kept in words.items():
+            kept += (sys.intern(cells[column].strip()) for _, cells in batch)
         faults = []
         for column, number_format in formats.items():
             texts = [cells[column] for _, cells in batch]
@@ -294,8 +300,4 @@ def _read_columns(
             )
     if not count:
         raise InputError("there are no rows below the header; add one for each point")
-    return (
-        positions[:count],
-        {column: values[:count] for column, values in numbers.items()},
-        times or None,
-    )
+    return positions[:count], {column: v[:count] for column, v in numbers.items()}, words
