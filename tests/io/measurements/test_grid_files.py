@@ -116,6 +116,7 @@ SELF_PLACED = {
     "mat with axes": mat(x=X, y=Y, T=IMAGE, emissivity=0.9, camera="A"),
     "mat with an object": mat(x=X, y=Y) + matlab_object() + mat(T=IMAGE)[128:],
     "mat 7.3": written(hdf5_mat, x=X, y=Y, T=IMAGE),
+    "a whole workspace": mat(x=X, y=Y, X=GRID_X, Y=GRID_Y, T=IMAGE),
     "surf": mat(X=GRID_X, Y=GRID_Y, Z=IMAGE),
 }
 

@@ -199,7 +199,7 @@ TABLE_FAULTS = [
     ("x,u\n1,2\n", {}, "extends along y"),
     ("x,y,u,v\n1,2,3,4\n", {}, 'could be in "u", "v"'),
     ("x,y,u,v\n1,2,3 K,4\n", {}, 'could be in "u", "v"'),
-    ("x,X,y,u\n1,2,3,4\n", {}, "all look like x"),
+    ("x,X,y,u\n1,2,3,4\n", {}, "both look like x"),
     ("x,y,u,u\n1,2,3,4\n", {"field": "u"}, "rename one"),
     ("x,y,temp\n1,2,3\n", {"field": "tmp"}, 'did you mean "temp"'),
     (CLEAN, {"field": "x"}, "names the coordinate"),

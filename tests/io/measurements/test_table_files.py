@@ -64,6 +64,12 @@ EXPORTS = {
     "declared gap": "# missing_value = -1\n" + CSV + "9,9,-1\n",
     "COMSOL, csv": "% Length unit,mm\n% X,Y,T (K) @ t=0, k=2\n" + lines(TABLE),
     "Tecplot, one line": 'TITLE="a" VARIABLES="X" "Y" "T" ZONE I=4\n' + SPACED + 'TEXT T="a"\n',
+    "repeated coordinates": "x,y,T,x,y\n" + lines(np.c_[TABLE, X, Y]),
+    "pixels by their unit": "x_px,y_px,x_mm,y_mm,T\n" + lines(np.c_[X / 7, Y / 7, TABLE]),
+    "lengths and pixels": "X,Y,T,x,y\n" + lines(np.c_[TABLE, range(4), range(4)]),
+    "mat, lengths and pixels": written(
+        scipy.io.savemat, {"X": X, "Y": Y, "T": T, "x": np.arange(4), "y": np.arange(4)}
+    ),
     "UTM": "UTM_E,UTM_N,head\n" + lines(TABLE),
     "local and map": "x,y,T,Easting,Northing\n" + lines([*row, 5e5, 6e6] for row in TABLE),
     "units in cells": "x;y;T\n" + "".join(f"{x} m;{y} m;{t} °C\n" for x, y, t in TABLE),
@@ -226,6 +232,27 @@ def test_a_column_that_may_mean_something_else_drops_no_row(name, cells, is_doub
     samples = read(f"x,y,T,{name}\n" + lines(zip(X, Y, T, cells, strict=True)), field="T")
     assert_holds(samples, TABLE)
     assert ["is ignored" in note for note in samples.notes] == [True] * is_doubted
+
+
+def test_rival_coordinates_are_named_or_asked_for():
+    for name in ("lengths and pixels", "mat, lengths and pixels"):
+        assert 'positions are taken from "X", "Y"' in read(EXPORTS[name]).notes
+    table = "x,y,X,Y,T\n" + lines(np.c_[X + 0.25, Y, TABLE])
+    for content in (table, written(np.savez, x=X + 0.25, y=Y, X=X, Y=Y, T=T)):
+        message = fault_of(content)
+        assert '"x", "X" both look like x' in message and "coordinates = […]" in message
+        assert_holds(read(content, coordinates=["X", "Y"]), TABLE)
+        assert_holds(read(content, coordinates=["x", "y"]), TABLE + np.array([0.25, 0, 0]))
+        for wrong in (["X"], ["X", "X"], ["X", "T"]):
+            assert "for each of x, y" in fault_of(content, coordinates=wrong, field="T")
+    content = "x,y,a,b,T\n" + lines(np.c_[Y, Y, TABLE])
+    assert_holds(read(content, coordinates=["a", "b"]), TABLE)
+
+
+def test_a_repeated_coordinate_must_agree_in_every_row():
+    rows = [[i, 0, 1, i + (i == 1500)] for i in range(3000)]
+    message = fault_of("x,y,T,x\n" + lines(rows))
+    assert "row 1502:" in message and "columns = […]" in message
 
 
 def test_a_chosen_column_is_named():

@@ -3,7 +3,7 @@
 import io
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.columns import ask_field
 from tgss_fem.io.measurements.contents import NamedColumns, Raster, check_real, mesh_centres
+from tgss_fem.io.measurements.coordinates import coordinate_candidates, disagreement
 from tgss_fem.io.measurements.flags import flagged, is_flag, may_flag
 from tgss_fem.io.measurements.formats import decoding
 from tgss_fem.io.measurements.headings import (
@@ -55,7 +56,9 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, kind
 
 
-def read_npz(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster | NamedColumns:
+def read_npz(
+    file: BinaryIO, data: DataFile, sigma_name: str | None, axes: Sequence[int]
+) -> Raster | NamedColumns:
     with decoding("a NumPy archive", "write it again with numpy.savez"):
         archive, shapes = zipfile.ZipFile(file), {}
         check_archive(archive)
@@ -70,10 +73,12 @@ def read_npz(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster |
         def load(name: str) -> Array:
             return np.lib.format.read_array(archive.open(f"{name}.npy"))
 
-        return _from_variables(shapes, load, data, sigma_name)
+        return _from_variables(shapes, load, data, sigma_name, axes)
 
 
-def read_mat(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster | NamedColumns:
+def read_mat(
+    file: BinaryIO, data: DataFile, sigma_name: str | None, axes: Sequence[int]
+) -> Raster | NamedColumns:
     """MATLAB indexes (y, x, z, time), so that the later axes move to the front."""
     with decoding("a MATLAB file", "save it again with save -v7"):
         # The header's text may name an older version.
@@ -92,7 +97,7 @@ def read_mat(file: BinaryIO, data: DataFile, sigma_name: str | None) -> Raster |
             return array.transpose(*range(array.ndim - 1, 1, -1), 0, 1)
 
         moved = {name: (*shape[:1:-1], *shape[:2]) for name, shape in shapes.items()}
-        return _from_variables(moved, load, data, sigma_name)
+        return _from_variables(moved, load, data, sigma_name, axes)
 
 
 def _is_read(name: str, matlab_class: str) -> bool:
@@ -151,11 +156,16 @@ def _lone_array(array: Array, data: DataFile) -> Raster | NamedColumns:
 
 
 def _from_variables(
-    shapes: Shapes, load: Callable[[str], Array], data: DataFile, sigma_name: str | None
+    shapes: Shapes,
+    load: Callable[[str], Array],
+    data: DataFile,
+    sigma_name: str | None,
+    mesh_axes: Sequence[int],
 ) -> Raster | NamedColumns:
     names = list(shapes)
     headings = read_headings(names)
-    placing = {h.axis: n for n, h in zip(names, headings, strict=True) if h.axis is not None}
+    notes: list[str] = []
+    placing = _placing(shapes, load, data, mesh_axes, notes)
     lists = [n for n in names if n.lower() in _POINT_LISTS and shapes[n][1:] in ((2,), (3,))]
     sigma = names[find_heading(headings, sigma_name, "sigma", "array")] if sigma_name else None
     if data.field and not (data.columns and len(names) == 1):
@@ -164,8 +174,8 @@ def _from_variables(
         taken = [n for n, h in zip(names, headings, strict=True) if h.axis is not None]
         # With nothing else, the values are the last coordinate, as in surf(X, Y, Z).
         spare = placing[max(placing)] if len(placing) in (1, 3) else None
-        name = _only_values(shapes, [*taken, *lists, sigma], spare)
-    notes = [f"values are taken from the array {quoted(name)}"] * (len(names) > 1)
+        name = _only_values(shapes, [*taken, *placing.values(), *lists, sigma], spare)
+    notes += [f"values are taken from the array {quoted(name)}"] * (len(names) > 1)
     values = load(name)
     flags = [
         (heading, load(n))
@@ -201,6 +211,40 @@ def _from_variables(
             found.names = [f"{time:.12g}" for time in load(times[0]).ravel()]
     found.notes += notes
     return found
+
+
+def _placing(
+    shapes: Shapes,
+    load: Callable[[str], Array],
+    data: DataFile,
+    axes: Sequence[int],
+    notes: list[str],
+) -> dict[int, str]:
+    """The array that holds each coordinate."""
+    names, placing = list(shapes), {}
+    headings = read_headings(names)
+    taken = [i for i, name in enumerate(names) if name == data.field]
+    found = coordinate_candidates(
+        headings,
+        data.coordinates,
+        axes,
+        taken,
+        lambda i: not (load(names[i]) % 1 > 0).any(),
+        "array",
+    )
+    for axis, candidates in found.items():
+        # A workspace may hold a scalar x, or the vector x beside its meshgrid X.
+        *others, last = [i for i in candidates if math.prod(shapes[names[i]]) > 1] or candidates
+        for other in others:
+            pair = [load(names[i]).ravel() for i in (other, last)]
+            first, second = pair if pair[0].size == pair[1].size else map(np.unique, pair)
+            if not np.array_equal(first, second, equal_nan=True):
+                raise InputError(disagreement(headings[other], headings[last], axis, "array"))
+        placing[axis] = names[last]
+    rivals = [i for i, h in enumerate(headings) if h.axis is not None and i not in taken]
+    if not data.coordinates and len(rivals) > sum(map(len, found.values())):
+        notes.append(f"positions are taken from {listed(placing.values())}")
+    return placing
 
 
 def _covers(flag: tuple[int, ...], values: tuple[int, ...]) -> bool:

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tgss_fem.errors import InputError
+from tgss_fem.io.measurements.coordinates import coordinate_candidates
 from tgss_fem.io.measurements.flags import is_flag, may_flag
 from tgss_fem.io.measurements.headings import (
     Heading,
@@ -17,6 +18,7 @@ from tgss_fem.io.measurements.headings import (
     same_unit,
 )
 from tgss_fem.io.measurements.numbers import counts_up, is_missing
+from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES
 from tgss_fem.quoting import listed, printable, quoted
 
@@ -32,9 +34,13 @@ _NUMBER_WITH_UNIT = re.compile(r"[<>~≈=\"'$ ]*[-+−]?[.,]?\d(?!\d*[-/:.]\d+[-
 
 @dataclass
 class Columns:
-    """Positions in a row. Several `values` are frames; `times` say when a row was taken."""
+    """Positions in a row. Several `values` are frames; `times` say when a row was taken.
+
+    `coordinates` has a position for each axis, and `repeats` the axis of each that repeats one.
+    """
 
     coordinates: dict[int, int] = field(default_factory=dict)
+    repeats: dict[int, int] = field(default_factory=dict)
     values: list[int] = field(default_factory=list)
     sigma: int | None = None
     flags: list[int] = field(default_factory=list)
@@ -44,7 +50,7 @@ class Columns:
     def used(self) -> list[int]:
         """The columns of numbers."""
         others = [] if self.sigma is None else [self.sigma]
-        return sorted({*self.coordinates.values(), *self.values, *others})
+        return sorted({*self.coordinates.values(), *self.repeats, *self.values, *others})
 
 
 def ask_field(kind: str, possible: Iterable[str], likely: Sequence[str]) -> InputError:
@@ -61,52 +67,60 @@ def is_index(heading: Heading) -> bool:
 
 
 def point_columns(
-    headings: Sequence[Heading], axes: Sequence[int], taken: Sequence[int | None] = ()
+    headings: Sequence[Heading],
+    sample: Sequence[Sequence[str]],
+    axes: Sequence[int],
+    wanted: Sequence[str] | None = None,
+    taken: Sequence[int | None] = (),
 ) -> Columns:
+    def is_whole(column: int) -> bool:
+        return all(map(_is_label, _filled(sample, column)))
+
     columns = Columns()
+    found = coordinate_candidates(headings, wanted, axes, taken, is_whole)
     for axis, name in enumerate(AXIS_NAMES):
-        found = [i for i, h in enumerate(headings) if h.axis == axis and i not in taken]
-        if len(found) > 1:
-            raise InputError(
-                f"the columns {listed(headings[i].text for i in found)} all look like {name}; "
-                "rename all but one, in the file or with columns = […] in data"
-            )
-        if found:
-            columns.coordinates[axis] = found[0]
+        if axis in found:
+            columns.coordinates[axis], *repeats = found[axis]
+            columns.repeats |= dict.fromkeys(repeats, axis)
         elif axis in axes:
             raise InputError(
                 f"the mesh extends along {name}, but there is no such column among "
                 f"{listed(h.text for h in headings)}; add it, or name it with columns = […] in data"
             )
     used = [headings[i] for i in columns.coordinates.values()]
-    if any(h.axis is None and map_axis(h) is not None for h in headings):
+    others = (h for i, h in enumerate(headings) if i not in (*columns.used(), *taken))
+    if not wanted and any(h.axis is not None or map_axis(h) is not None for h in others):
         columns.notes.append(f"positions are taken from {listed(h.text for h in used)}")
     return columns
+
+
+def _filled(sample: Sequence[Sequence[str]], column: int) -> list[str]:
+    return [row[column].strip() for row in sample if row[column:] and not is_missing(row[column])]
 
 
 def measurement_columns(
     headings: Sequence[Heading],
     sample: Sequence[Sequence[str]],
     axes: Sequence[int],
-    value_name: str | None,
+    data: DataFile,
     sigma_name: str | None,
 ) -> Columns:
-    values = [] if value_name is None else find_frames(headings, value_name)
+    values = [] if data.field is None else find_frames(headings, data.field)
     sigma = None if sigma_name is None else find_heading(headings, sigma_name, "sigma")
     for key, position in (("field", values[0] if values else None), ("sigma", sigma)):
-        if position is not None and headings[position].axis in axes:
+        if position is not None and headings[position].axis in axes and not data.coordinates:
             raise InputError(
                 f"{key} names the coordinate {quoted(headings[position].text)}; name another column"
             )
     if sigma is not None and sigma in values:
         raise InputError(f"field and sigma both name {quoted(headings[sigma].text)}; change one")
-    cells = [
-        [row[i].strip() for row in sample if i < len(row) and not is_missing(row[i])]
-        for i in range(len(headings))
-    ]
-    columns = point_columns(headings, axes, taken=(*values, sigma))
+    cells = [_filled(sample, i) for i in range(len(headings))]
+    columns = point_columns(headings, sample, axes, data.coordinates, taken=(*values, sigma))
+    placing = {i: axis for axis, i in columns.coordinates.items()}
+    headings = [replace(h, axis=placing.get(i, h.axis)) for i, h in enumerate(headings)]
     columns.values = values or _only_values(headings, cells, axes, sigma)
     columns.coordinates = {a: i for a, i in columns.coordinates.items() if i not in columns.values}
+    columns.repeats = {i: a for i, a in columns.repeats.items() if a in columns.coordinates}
     columns.sigma = sigma
     names = [folded(heading.text) for heading in headings]
     columns.flags = [i for i, h in enumerate(headings) if may_flag(h) and i not in columns.values]

@@ -20,7 +20,7 @@ from tgss_fem.io.measurements.frames import chosen_frames, mean_of
 from tgss_fem.io.measurements.limits import check_count, dimensions
 from tgss_fem.io.measurements.markers import without_markers
 from tgss_fem.io.measurements.options import DataFile
-from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples
+from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples, directions
 
 Extent = Sequence[Sequence[float]]
 
@@ -69,7 +69,7 @@ def pixel_centres(
 ) -> Floats:
     """The points (n, 3) of an array of this shape, with NaN where the extent has no coordinate."""
     points, rank = np.full((*shape, 3), np.nan), 0
-    for axis, start, end in zip(_directions(len(extent[0]), axes), *extent, strict=True):
+    for axis, start, end in zip(directions(len(extent[0]), axes), *extent, strict=True):
         points[..., axis] = start
         if start < end:
             count = shape[-1 - rank]
@@ -79,10 +79,6 @@ def pixel_centres(
             points[..., axis] = centres.reshape(-1, *[1] * rank)
             rank += 1
     return points.reshape(-1, 3)
-
-
-def _directions(count: int, axes: tuple[int, ...]) -> Sequence[int]:
-    return axes if count == len(axes) else range(count)
 
 
 def _placed_by(
@@ -171,7 +167,7 @@ def _calibrate(values: Floats, stated: Calibration, data: DataFile, notes: list[
 def _own_points(raster: Raster, shape: tuple[int, ...], axes: tuple[int, ...]) -> Floats:
     frame = np.broadcast_shapes(*(centres.shape for centres in raster.centres))
     points = np.full((*frame, 3), np.nan)
-    for axis, centres in zip(_directions(len(raster.centres), axes), raster.centres, strict=True):
+    for axis, centres in zip(directions(len(raster.centres), axes), raster.centres, strict=True):
         points[..., axis] = centres
     return points.reshape(*shape, 3)
 
@@ -181,8 +177,8 @@ def _points_in_extent(
 ) -> Floats:
     """An extent outranks the file's own positions, which still tell which way its axes run."""
     points = pixel_centres(extent, shape, data.origin, axes).reshape(*shape, 3)
-    directions = zip(_directions(len(extent[0]), axes), *extent, strict=True)
-    spans = [(axis, end - start) for axis, start, end in directions if start < end]
+    edges = zip(directions(len(extent[0]), axes), *extent, strict=True)
+    spans = [(axis, end - start) for axis, start, end in edges if start < end]
     if len(shape) > 1:
         (rows, columns), (width, height) = shape[-2:], (side for _, side in spans[:2])
         if rows != columns and np.isclose(width / rows, height / columns, rtol=0.02, atol=0):

@@ -35,11 +35,20 @@ def _column_names(value: Any) -> tuple[str, ...]:
     return tuple(value)
 
 
+def _coordinate_names(value: Any) -> tuple[str, ...]:
+    if not (isinstance(value, list | tuple) and 1 <= len(value) <= 3) or not all(
+        isinstance(v, str) for v in value
+    ):
+        raise ValueError('give a name for each axis of the mesh, as in ["X", "Y"]')
+    return tuple(value)
+
+
 class DataFile(Table):
     """Measurements, and how to read them. docs/measurements.md explains each key."""
 
     file: Annotated[Path, PlainValidator(data_path)]
     field: Name | None = None
+    coordinates: Annotated[tuple[str, ...], PlainValidator(_coordinate_names)] | None = None
     frame: Annotated[Frame, PlainValidator(_frame)] | None = None
     sheet: Name | None = None
     extent: Annotated[Corners, PlainValidator(lambda v: corners(v, True))] | None = None

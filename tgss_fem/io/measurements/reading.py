@@ -124,9 +124,9 @@ def _contents(
         case "npy":
             return read_npy(data.file, file, data)
         case "npz":
-            return read_npz(file, data, sigma_name)
+            return read_npz(file, data, sigma_name, axes)
         case "mat":
-            return read_mat(file, data, sigma_name)
+            return read_mat(file, data, sigma_name, axes)
         case "workbook":
             notes: list[str] = []
             text = sheet_text(file, data.sheet, notes)

@@ -1,5 +1,6 @@
 """Measured values with their points, and where in the file each came from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,11 @@ from tgss_fem.errors import InputError
 
 Floats = NDArray[np.float64]
 AXIS_NAMES = "xyz"
+
+
+def directions(count: int, axes: Sequence[int]) -> Sequence[int]:
+    """The axes that so many coordinates stand for: the mesh's own if they are as many."""
+    return axes if count == len(axes) else range(count)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -20,6 +20,7 @@ from tgss_fem.io.measurements.columns import (
     unit_notes,
 )
 from tgss_fem.io.measurements.contents import NamedColumns
+from tgss_fem.io.measurements.coordinates import disagreement
 from tgss_fem.io.measurements.flags import flagged
 from tgss_fem.io.measurements.frames import at_one_time, chosen_frames, mean_of
 from tgss_fem.io.measurements.headings import Heading, length_unit, read_headings, same_unit
@@ -119,8 +120,8 @@ def _columns(
     with_values: bool,
 ) -> Columns:
     if with_values:
-        return measurement_columns(headings, sample, axes, data.field, sigma_name)
-    return point_columns(headings, axes)
+        return measurement_columns(headings, sample, axes, data, sigma_name)
+    return point_columns(headings, sample, axes)
 
 
 def _samples(
@@ -145,6 +146,12 @@ def _samples(
         values = mean_of(without_markers(numbers[i], [data.missing], notes) for i in taken)
         flags = ((headings[i], numbers[i]) for i in columns.flags)
         values[flagged(headings[taken[0]], flags, notes)] = np.nan
+    for column, axis in columns.repeats.items():
+        first, second = points[:, axis], numbers[column]
+        differs = ~(np.isnan(values) | np.isclose(first, second, 0, 0, equal_nan=True))
+        if differs.any():
+            fault = disagreement(headings[columns.coordinates[axis]], headings[column], axis)
+            raise InputError(f"{kind} {positions[differs.argmax()]}: {fault}")
     sigma = None if columns.sigma is None else numbers[columns.sigma].astype(np.float64)
     return Samples(
         points=points, values=values, sigma=sigma, notes=notes, kind=kind, positions=positions
