@@ -3,7 +3,10 @@
 import bz2
 import datetime
 import gzip
+import io
 import lzma
+import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -23,12 +26,14 @@ CSV, SPACED = "x,y,T\n" + lines(TABLE), lines(TABLE, "   ")
 NUMBERED = [[number, *row] for number, row in zip((44, 2, 3, 7), TABLE.tolist(), strict=True)]
 
 
-def workbook(**sheets):
+def workbook(*merged, **sheets):
     book = openpyxl.Workbook()
     for name, rows in sheets.items():
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(list(row))
+        for area in merged:
+            sheet.merge_cells(area)
     return written(book.save)
 
 
@@ -133,6 +138,20 @@ LOGS = {
     "newest first": log("when,x,y,T", lambda k, i: f"2024-01-0{k + 1}", order=[2, 1, 0]),
     "scanned": log("Time,x,y,T", lambda k, i: f"10:{k}0:0{i}"),
     "workbook": log("txyT", lambda k, i: datetime.datetime(2024, 1, k + 1)),
+    "times given once": log("Time,x,y,T", lambda k, i: "" if i else f"10:{k}0"),
+    "merged times": workbook(
+        *("A2:A5", "A6:A9", "A10:A13"),
+        Log=[["Time", *"xyT"], *([k, x, y, t + 3 * k] for k in range(3) for x, y, t in TABLE)],
+    ),
+    "merged places and headings": workbook(
+        *("A1:A2", "B1:C1", "D1:D2"),
+        *(f"{column}{top}:{column}{top + 2}" for column in "BC" for top in (3, 6, 9, 12)),
+        Log=[
+            ["Time", "Place", None, "T"],
+            [None, "x", "y"],
+            *([k, x, y, t + 3 * k] for x, y, t in TABLE for k in range(3)),
+        ],
+    ),
     "COMSOL": "% x  y  T (K) @ t=0  T (K) @ t=50  T (K) @ t=100\n"
     + lines(np.c_[TABLE, T + 3, T + 6], "  "),
     "Tecplot": "VARIABLES=X,Y,T\n"
@@ -146,6 +165,54 @@ def test_the_user_picks_a_time_or_the_mean(name):
     assert "each point occurs 3 times" in message or "3 frames" in message
     for frame, change in ((1, 0), (2, 3), ("last", 6), ("mean", 3)):
         assert_holds(read(LOGS[name], frame=frame), np.c_[X, Y, T + change])
+
+
+def test_rows_above_the_first_time_are_in_no_frame():
+    centred = log("Time,x,y,T", lambda k, i: f"10:{k}0" if i == 1 else "")
+    assert "row 2: the time is missing" in fault_of(centred, frame=2)
+
+
+def test_a_merged_value_is_one_measurement():
+    rows = [["x", "y", "T", "note"], [None, None, "K"], [1, 2, 3, "a"], [1, 2, 3, "b"], [4, 5, 6]]
+    content = workbook("A1:A2", "B1:B2", "A3:A4", "B3:B4", "C3:C4", A=rows)
+    assert_holds(read(content), [[1, 2, 3], [4, 5, 6]])
+
+
+def with_results(rows, results, is_due=True):
+    """A workbook whose formulas were saved with these results in turn; None stands for none."""
+    source, target = zipfile.ZipFile(io.BytesIO(workbook(A=rows))), io.BytesIO()
+    remaining = iter(results)
+
+    def cell(match):
+        result = next(remaining)
+        kind = ' t="str"' * (result == "")
+        return f"{match[1]}{kind}>{match[2]}<v>{'' if result is None else result}</v></c>"
+
+    with zipfile.ZipFile(target, "w") as archive:
+        for name in source.namelist():
+            xml = re.sub(r'(<c r="\w+")>(<f>.*?</f>).*?</c>', cell, source.read(name).decode())
+            archive.writestr(name, xml if is_due else xml.replace('fullCalcOnLoad="1"', ""))
+    return target.getvalue()
+
+
+FORMULAS = [["x", "y", "raw", "T"], [0, 0, 8, "=C2-7"], [1, 0, 7, "=C3-7"]]
+
+
+@pytest.mark.parametrize(("results", "row"), [([0, 0], 2), ([None, None], 2), ([1, None], 3)])
+def test_a_formula_without_a_result_is_refused_where_it_is_used(results, row):
+    content = with_results(FORMULAS, results)
+    assert f"row {row}, column 4: its formula has not" in fault_of(content, field="T")
+    assert read(content, field="raw").values.tolist() == [8, 7]
+    matrix = with_results([["=1+2", "=2+2"]], results)
+    assert f"row 1, column {row - 1}: its formula" in fault_of(matrix, extent=EXTENT, sheet="A")
+
+
+def test_results_that_are_zero_or_empty_are_results():
+    assert read(with_results(FORMULAS, [0, 0], is_due=False), field="T").values.tolist() == [0, 0]
+    assert read(with_results(FORMULAS, [1, ""]), field="T").missing == 1
+    samples = read(with_results(FORMULAS, [1, 0]), field="T")
+    assert samples.values.tolist() == [1, 0] and "row 3 is saved as 0" in samples.notes[1]
+    assert_holds(read(with_results(["xyT", *TABLE, ["Total", None, "=SUM(C2:C5)"]], [0])), TABLE)
 
 
 def test_times_by_name_or_all_of_them():

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,6 +71,14 @@ def mean_of(frames: Iterable[Floats]) -> Floats:
         return total if count is None else total / count
 
 
+def carried_down(times: list[str], notes: list[str]) -> list[str]:
+    """A column of times that may give each only in the first of its rows."""
+    filled = list(accumulate(times, lambda above, own: own or above))
+    if filled != times:
+        notes.append("a row with an empty time or date takes the one above it")
+    return filled
+
+
 def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | None) -> Samples:
     """The rows of a table in which points may recur. `times` has each row's time, if known.
 
@@ -100,6 +109,11 @@ def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | No
     if frame == "mean":
         notes.append(f"{occurs}; the values are each point's mean")
         return replace(_point_means(samples, point), notes=notes)
+    if "" in names and len(names) > 1:
+        raise InputError(
+            f"{samples.place(0)}: the time is missing, so the row is in no frame; "
+            "give each frame's time in its first row, or in all"
+        )
     named = isinstance(frame, str) and frame != "last"
     # A logger that scans its sensors gives each its own time: then a frame is a round of readings.
     if names and (named or len(names) < 2 * most):

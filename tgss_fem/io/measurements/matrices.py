@@ -51,6 +51,7 @@ def read_matrix(text: TextRows, data: DataFile) -> Raster:
     start = _title_end(text, delimiter, width)
     notes += [f"the text above row {start + 1} is taken as a title"] if start else []
     notes += text.drop_footer(start)
+    text.check_calculated(start)
     blocks = _frames(text, _blocks(text, delimiter, start, width, data), start, data, notes)
     check_count((max(block.last - block.after for block in blocks), max(width - 1, 1)))
     first, positions = _matrix(text, blocks[0], delimiter, data, notes)

@@ -21,7 +21,7 @@ from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.rows import TextRows
 from tgss_fem.io.measurements.samples import Samples
 from tgss_fem.io.measurements.tables import column_samples, read_table
-from tgss_fem.io.measurements.workbooks import sheet_text
+from tgss_fem.io.measurements.workbooks import read_sheet
 from tgss_fem.io.text import open_unpacked, text_of
 from tgss_fem.quoting import quoted
 
@@ -128,9 +128,7 @@ def _contents(
         case "mat":
             return read_mat(file, data, sigma_name, axes)
         case "workbook":
-            notes: list[str] = []
-            text = sheet_text(file, data.sheet, notes)
-            return TextRows(text, "\t" if "\t" in text else data.delimiter, notes)
+            return read_sheet(file, data.sheet, data.delimiter)
     expected = [name for name in (data.field, sigma_name) if name]
     text = text_of(data.file, file, data.encoding, expected)
     return read_export(text, data, axes) or TextRows(text, data.delimiter)

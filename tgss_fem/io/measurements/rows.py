@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from itertools import chain, islice
 
 from tgss_fem.errors import InputError
@@ -40,6 +40,8 @@ class TextRows:
     Attributes:
         delimiters: The delimiters possible, the likeliest first.
         notes: What the user should know of where the text came from.
+        uncalculated: By line, the columns where a sheet's formula has no result.
+        merged: The column, first line, last line and text of a sheet's cells that span lines.
     """
 
     def __init__(self, text: str, declared: str | None, notes: Sequence[str] = ()) -> None:
@@ -47,6 +49,8 @@ class TextRows:
         check_count([text.count("\n") + 1], "lines")
         self.lines = text.split("\n")
         self.notes = list(notes)
+        self.uncalculated: dict[int, list[int]] = {}
+        self.merged: list[tuple[int, int, int, str]] = []
         if match := re.fullmatch(r'"?sep=(.)"?[\s,;]*', self.lines[0], re.IGNORECASE):
             declared = declared or match[1]
             self.lines[0] = ""
@@ -69,6 +73,16 @@ class TextRows:
         """The number that a line of the title, such as "NoData: -1", declares to be a gap."""
         found = (_NO_DATA.fullmatch(line[:100]) for line in self.lines[:title_end])
         return next((float(match[1]) for match in found if match), None)
+
+    def check_calculated(self, after: int, columns: Container[int] | None = None) -> None:
+        """Refuses a formula without a result in these columns of the rows below line `after`."""
+        for number, own in sorted(self.uncalculated.items()):
+            used = [column for column in own if columns is None or column in columns]
+            if used and number > after and self.lines[number - 1]:
+                raise InputError(
+                    f"row {number}, column {used[0] + 1}: its formula has not been calculated; "
+                    "open the workbook in Excel, or recalculate it in LibreOffice, and save it"
+                )
 
     def drop_footer(self, after: int) -> list[str]:
         """Removes closing lines such as a row of totals or "End of data", with a note on each."""

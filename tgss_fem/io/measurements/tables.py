@@ -22,7 +22,7 @@ from tgss_fem.io.measurements.columns import (
 from tgss_fem.io.measurements.contents import NamedColumns
 from tgss_fem.io.measurements.coordinates import disagreement
 from tgss_fem.io.measurements.flags import flagged
-from tgss_fem.io.measurements.frames import at_one_time, chosen_frames, mean_of
+from tgss_fem.io.measurements.frames import at_one_time, carried_down, chosen_frames, mean_of
 from tgss_fem.io.measurements.headings import Heading, length_unit, read_headings, same_unit
 from tgss_fem.io.measurements.layout import Layout, find_layout, layout_with_names, no_header
 from tgss_fem.io.measurements.markers import without_markers
@@ -62,20 +62,23 @@ def read_table(
     if layout is None:
         raise no_header(text, axes)
     notes += text.drop_footer(layout.header_end)
+    layout = layout if data.columns else _with_merged_headings(text, layout)
     _attach_units(text, layout)
     sample = text.sample(layout.delimiter, layout.header_end)
     if data.columns:
         _check_name_count(text, data.columns, sample, axes)
     columns = _columns(layout.headings, sample, data, sigma_name, axes, with_values)
+    text.check_calculated(layout.header_end, {*columns.used(), *columns.times, *columns.flags})
     cells = {i: [row[i] for row in sample if i < len(row)] for i in columns.used()}
     units = {i: unit for i in cells if (unit := usual_unit(cells[i]))}
     notes += columns.notes + unit_notes(_with_units(text, layout, units), columns, data.scale)
     formats = _formats(cells, layout.delimiter, data.decimal)
     rows = _full_rows(text, layout, columns, sample)
+    rows = _unmerged(rows, text, layout, columns) if text.merged else rows
     worded = {*columns.times, *columns.flags} - formats.keys()
     positions, numbers, words = _read_columns(text, layout, rows, formats, units, worded)
     numbers |= {i: np.array(words[i], StringDType()) for i in columns.flags if i in words}
-    stamps = zip(*(words[i] for i in columns.times), strict=True)
+    stamps = zip(*(carried_down(words[i], notes) for i in columns.times), strict=True)
     times = [sys.intern(" ".join(stamp)) for stamp in stamps] or None
     if (no_data := text.no_data(layout.header_end)) is not None:
         notes.append(f"the file marks missing values with {no_data:.10g}")
@@ -270,6 +273,29 @@ def _full_rows(
                 f"but {named} columns are named; {remedy}"
             )
         yield number, padded
+
+
+def _with_merged_headings(text: TextRows, layout: Layout) -> Layout:
+    """A heading may be merged with the cell above it, where its text then is."""
+    above = {i: name for i, top, bottom, name in text.merged if top < layout.header_end <= bottom}
+    headings = (
+        h if h.text else Heading.read(above.get(i, "")) for i, h in enumerate(layout.headings)
+    )
+    return replace(layout, headings=tuple(headings)) if above else layout
+
+
+def _unmerged(
+    rows: Iterator[Row], text: TextRows, layout: Layout, columns: Columns
+) -> Iterator[Row]:
+    """A merged cell holds for each of its rows, but a merged value is one measurement."""
+    shown = {
+        (number, column): cell
+        for column, top, bottom, cell in text.merged
+        if top > layout.header_end and column not in columns.values
+        for number in range(top, bottom + 1)
+    }
+    for number, cells in rows:
+        yield number, [shown.get((number, i), cell) for i, cell in enumerate(cells)]
 
 
 def _read_columns(
