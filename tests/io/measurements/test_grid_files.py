@@ -338,6 +338,23 @@ def test_positions_around_a_matrix_are_no_pixels(corner, level):
     assert "origin" in read(content, labels="both", extent=EXTENT, origin="lower").notes[-1]
 
 
+@pytest.mark.parametrize("size", ["4,3", "3 4", "4,3,,", "4\n3", "Camera A\n4;3;1\n"])
+def test_a_size_above_a_matrix_is_a_title(size):
+    samples = read(f"{size}\n{lines(IMAGE)}End\n", extent=EXTENT)
+    assert_holds(samples, PIXELS)
+    assert "taken as a title" in samples.notes[0]
+
+
+def test_a_size_must_be_that_of_the_matrix():
+    assert_holds(read("4,3,3\n" + STACKS["empty lines"], extent=EXTENT, frame=2), PIXELS)
+    assert_holds(read("4,3\n" + lines([[0, *X], *np.c_[Y, IMAGE]]), labels="both"), PIXELS)
+    assert_holds(read("4,3\n" + lines(IMAGE), extent=EXTENT, labels="row"), PIXELS)
+    assert "the 2 rows below do not" in fault_of("4,3\n" + lines(IMAGE[:2]), extent=EXTENT)
+    assert read("2,3\n" + lines(IMAGE[:, :2]), extent=EXTENT).grid_shape == (3, 2)
+    assert read("2,3\n9,5\n1,7\n4,4\n", extent=EXTENT).grid_shape == (4, 2)
+    assert read("3\n2.5\n2.1\n1.9\n", extent=[[0], [1]], axes=(0,)).values[0] == 3
+
+
 def test_a_row_of_labels_may_lack_its_corner():
     assert_holds(read(lines([X, *np.c_[Y, IMAGE]], " "), labels="both"), PIXELS)
 

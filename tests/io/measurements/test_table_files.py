@@ -63,6 +63,14 @@ EXPORTS = {
     + lines(TABLE.T.reshape(2, 6), " ")
     + "1 2 3 4\n",
     "Tecplot, zones": "VARIABLES=X,Y,T\n" + "".join(f"ZONE I=1\n{lines([r])}" for r in TABLE),
+    "Tecplot, auxiliary": 'DATASETAUXDATA K="5"\nVARIABLES=X,Y,T\nVARAUXDATA 3 F="BLOCK"\n'
+    'ZONE I=4 AUXDATA N = "7"\nAUXDATA Common.I="a \\"zone\\" J=2"\n' + SPACED,
+    "Tecplot, drawings": 'VARIABLES=X,Y,T\nTEXT X=1, Y=2,\n F=HELV, T="zone I=7"\n'
+    "GEOMETRY T=LINE, F=BLOCK\n1\n2\n0 1\n0 1\nZONE I=1\n"
+    + lines(TABLE[:1])
+    + 'CUSTOMLABELS "a",\n"b"\ngeometry T=CIRCLE\n0.5\nTEXT T="b" ZONE I=3\n'
+    + lines(TABLE[1:])
+    + "GEOMETRY T=RECTANGLE 1 2\n",
     "savetxt with an index": written(np.savetxt, NUMBERED, header="id, x, y, T"),
     "numbered wells": "Well,Easting,Northing,Head (m)\n" + lines(NUMBERED),
     "N before E": "N,E,head\n" + lines(np.c_[Y, X, T]),
@@ -351,6 +359,21 @@ HINTS = {
 @pytest.mark.parametrize("words", HINTS)
 def test_faults_name_their_cause_and_no_wrong_remedy(words):
     assert words in fault_of(HINTS[words][0], **HINTS[words][1])
+
+
+@pytest.mark.parametrize("line", ["Gain high\n", "# 1 2 3\n", "offset, x, set\n"])
+@pytest.mark.parametrize("options", [{}, {"columns": ["x", "y", "u"]}])
+def test_a_title_over_the_limit_is_refused_as_such(line, options):
+    content = lines(TABLE) if options else CSV
+    assert_holds(read(line * 1000 + content, **options), TABLE)
+    for title in (line * 1001, line.replace("\n", " " * 500 + "\n") * 500):
+        assert "limit of 1,000 lines and 200,000" in fault_of(title + content, **options)
+
+
+def test_the_limit_of_a_title_is_named_whatever_follows_it():
+    assert "limit of 1,000 lines" in fault_of("Gain,1,2\n" * 1001 + CSV)
+    assert "limit of 1,000 lines" in fault_of("Gain high\n" * 1001 + lines(IMAGE), extent=EXTENT)
+    assert_holds(read("Gain high\n" * 1000 + lines(IMAGE), extent=EXTENT), PIXELS)
 
 
 def test_keys_that_suit_only_a_grid_or_only_a_table():

@@ -27,7 +27,20 @@ _ESRI_KEY = r"ncols|nrows|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|[xy]dim|
 _ESRI_ENTRY = re.compile(rf"\s*({_ESRI_KEY})[ \t]+(\S+)", re.IGNORECASE)
 _ESRI_DEFAULT_NO_DATA = -9999
 _COMSOL_SECTION = re.compile(r"(?:^%.*\n\s*)+", re.MULTILINE)
-_TECPLOT_START = r'\A\s*((#|title|filetype).*\n\s*)*(title\s*=\s*"[^"]*"[\s,]*)?variables\s*='
+_TECPLOT_START = (
+    r"\A\s*((#|title|filetype|datasetauxdata).*\n\s*)*"
+    r'(title\s*=\s*"[^"]*"[\s,]*)?variables\s*='
+)
+_TECPLOT_STRING = r'"(?:\\.|[^"\\\n])*"'
+# Labels and drawings, whose settings and numbers are not a zone's. Only a geometry has numbers.
+_TECPLOT_EXTRAS = re.compile(
+    rf"""({_TECPLOT_STRING})
+    | \b(?:dataset|var)?auxdata\s+(?:\d+\s+)?[\w.]+\s*=\s*(?:{_TECPLOT_STRING}|\S+)
+    | ^[ \t]*geometry\b(?:{_TECPLOT_STRING}|(?!\b(?:zone|variables)\b)[\s\S])*+
+    | ^[ \t]*(?:text|customlabels)\b
+      (?:{_TECPLOT_STRING}|(?!\b(?:zone|variables|geometry)\b|^[ \t]*[-+.\d])[\s\S])*+""",
+    re.I | re.MULTILINE | re.VERBOSE,
+)
 _TECPLOT_REPEAT = re.compile(r"(?<![^\s,])(\d{1,9})\*([-+.\dEeDd]{1,30})(?![^\s,])")
 _TECPLOT_RECORDS = re.compile(
     r'(?:^[ \t,]*(?!nan|inf)[a-z"(].*\n(?:[ \t]*\n)*)+', re.I | re.MULTILINE
@@ -178,6 +191,8 @@ def _comsol_sections(text: str) -> NamedColumns:
 def _tecplot(text: str) -> NamedColumns:
     """The nodes of all zones. Zones on the same points are frames."""
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
+    if re.search("auxdata|geometry|text|customlabels", text.lower()):
+        text = _TECPLOT_EXTRAS.sub(lambda extra: extra[1] or "\n" * extra[0].count("\n"), text)
     if "*" in text:  # 3*0.5 stands for three values.
         repeats = _TECPLOT_REPEAT.findall(text)
         check_count([sum(int(count) for count, _ in repeats)])
@@ -187,8 +202,6 @@ def _tecplot(text: str) -> NamedColumns:
     names = _tecplot_variables(bodies[0][0])
     zones, times = [], []
     for number, (header, start, end) in enumerate(bodies, 1):
-        if number > 1 and start == end and re.match(r"(?i)\s*text\b", header):
-            continue
         is_zone = number == 1 or re.search(r"(?i)\bzone\b", header)
         if not is_zone or _tecplot_variables(header) not in ([], names):
             row = text.count("\n", 0, start - len(header)) + 1
@@ -208,7 +221,7 @@ def _tecplot_variables(header: str) -> list[str]:
     listing = "".join(re.split(r"(?i)\bvariables\s*=", header)[1:2])
     names = []
     for *in_quotes, bare in re.findall(r""""([^"]*)"|'([^']*)'|([^\s,]+)""", listing):
-        if re.fullmatch(r"(?i)zone|text|\w*auxdata|.*=.*", bare):
+        if re.fullmatch(r"(?i)zone|text|.*=.*", bare):
             break
         names.append("".join(in_quotes) or bare)
     return names

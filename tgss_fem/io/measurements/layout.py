@@ -17,6 +17,9 @@ from tgss_fem.quoting import listed, quoted
 MAX_PREAMBLE = 1000
 # The search for a header tries many ways to split each line, so it looks at little text.
 _SEARCHED_CHARACTERS = 200_000
+_TITLE_LIMIT = (
+    f"a title has a limit of {MAX_PREAMBLE:,} lines and {_SEARCHED_CHARACTERS:,} characters"
+)
 _TRIAL_ROWS = 20
 
 
@@ -51,6 +54,8 @@ def find_layout(text: TextRows, axes: Sequence[int]) -> Layout | None:
                 )
                 if best is None or score > best[0]:
                     best = score, layout
+    if not (best and all(best[0][:2])):
+        _check_title_length(text)
     return best[1] if best else None
 
 
@@ -66,8 +71,26 @@ def layout_with_names(text: TextRows, names: Sequence[str]) -> Layout:
             if _is_row(line, layout) or (numbers and 2 * numbers >= len(cells) >= len(names)):
                 layouts.append(layout)
                 break
+    if not layouts:
+        _check_title_length(text)
     fallback = Layout(headings, text.delimiters[0], 0)
     return max(layouts, key=lambda layout: _fit(text, layout), default=fallback)
+
+
+def _check_title_length(text: TextRows) -> None:
+    """Refuses a file that ends in rows of numbers, but has none as far as a title may reach."""
+
+    def is_numeric(line: str) -> bool:
+        cells = re.findall(r"[^\s,;|]+", line[:200]) if text.comment(line) is None else []
+        return 2 * sum(map(is_number, cells)) > max(len(cells), 2)
+
+    searched = _first_lines(text, 0)
+    beyond = text.lines[max(len(searched), len(text.lines) - _TRIAL_ROWS) :]
+    if any(map(is_numeric, beyond)) and not any(map(is_numeric, searched)):
+        raise InputError(
+            f"its rows of numbers begin below row {len(searched):,}, but {_TITLE_LIMIT}; "
+            "shorten the text above them"
+        )
 
 
 def no_header(text: TextRows, axes: Sequence[int]) -> InputError:
@@ -78,10 +101,11 @@ def no_header(text: TextRows, axes: Sequence[int]) -> InputError:
             "its positions seem to be longitudes and latitudes; project them to the coordinates "
             "of the mesh, in columns named x and y"
         )
+    limit = f", and {_TITLE_LIMIT}" * (len(_first_lines(text, 0)) < len(text.lines))
     return InputError(
-        f"no header names the column(s) {', '.join(names)} (row {number} is {quoted(line)}); "
-        f"add one, or {_naming_columns(text, names)}, or give extent there if the file is a grid "
-        "of values"
+        f"no header names the column(s) {', '.join(names)} (row {number} is {quoted(line)}"
+        f"{limit}); add one, or {_naming_columns(text, names)}, or give extent there if the file "
+        "is a grid of values"
     )
 
 
@@ -145,7 +169,7 @@ def _join_units(words: list[str]) -> list[str]:
 
 
 def _first_lines(text: TextRows, after: int) -> list[str]:
-    lines = text.lines[after : after + MAX_PREAMBLE]
+    lines = text.lines[after : after + MAX_PREAMBLE + 1]
     return lines[: bisect(list(accumulate(map(len, lines))), _SEARCHED_CHARACTERS)]
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice, product
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from tgss_fem.io.measurements.samples import Floats
 from tgss_fem.quoting import printable, quoted
 
 _FRAME_MARK = re.compile(r'[\s"\[]*(?:(?:frame|image|bild|time|step|slice)(?![a-z])|t\s*=)', re.I)
+_SIZE = re.compile(r'(?:[\s,;|"]*\d{1,9}\b){1,3}[\s,;|"]*')
 
 
 @dataclass
@@ -49,8 +51,9 @@ def read_matrix(text: TextRows, data: DataFile) -> Raster:
     widths = [filled_width(c) for c in text.sample(delimiter, 0) if any(map(is_number, c[:50]))]
     width = sorted(widths)[len(widths) // 2] if widths else 0
     start = _title_end(text, delimiter, width)
-    notes += [f"the text above row {start + 1} is taken as a title"] if start else []
-    notes += text.drop_footer(start)
+    footer = text.drop_footer(start)
+    start = _size_end(text, delimiter, start, width, data)
+    notes += [f"the text above row {start + 1} is taken as a title"] * bool(start) + footer
     text.check_calculated(start)
     blocks = _frames(text, _blocks(text, delimiter, start, width, data), start, data, notes)
     check_count((max(block.last - block.after for block in blocks), max(width - 1, 1)))
@@ -202,7 +205,7 @@ def _delimiter(text: TextRows, lines: list[str], decimal: str | None) -> str:
 def _title_end(text: TextRows, delimiter: str, width: int) -> int:
     """The last line of text, such as a camera's settings, above the first row of numbers."""
     end = 0
-    for number, line in enumerate(text.lines[:MAX_PREAMBLE], 1):
+    for number, line in enumerate(text.lines[: MAX_PREAMBLE + 1], 1):
         comment = text.comment(line)
         cells = split(line if comment is None else comment, delimiter)
         numbers = sum(map(is_number, cells))
@@ -224,9 +227,35 @@ def _title_end(text: TextRows, delimiter: str, width: int) -> int:
             return end
         if numbers or words:
             end = number
-    raise InputError(
-        f"its first {MAX_PREAMBLE:,} lines hold no row of numbers; export the values as a matrix"
-    )
+    if len(text.lines) > MAX_PREAMBLE + 1:
+        raise InputError(
+            f"no row of numbers comes within the limit of {MAX_PREAMBLE:,} lines for a title; "
+            "shorten any text above the matrix, or export the values as one"
+        )
+    raise InputError("it holds no row of numbers; export the values as a matrix")
+
+
+def _size_end(text: TextRows, delimiter: str, start: int, width: int, data: DataFile) -> int:
+    """The last of the one or two lines after `start` that state the matrix's size, else `start`."""
+    sizes: list[int] = []
+    filled = (n for n in range(start, len(text.lines)) if text.comment(text.lines[n]) is None)
+    for end in islice((n + 1 for n in filled if text.lines[n].strip()), 2):
+        line = text.lines[end - 1]
+        if not _SIZE.fullmatch(line):
+            break
+        sizes += map(int, re.findall(r"\d+", line))
+        below = next((cells for _, cells in text.rows(delimiter, end) if filled_width(cells)), None)
+        # As wide as the rows, it stands out only if they hold other than whole numbers.
+        is_wide = filled_width(split(line, delimiter)) >= width
+        if not below or (is_wide and (data.labels or _SIZE.fullmatch(" ".join(below)))):
+            break
+        heights = [b.last - b.after for b in _blocks(text, delimiter, end, width, data)] or [0]
+        labelled = {"none": [(0, 0)], "row": [(1, 0)], "column": [(0, 1)], "both": [(1, 1)]}
+        for rows, columns in labelled.get(data.labels or "", product((0, 1), repeat=2)):
+            shape = [heights[0] - rows, width - columns]
+            if sorted(sizes) in (sorted(shape), sorted([*shape, len(heights)])):
+                return end
+    return start
 
 
 def _without_padding(
@@ -237,15 +266,23 @@ def _without_padding(
     width = max(filled_width(cells) for _, cells in filled)
     if len(filled[0][1]) == width - 1 and data.labels == "both":
         filled[0][1].insert(0, "")
+    if data.labels == "row":
+        filled[0][1].extend([""] * (width - len(filled[0][1])))
     for number, cells in filled:
         if len(cells) < width:
             cornerless = (number, len(cells)) == (filled[0][0], width - 1)
             widest = next(n for n, others in filled if filled_width(others) == width)
+            remedy = "fill every row, with NaN for missing pixels"
+            if cornerless:
+                remedy += ', or set labels = "both" in data if this row labels the columns'
+            elif number == filled[0][0] and _SIZE.fullmatch(text.lines[number - 1]):
+                remedy = (
+                    f"if it states a size, the {len(filled) - 1:,} rows below do not have it, so "
+                    "check that the file is whole; start it with # if it is no row of pixels"
+                )
             raise InputError(
                 f"row {number}: {quoted(text.lines[number - 1])} has {len(cells)} "
-                f"cells, but row {widest} has {width}; fill every row, with NaN for missing pixels"
-                + ', or set labels = "both" in data if this row labels the columns'
-                * cornerless
+                f"cells, but row {widest} has {width}; {remedy}"
             )
     full_width = min(len(cells) for _, cells in filled)
     if data.empty == "pixels":
