@@ -116,11 +116,49 @@ def test_nastran_fields_includes_and_coordinate_systems(tmp_path):
         ("90.", "9o.", "a GRID card has the fields '3 5 10.-1 9O.'"),
         ("more.txt", "a.bdf", "includes itself"),
         ("CBAR,2,7,1,4", "CBAR,2,7,1,8", "refers to node 8"),
+        ("CONM2", "SELOC,1,1,2,3,7,8,9\nCONM2", "SELOC card places a part"),
+        ("CONM2", "SEBULK  2       MIRROR  1\nCONM2", "SEBULK card places a part"),
+        ("CONM2", "BEGIN SUPER = 2\nGRID,1\nCONM2", "parts ('BEGIN SUPER = 2')"),
+        ("CONM2", "begin bulk module=3\nGRID,9\nCONM2", "several superelements or parts"),
     ],
 )
 def test_nastran_faults_are_named(tmp_path, old, new, cause):
     path = saved(tmp_path, a_bdf=BULK.replace(old, new), more_txt="GRID,1\nGRID,2,,1.\n")
     assert cause in refusal(path)
+
+
+PLATE = "GRID,1\nGRID,2,,1.\nGRID,3,,1.,1.\nGRID,4,,0.,1.\n{}\nENDDATA\n"
+
+
+@pytest.mark.parametrize(
+    ("cards", "tags"),
+    [
+        ("CTRIA3,5,,1,2,3\nCTRIA3,6,5,1,3,4", {"5": [0, 1]}),
+        ("CTRIA3,5,,1,2,3\nCTRIA3,6,,1,3,4\nPSHELL,6,1,.1", {"6": [1]}),
+        ("CTRIA3,5,,1,2,3\nCTRIA3,6,,1,3,4", {}),
+        ("CBAR,1,,1,2\nCBAR,2,1,2,3\nBAROR,,8", {"8": [0], "1": [1]}),
+    ],
+)
+def test_a_blank_nastran_property_has_its_default(tmp_path, cards, tags):
+    np.testing.assert_equal(read_mesh(saved(tmp_path, a_bdf=PLATE.format(cards))).cell_tags, tags)
+
+
+@pytest.mark.parametrize("end", ["1.,+C1,\n+C1", "1.,+1,,\n+1", "+1.,,\n", "+1.,\n+", "+C1\n+C1"])
+def test_free_nastran_fields_may_end_in_a_mark_and_commas(tmp_path, end):
+    # The system's x axis is the basic y axis.
+    system = f"GRDSET,,2\nCORD2R,2,,0.,0.,-1.,0.,0.,{end},0.,1.,0.\nCQUAD4,1,1,1,2,3,4,"
+    mesh = read_mesh(saved(tmp_path, a_bdf=PLATE.format(system)))
+    assert mesh.points == pytest.approx(np.c_[-SQUARE[:, 1], SQUARE[:, 0], [-1] * 4])
+
+
+def test_a_free_nastran_line_may_run_on(tmp_path):
+    cards = "GRDSET,,2\nCORD2R,2,,0.,0.,0.,0.,0.,1.,-1.,,\nCQUAD4,1,1,1,2,3,4"
+    assert read_mesh(saved(tmp_path, a_bdf=PLATE.format(cards))).points == pytest.approx(-SQUARE)
+
+
+def test_a_nastran_model_may_be_one_superelement(tmp_path):
+    cards = "BEGIN BULK\nSEBULK,1,PRIMARY\nBEGIN SUPER=1\n" + PLATE.format("CQUAD4,1,1,1,2,3,4")
+    assert measure(read_mesh(saved(tmp_path, a_bdf=cards))) == pytest.approx(1)
 
 
 def exodus(path, points, kind, cells, sides, hdf=False):
@@ -217,6 +255,27 @@ def test_stl_solids_are_zones_and_a_closed_surface_is_pointed_out(tmp_path):
     mesh = read_mesh(tmp_path / "a.stl")
     assert measure(mesh) == pytest.approx(6)
     assert "closed surface" in mesh.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("gap", "shift", "binary", "nodes"),
+    [
+        (3e-16, 0, True, 4),
+        (1.2e-7, 0, True, 4),
+        (1e-6, 0, False, 4),
+        (1e-5, 0, False, 6),
+        (0.1, 5e6, False, 6),
+    ],
+)
+def test_an_stl_seam_is_closed_and_a_slit_is_not(tmp_path, gap, shift, binary, nodes):
+    corners = np.concatenate([SQUARE[HALVES[0]], SQUARE[HALVES[1]] + [0, gap, gap]]) + shift
+    meshio.Mesh(corners, [("triangle", [[0, 1, 2], [3, 4, 5]])]).write(
+        tmp_path / "a.stl", binary=binary
+    )
+    mesh = read_mesh(tmp_path / "a.stl")
+    assert (len(mesh.points), measure(mesh)) == (nodes, pytest.approx(1, rel=1e-5))
+    (note,) = mesh.notes
+    assert ("2 corner(s) differ" if nodes == 4 else "2 disconnected parts") in note
 
 
 @pytest.mark.parametrize("name", ["gmsh.med", "gmsh.bdf", "a.e", "text.stl", "binary.stl"])

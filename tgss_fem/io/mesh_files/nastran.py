@@ -31,6 +31,17 @@ _ELEMENTS = {
     "CPENTA": (shapes.WEDGE, 15),
     **dict.fromkeys(("CPYRAM", "CPYRA"), (shapes.PYRAMID, 13)),
 }
+_PROPERTY = re.compile(r"P(SHELL|L?SOLID|L?PLANE|COMP\w*|SHEAR|ROD|TUBE|(BAR|BEAM)L?)")
+# Parts have their own numbering, and are moved, copied and joined by the solver.
+_PART = re.compile(
+    r"^[ \t]*BEGIN[ \t,]+(?:FEMODEL|(?:BULK[ \t]+)?(?!BULK)[A-Z]+[ \t=]*[1-9]).*", re.M
+)
+_PLACES_PART = re.compile(
+    r"^[ \t]*(SELOC|SEMPLN|CSUPER|MDLOC|MDMPLN|INSTANCE|RELOC"
+    r"|(?:SE|MD)BULK(?=[^$\n]*(?:REPEAT|MIRROR|EXT)))(?![A-Z])",
+    re.M,
+)
+_CONTINUATION = re.compile(r"\*.*|\+(?![\d.]+(?:[ED]?[-+]?\d+)?$).*")
 _INCLUDE = re.compile(r"^[ \t]*INCLUDE[ \t]+(?:'([^']*)'|\"([^\"]*)\"|(\S+)).*", re.I | re.M)
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?:D|(?=[+-]))")
 
@@ -39,6 +50,9 @@ type _Card = tuple[str, list[str]]  # its name and its fields
 
 def read_nastran(path: Path) -> Contents:
     grids, systems, default_system, skipped = [], {}, 0, set()
+    properties: set[int] = set()
+    by_default: dict[str, int] = {}
+    blanks: list[tuple[str, list[int]]] = []
     elements: dict[tuple[shapes.Shape, int], list[list[int]]] = defaultdict(list)
     for name, fields in _cards(_bulk_data(path)):
         try:
@@ -48,7 +62,10 @@ def read_nastran(path: Path) -> Contents:
                 shape, most = _ELEMENTS[name]
                 nodes = [int(field) for field in fields[2 : 2 + shape.corners]]
                 nodes += [int(f) for f in fields[2 + shape.corners : 2 + most] if f.strip("0")]
-                elements[shape, len(nodes)].append([int(fields[0]), int(fields[1] or 0), *nodes])
+                row = [int(fields[0]), int(fields[1] or 0), *nodes]
+                elements[shape, len(nodes)].append(row)
+                properties.add(row[1])
+                blanks += [(name, row)] * (not fields[1])
                 if len(nodes) < shape.corners:
                     raise ValueError("too few nodes")
             elif name in ("CORD2R", "CORD2C", "CORD2S"):
@@ -56,6 +73,10 @@ def read_nastran(path: Path) -> Contents:
                 systems[int(fields[0])] = name[-1], int(fields[1] or 0), frame
             elif name == "GRDSET":
                 default_system = int(fields[1] or 0)
+            elif name in ("BAROR", "BEAMOR"):
+                by_default[f"C{name.removesuffix('OR')}"] = int(fields[1] or 0)
+            elif _PROPERTY.fullmatch(name) and fields[0].isdecimal():
+                properties.add(int(fields[0]))
             elif name.startswith("="):
                 raise FileFault("cards replicated with = are not supported. Write them out.")
             elif re.fullmatch(r"C(?!ORD)[A-Z]+\d*", name):
@@ -73,6 +94,10 @@ def read_nastran(path: Path) -> Contents:
             f"its elements ({', '.join(sorted(skipped)[:8])}) are not supported. "
             "Use CROD, CTRIA3, CQUAD4, CTETRA or CHEXA."
         )
+
+    # A blank property is the element's own number. A bare mesh would so get a tag for each cell.
+    for name, row in blanks:
+        row[1] = by_default.get(name) or (row[0] if row[0] in properties else 0)
 
     table = np.array(grids)
     numbers, points = table[:, 0].astype(np.int64), table[:, 2:]
@@ -98,7 +123,21 @@ def _bulk_data(path: Path) -> str:
         raise FileFault(
             "there is no ENDDATA, so the file may be cut off. If it is whole, add that line."
         )
-    return text[start.end() if start else 0 : end.start() if end else 0]
+    text = text[: end.start() if end else 0]
+    _check_one_part(text)
+    return text[start.end() if start else 0 :]
+
+
+def _check_one_part(text: str) -> None:
+    remedy = "Export the assembled model as one part, with its coincident nodes merged."
+    if card := _PLACES_PART.search(text):
+        raise FileFault(f"its {card[1]} card places a part, and is not evaluated. {remedy}")
+    if sum(bool(re.search(r"^ *GRID[ \t,*]", part, re.M)) for part in _PART.split(text)) > 1:
+        heading = " ".join(_PART.findall(text)[0].partition("$")[0].split())[:40]
+        raise FileFault(
+            f"its nodes lie in several superelements or parts ({heading!r}), "
+            f"which only the solver joins. {remedy}"
+        )
 
 
 def _with_includes(chain: tuple[Path, ...]) -> str:
@@ -120,7 +159,12 @@ def _cards(text: str) -> Iterator[_Card]:
         if "," in line:
             head, *fields = (field.strip() for field in line.split(","))
             count = 4 if "*" in head else 8
-            if len(fields) == count + 1 and not fields[-1].isdigit():  # a continuation mark
+            while fields and not fields[-1]:
+                fields.pop()
+            last = fields[-1] if fields else ""
+            # A line may run on with numbers where its continuation mark would stand.
+            is_tenth = len(fields) == count + 1 and not re.match(r"-?[\d.]", last)
+            if is_tenth or _CONTINUATION.fullmatch(last):
                 fields.pop()
             fields += [""] * (count - len(fields))
         else:

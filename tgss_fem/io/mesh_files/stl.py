@@ -7,11 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from . import shapes
+from .checks import position
 from .contents import Block, Contents, FileFault, damaged
 from .rows import unshared
 from .scanning import decode, plain_text
+from .second_file import SAME_NODE
 
 _HEADER, _BYTES_PER_TRIANGLE = 84, 50
+# STL has single precision, or seven digits as text: two units of the seventh.
+_ROUND_OFF = 2e-6
 _SOLID = re.compile(rb"^[ \t]*solid\b([^\n]*)", re.IGNORECASE | re.MULTILINE)
 
 
@@ -41,12 +45,47 @@ def read_stl(path: Path) -> Contents:
         mesh = _stl._read_ascii(io.BytesIO(b"\n".join(lines)))
     if not count:
         raise FileFault("it has no facets. Mesh the surface and export it again.")
-    cells = mesh.cells[0].data.astype(np.int64)
+    notes: list[str] = []
+    points, cells = _welded(mesh.points, mesh.cells[0].data.astype(np.int64), notes)
     block = Block(shapes.TRIANGLE, cells, np.arange(1, count + 1), tags=tags)
-    contents = Contents(mesh.points, [block])
-    if not unshared(np.concatenate([cells[:, edge] for edge in block.shape.facets])).any():
+    contents = Contents(points, [block], notes=notes)
+    if not unshared(_edges(cells)).any():
         contents.notes.append(
             "this is a closed surface, and the mesh is that surface alone; for the body inside "
             "it, make a volume mesh, for example with Gmsh"
         )
     return contents
+
+
+def _edges(cells: np.ndarray) -> np.ndarray:
+    return np.concatenate([cells[:, edge] for edge in shapes.TRIANGLE.facets])
+
+
+def _welded(
+    points: np.ndarray, cells: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Closes the seams at which a corner was computed twice, since STL has no node numbers."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    edges = _edges(cells)
+    rim = np.unique(edges[unshared(edges)])
+    if not (rim.size and np.isfinite(points).all()):
+        return points, cells
+    # Far from the origin, round-off alone would reach across whole cells.
+    reach = np.full(len(points), _ROUND_OFF * np.abs(points).max(), float)
+    lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+    np.minimum.at(reach, edges.ravel(), np.repeat(SAME_NODE * lengths, 2))
+    near = KDTree(points).query_ball_point(points[rim], reach[rim], p=np.inf)
+    first, second = np.repeat(rim, [*map(len, near)]), np.concatenate(near).astype(np.int64)
+    same = np.abs(points[first] - points[second]).max(axis=1) <= reach[second]
+    pairs = coo_array((same[same], (first[same], second[same])), shape=(len(points),) * 2)
+    _, groups = connected_components(pairs, directed=False)
+    _, kept, rows = np.unique(groups, return_index=True, return_inverse=True)
+    if len(joined := np.setdiff1d(np.arange(len(points)), kept)):
+        notes.append(
+            f"{len(joined)} corner(s) differ from others only by round-off and are joined to "
+            f"them, the first at {position(points[joined[0]])}"
+        )
+    return points[kept], rows[cells]
