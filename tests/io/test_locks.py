@@ -5,6 +5,7 @@ import fcntl
 import os
 import subprocess
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from mpi4py import MPI
@@ -95,10 +96,50 @@ def test_a_lock_that_is_removed_while_it_is_taken_is_taken_again(monkeypatch):
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS])
 def test_without_locks_the_run_goes_on_and_says_so(number, monkeypatch):
-    def unsupported(*_):
-        raise OSError(number, os.strerror(number))
-
     simulated(QUICK)
-    monkeypatch.setattr(fcntl, "flock", unsupported)
+    monkeypatch.setattr(fcntl, "flock", failing_with(number))
     assert "out is on a file system without locks" in invert()
     assert summary()["converged"] and not Path("out", FOLDER_LOCK).exists()
+
+
+def failing_with(number):
+    def flock(*_):
+        raise OSError(number, os.strerror(number))
+
+    return flock
+
+
+def test_another_users_lock_on_nfs_keeps_a_run_out(monkeypatch):
+    def read_only(path, flags, *mode):
+        if flags & os.O_RDWR:
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        return system_open(path, flags, *mode)
+
+    system_open, lock = os.open, Path("out", FOLDER_LOCK)
+    with holding_folder(MPI.COMM_SELF, Path("out")):
+        monkeypatch.setattr(os, "open", read_only)
+        monkeypatch.setattr(fcntl, "flock", failing_with(errno.EBADF))
+        words = rf"may be writing there \(process {os.getpid()} .* remove {lock}"
+        with (
+            pytest.raises(tgss_fem.OutputError, match=words),
+            holding_folder(MPI.COMM_SELF, Path("out")),
+        ):
+            pass
+        assert lock.exists()
+
+
+def test_a_run_without_locks_leaves_another_runs_lock_alone(monkeypatch):
+    with holding_folder(MPI.COMM_SELF, Path()):
+        Path(FOLDER_LOCK).write_text("the first")
+        monkeypatch.setattr(fcntl, "flock", failing_with(errno.ENOLCK))
+        with holding_folder(MPI.COMM_SELF, Path()) as locked:
+            assert not locked
+        assert Path(FOLDER_LOCK).read_text() == "the first"
+
+
+def test_a_run_does_not_remove_the_lock_that_replaced_its_own():
+    with ExitStack() as second:
+        with holding_folder(MPI.COMM_SELF, Path()):
+            Path(FOLDER_LOCK).unlink()
+            second.enter_context(holding_folder(MPI.COMM_SELF, Path()))
+        assert Path(FOLDER_LOCK).exists()

@@ -16,6 +16,7 @@ from pathlib import Path
 from tgss_fem.errors import OutputError
 from tgss_fem.io.files import explaining
 from tgss_fem.parallel import Comm, from_root
+from tgss_fem.quoting import printable
 
 FOLDER_LOCK = ".tgss.lock"
 
@@ -43,17 +44,21 @@ def _take(lock: Path, guarded: Path, held: ExitStack) -> bool:
         absent = list(takewhile(lambda folder: not os.path.lexists(folder), lock.parents))
         held.callback(_remove_if_empty, absent)
         while True:
+            is_new = not os.path.lexists(lock)
             descriptor = _open(lock)
             held.callback(os.close, descriptor)
-            locked = _lock(descriptor, guarded)
+            if not _lock(descriptor, lock, guarded):
+                if is_new:  # Any other may be held from a machine where locks work.
+                    _remove(descriptor, lock)
+                return False
             # The run before may have removed this file, as it ended, since it was opened here.
-            if not locked or _is_at(descriptor, lock):
+            if _is_at(descriptor, lock):
                 break
-    held.callback(_remove, lock)
+    held.callback(_remove, descriptor, lock)
     with suppress(OSError):  # it only helps the next run's message
         os.ftruncate(descriptor, 0)
         os.write(descriptor, os.fsencode(f"process {os.getpid()} on {socket.gethostname()}"))
-    return locked
+    return True
 
 
 def _open(lock: Path) -> int:
@@ -66,19 +71,23 @@ def _open(lock: Path) -> int:
         return os.open(lock, os.O_RDONLY | os.O_NOFOLLOW)  # another user's run made it
 
 
-def _lock(descriptor: int, guarded: Path) -> bool:
+def _lock(descriptor: int, lock: Path, guarded: Path) -> bool:
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        if error.errno not in (errno.EWOULDBLOCK, errno.EACCES):
+        if error.errno not in (errno.EWOULDBLOCK, errno.EACCES, errno.EBADF):
             return False  # file systems without locks say so in many ways
         holder = ""
         with suppress(OSError):
             holder = os.read(descriptor, 300).decode(errors="replace")
-        raise OutputError(
-            f"{guarded}: another run is writing there{f' ({holder})' if holder else ''}; "
-            "wait until it ends, or choose another folder with --out"
-        ) from None
+        holder = f" ({printable(holder, 300)})" if holder else ""
+        state = f"another run is writing there{holder}; wait until it ends"
+        if error.errno == errno.EBADF:  # NFS locks only a file that is open for writing.
+            state = (
+                f"another user's run may be writing there{holder}; "
+                f"wait until it ends, or remove {lock} if it has"
+            )
+        raise OutputError(f"{guarded}: {state}, or choose another folder with --out") from None
     return True
 
 
@@ -89,9 +98,11 @@ def _is_at(descriptor: int, path: Path) -> bool:
         return False
 
 
-def _remove(lock: Path) -> None:
+def _remove(descriptor: int, lock: Path) -> None:
+    """Only this run's own file, and not one that has taken its place."""
     with suppress(OSError):
-        lock.unlink()
+        if _is_at(descriptor, lock):
+            lock.unlink()
 
 
 def _remove_if_empty(folders: list[Path]) -> None:
