@@ -371,7 +371,8 @@ def test_a_title_over_the_limit_is_refused_as_such(line, options):
 
 
 def test_the_limit_of_a_title_is_named_whatever_follows_it():
-    assert "limit of 1,000 lines" in fault_of("Gain,1,2\n" * 1001 + CSV)
+    assert "row 1,002, but a title has a limit" in fault_of("Gain,1,2\n" * 1001 + CSV)
+    assert "limit" not in fault_of("a,b,c\n" + lines(TABLE) * 300)
     assert "limit of 1,000 lines" in fault_of("Gain high\n" * 1001 + lines(IMAGE), extent=EXTENT)
     assert_holds(read("Gain high\n" * 1000 + lines(IMAGE), extent=EXTENT), PIXELS)
 

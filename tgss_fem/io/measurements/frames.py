@@ -73,7 +73,7 @@ def mean_of(frames: Iterable[Floats]) -> Floats:
 
 def carried_down(times: list[str], notes: list[str]) -> list[str]:
     """A column of times that may give each only in the first of its rows."""
-    filled = list(accumulate(times, lambda above, own: own or above))
+    filled: list[str] = list(accumulate(times, lambda above, own: own or above))
     if filled != times:
         notes.append("a row with an empty time or date takes the one above it")
     return filled

@@ -75,7 +75,8 @@ def _scaling(page: Any, bands: int) -> list[Calibration]:
     for item in ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA) or "<none/>"):
         key = {"scale": "gain", "offset": "offset"}.get(item.get("role", ""))
         if key and (band := int(item.get("sample", 0))) < bands:
-            stated[band] = replace(stated[band], **{key: float(item.text or "")})
+            given: dict[str, Any] = {key: float(item.text or "")}
+            stated[band] = replace(stated[band], **given)
     return stated
 
 

@@ -17,9 +17,7 @@ from tgss_fem.quoting import listed, quoted
 MAX_PREAMBLE = 1000
 # The search for a header tries many ways to split each line, so it looks at little text.
 _SEARCHED_CHARACTERS = 200_000
-_TITLE_LIMIT = (
-    f"a title has a limit of {MAX_PREAMBLE:,} lines and {_SEARCHED_CHARACTERS:,} characters"
-)
+_AXIS_WORD = re.compile(r"(?<![a-z])[xyz](?![a-z])|points|east|wert|utm", re.IGNORECASE)
 _TRIAL_ROWS = 20
 
 
@@ -54,6 +52,8 @@ def find_layout(text: TextRows, axes: Sequence[int]) -> Layout | None:
                 )
                 if best is None or score > best[0]:
                     best = score, layout
+    if not (best and best[0][0]) and (row := _late_header(text, axes)):
+        raise _long_title(f"its header is in row {row:,}")
     if not (best and all(best[0][:2])):
         _check_title_length(text)
     return best[1] if best else None
@@ -87,10 +87,27 @@ def _check_title_length(text: TextRows) -> None:
     searched = _first_lines(text, 0)
     beyond = text.lines[max(len(searched), len(text.lines) - _TRIAL_ROWS) :]
     if any(map(is_numeric, beyond)) and not any(map(is_numeric, searched)):
-        raise InputError(
-            f"its rows of numbers begin below row {len(searched):,}, but {_TITLE_LIMIT}; "
-            "shorten the text above them"
-        )
+        raise _long_title(f"its rows of numbers begin below row {len(searched):,}")
+
+
+def _late_header(text: TextRows, axes: Sequence[int]) -> int | None:
+    """The number of a line past the longest title that names all the coordinates."""
+    numbered = islice(enumerate(text.lines, 1), len(_first_lines(text, 0)), None)
+    likely = (
+        (number, line[:1000]) for number, line in numbered if _AXIS_WORD.search(line, 0, 1000)
+    )
+    for number, line in islice(likely, MAX_PREAMBLE):
+        readings = _readings(line, text.comment(line), text.delimiters)
+        if any({heading.axis for heading in found} >= {*axes} for _, found in readings):
+            return number
+    return None
+
+
+def _long_title(evidence: str) -> InputError:
+    return InputError(
+        f"{evidence}, but a title has a limit of {MAX_PREAMBLE:,} lines and "
+        f"{_SEARCHED_CHARACTERS:,} characters; shorten the text above"
+    )
 
 
 def no_header(text: TextRows, axes: Sequence[int]) -> InputError:
@@ -101,11 +118,10 @@ def no_header(text: TextRows, axes: Sequence[int]) -> InputError:
             "its positions seem to be longitudes and latitudes; project them to the coordinates "
             "of the mesh, in columns named x and y"
         )
-    limit = f", and {_TITLE_LIMIT}" * (len(_first_lines(text, 0)) < len(text.lines))
     return InputError(
-        f"no header names the column(s) {', '.join(names)} (row {number} is {quoted(line)}"
-        f"{limit}); add one, or {_naming_columns(text, names)}, or give extent there if the file "
-        "is a grid of values"
+        f"no header names the column(s) {', '.join(names)} (row {number} is {quoted(line)}); "
+        f"add one, or {_naming_columns(text, names)}, or give extent there if the file is a grid "
+        "of values"
     )
 
 
