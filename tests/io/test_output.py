@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import pty
+import re
 import resource
 import select
 import shutil
@@ -87,6 +88,28 @@ def test_saved_iterates_form_a_series(written):
     assert_allclose(series.read()[0]["c"], summary(folder)["constant"])
     series.set_active_time_value(3)
     assert_allclose(series.read()[0]["c"], pyvista.read(folder / "fields.vtu")["c"])
+
+
+@pytest.mark.parametrize("name", ["u", "residual", "sensitivity", "c_low", "c_error"])
+def test_an_unknown_named_as_another_array_keeps_both(name):
+    def arrays(name):
+        tables = bump_problem(cells=5, sigma=2e-3, sensors=30)
+        tables["experiment"][0]["source"] = name
+        unknown = {"shape": "field", "initial": 10.0, "sd": 0.1, "truth": "10 + x / 10"}
+        Path("u.csv").unlink(missing_ok=True)
+        simulated(tables | {"unknown": {name: unknown}})
+        said = invert("--save-every", 99, out=name)
+        files = Path(name, "fields.vtu"), Path(name, "iterates/000000.vtu")
+        return said, *(dict(pyvista.read(path).point_data) for path in files)
+
+    (_, plain, _), (said, found, start) = arrays("f"), arrays(name)
+    array = summary(name)["unknowns"][name]["array"]
+    assert array == f"unknown.{name}" and array in said
+    expected = {re.sub(r"^f(?=_|$)", array, key): values for key, values in plain.items()}
+    assert found.keys() == expected.keys() >= {name, array, f"{array}_error"}
+    for key, values in expected.items():
+        assert_allclose(found[key], values, atol=1e-9)
+    assert start.keys() == {"c", "u", "unknown.u" if name == "u" else name}
 
 
 IN_PARAVIEW = """

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from tgss_fem.cli.running import exit_status
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.result import Fit, Reconstruction
+from tgss_fem.io.results.arrays import renamed_unknowns
 from tgss_fem.io.results.wording import with_ends
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import bounding_box
@@ -28,6 +29,8 @@ def described(result: Reconstruction) -> list[str]:
     lines += [_of_fit(number, fit) for number, fit in enumerate(result.fits, start=1)]
     for name, estimate in result.unknowns.items():
         lines += _of_unknown(result, name, estimate)
+    for name, array in renamed_unknowns(result).items():
+        lines.append(f"The array of the unknown {name} is {array}, since {name} names another.")
     return lines + [f"Note: {note}" for note in result.notes]
 
 

@@ -48,6 +48,8 @@ class RunView:
         arrays = {block.name: block.at_nodes(at.values[block.name]) for block in varying}
         if (c := run.model.c_at_nodes(at.values)) is not None:
             arrays = {"c": c} | arrays
+        if "u" in arrays:  # as in fields.vtu
+            arrays["unknown.u"] = arrays.pop("u")
         return arrays | {"u": at.states[0].u + run.model.level}
 
     def result(self) -> Reconstruction:

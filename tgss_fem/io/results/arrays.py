@@ -7,9 +7,28 @@ from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import node_means
 from tgss_fem.inverse.estimates import by_component
 from tgss_fem.inverse.result import Reconstruction
+from tgss_fem.io.results.stored import numbered
 from tgss_fem.parallel import Array
 
 _PARTS = {"": "value", "_low": "low", "_high": "high", "_true": "truth"}
+_ENDINGS = (*_PARTS, "_error", *(f"{suffix}_cells" for suffix in _PARTS))
+
+
+def renamed_unknowns(result: Reconstruction) -> dict[str, str]:
+    """The array of each unknown whose own name stands for something else, such as u or c_low."""
+    numbers = range(1, len(result.fits) + 1)
+    taken = {"sensitivity", *(numbered(name, n) for name in ("u", "residual") for n in numbers)}
+    taken |= set() if result.truth is None else {"c_true", "c_error"}
+    renamed = {}
+    # k comes before k_low, and keeps its arrays.
+    for name, estimate in sorted(by_component(result.unknowns).items()):
+        if estimate.shape == "constant":
+            continue
+        if name in taken:
+            renamed[name] = f"unknown.{name}"
+        else:
+            taken |= {name + ending for ending in _ENDINGS}
+    return renamed
 
 
 def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -21,8 +40,10 @@ def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array]
     points, cells = {} if result.c is None else {"c": owned(result.c)}, {}
     if result.truth is not None:
         points["c_true"] = owned(result.truth)
-    unknowns = by_component(result.unknowns)
-    for name, estimate in unknowns.items():
+    renamed, with_truth = renamed_unknowns(result), ["c"] * (result.truth is not None)
+    for key, estimate in by_component(result.unknowns).items():
+        name = renamed.get(key, key)
+        with_truth += [name] * (estimate.shape != "constant" and estimate.truth is not None)
         for suffix, part in _PARTS.items():
             if estimate.shape == "constant" or (function := getattr(estimate, part)) is None:
                 continue
@@ -31,13 +52,11 @@ def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array]
                 points[name + suffix] = node_means(nodes, values)[: nodes.owned]
             else:
                 points[name + suffix] = owned(function)
-    for name in {"c": None} | unknowns:
-        if f"{name}_true" in points:
-            points[f"{name}_error"] = points[name] - points[f"{name}_true"]
+    for name in with_truth:
+        points[f"{name}_error"] = points[name] - points[f"{name}_true"]
     points["sensitivity"] = owned(result.sensitivity)
     for number, (u, fit) in enumerate(zip(result.u, result.fits, strict=True), start=1):
-        suffix = f"_{number}" if number > 1 else ""
-        parts = components_at_nodes(nodes, u)
-        points |= {f"u{suffix}" + f"[{i}]" * (len(parts) > 1): a for i, a in enumerate(parts)}
-        points[f"residual{suffix}"] = owned(fit.residual)
+        name, parts = numbered("u", number), components_at_nodes(nodes, u)
+        points |= {name + f"[{i}]" * (len(parts) > 1): a for i, a in enumerate(parts)}
+        points[numbered("residual", number)] = owned(fit.residual)
     return points, cells

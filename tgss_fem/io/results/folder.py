@@ -23,7 +23,7 @@ from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
 from tgss_fem.io.locks import holding_folder
 from tgss_fem.io.pictures import draw_pictures
-from tgss_fem.io.results.arrays import field_arrays
+from tgss_fem.io.results.arrays import field_arrays, renamed_unknowns
 from tgss_fem.io.results.history import is_same_run, write_history
 from tgss_fem.io.results.marks import marks_of, write_marks
 from tgss_fem.io.results.residuals import write_residuals
@@ -132,8 +132,10 @@ def _numbers(estimate: Estimate) -> dict[str, Any]:
     return numbers if estimate.truth is None else numbers | {"truth": estimate.truth}
 
 
-def _of_unknown(estimate: Estimate) -> dict[str, Any]:
+def _of_unknown(estimate: Estimate, array: str | None) -> dict[str, Any]:
     entry: dict[str, Any] = {"shape": estimate.shape}
+    if array:
+        entry["array"] = array
     if estimate.shape == "constant":
         entry |= _numbers(estimate)
     if estimate.zones:
@@ -149,6 +151,7 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
     settings = asdict(result.settings) | {
         key: getattr(result.problem, key, None) for key in _PROBLEM_KEYS
     }
+    renamed = renamed_unknowns(result)
     return {
         "format": FORMAT,
         "method": result.settings.method,
@@ -174,7 +177,8 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
         },
         "fields": FIELDS,
         "unknowns": {
-            name: _of_unknown(each) for name, each in by_component(result.unknowns).items()
+            name: _of_unknown(each, renamed.get(name))
+            for name, each in by_component(result.unknowns).items()
         },
         "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
         "notes": result.notes,
