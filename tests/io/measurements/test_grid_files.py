@@ -338,7 +338,9 @@ def test_positions_around_a_matrix_are_no_pixels(corner, level):
     assert "origin" in read(content, labels="both", extent=EXTENT, origin="lower").notes[-1]
 
 
-@pytest.mark.parametrize("size", ["4,3", "3 4", "4,3,,", "4\n3", "Camera A\n4;3;1\n"])
+@pytest.mark.parametrize(
+    "size", ["4,3", "3 4", "4,3,,", "A,,,\n,,,\n4,3,,", "4\n3", "Camera A\n4;3;1\n"]
+)
 def test_a_size_above_a_matrix_is_a_title(size):
     samples = read(f"{size}\n{lines(IMAGE)}End\n", extent=EXTENT)
     assert_holds(samples, PIXELS)
@@ -349,6 +351,8 @@ def test_a_size_must_be_that_of_the_matrix():
     assert_holds(read("4,3,3\n" + STACKS["empty lines"], extent=EXTENT, frame=2), PIXELS)
     assert_holds(read("4,3\n" + lines([[0, *X], *np.c_[Y, IMAGE]]), labels="both"), PIXELS)
     assert_holds(read("4,3\n" + lines(IMAGE), extent=EXTENT, labels="row"), PIXELS)
+    parted = f"4,3\n{lines(IMAGE[:1])}\n{lines(IMAGE[1:])}"
+    assert_holds(read(parted, extent=EXTENT, frame="all"), PIXELS)
     assert "the 2 rows below do not" in fault_of("4,3\n" + lines(IMAGE[:2]), extent=EXTENT)
     assert read("2,3\n" + lines(IMAGE[:, :2]), extent=EXTENT).grid_shape == (3, 2)
     assert read("2,3\n9,5\n1,7\n4,4\n", extent=EXTENT).grid_shape == (4, 2)

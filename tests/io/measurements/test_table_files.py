@@ -251,6 +251,7 @@ def test_overloads_are_missing_and_other_markers_are_pointed_out():
 
 FLAGS = [
     ("sigma", "0.004", "-1"),
+    ("Sigma", "0.004", "−1.000"),
     ("isValid", "1", "0"),
     ("T_valid", "True", "False"),
     ("CHC", "2", "-3"),

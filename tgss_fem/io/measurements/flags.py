@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.headings import Heading, folded
+from tgss_fem.io.measurements.numbers import BadCell, NumberFormat
 from tgss_fem.quoting import listed, quoted
 
 # CHC is the choice code of TSI's velocimetry.
@@ -39,6 +41,8 @@ def flagged(
     for heading, cells in flags:
         # T_valid is a flag of T, and of no other column.
         name = re.sub(rf"^{re.escape(folded(field.name))}[ _.-]+", "", folded(heading.name))
+        with suppress(ValueError):  # Plain numbers need not be read one by one.
+            cells = cells.astype(float, copy=False)
         states, which = np.unique(cells, return_inverse=True)
         failed = _failures(name, states)
         if failed is None:
@@ -61,8 +65,8 @@ def flagged(
 
 def _failures(name: str, states: NDArray[Any]) -> NDArray[np.bool_] | None:
     """Which of a flag's distinct states mark a failure, or None if that is in doubt."""
-    is_text = states.dtype.kind not in "biuf"
-    numbers = np.array([*map(_number, states)]) if is_text else states.astype(float)
+    is_text = states.dtype.kind != "f"
+    numbers = np.array([*map(_number, states)]) if is_text else states
     if name == "sigma":  # With other negative values it is no deviation, but perhaps a stress.
         return (numbers == _LOST) & np.all(numbers[numbers < 0] == _LOST)
     failed = np.array([is_text and folded(state) in _FAILURES for state in states])
@@ -78,9 +82,11 @@ def _failures(name: str, states: NDArray[Any]) -> NDArray[np.bool_] | None:
 
 
 def _number(cell: str) -> float:
+    if cell.lower() in _TRUTHS:
+        return _TRUTHS[cell.lower()]
     try:
-        return float(_TRUTHS.get(cell.lower(), cell.replace(",", ".")))
-    except ValueError:
+        return float(NumberFormat("," if "," in cell else ".").read([cell])[0])
+    except BadCell:
         return np.nan
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
-from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,7 +72,8 @@ def mean_of(frames: Iterable[Floats]) -> Floats:
 
 def carried_down(times: list[str], notes: list[str]) -> list[str]:
     """A column of times that may give each only in the first of its rows."""
-    filled: list[str] = list(accumulate(times, lambda above, own: own or above))
+    above = ""
+    filled = [above := time or above for time in times]
     if filled != times:
         notes.append("a row with an empty time or date takes the one above it")
     return filled

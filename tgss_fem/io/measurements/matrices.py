@@ -239,7 +239,7 @@ def _size_end(text: TextRows, delimiter: str, start: int, width: int, data: Data
     """The last of the one or two lines after `start` that state the matrix's size, else `start`."""
     sizes: list[int] = []
     filled = (n for n in range(start, len(text.lines)) if text.comment(text.lines[n]) is None)
-    for end in islice((n + 1 for n in filled if text.lines[n].strip()), 2):
+    for end in islice((n + 1 for n in filled if text.lines[n].strip(' \t,;|"')), 2):
         line = text.lines[end - 1]
         if not _SIZE.fullmatch(line):
             break
@@ -252,7 +252,7 @@ def _size_end(text: TextRows, delimiter: str, start: int, width: int, data: Data
         heights = [b.last - b.after for b in _blocks(text, delimiter, end, width, data)] or [0]
         labelled = {"none": [(0, 0)], "row": [(1, 0)], "column": [(0, 1)], "both": [(1, 1)]}
         for rows, columns in labelled.get(data.labels or "", product((0, 1), repeat=2)):
-            shape = [heights[0] - rows, width - columns]
+            shape = [(sum(heights) if data.frame == "all" else heights[0]) - rows, width - columns]
             if sorted(sizes) in (sorted(shape), sorted([*shape, len(heights)])):
                 return end
     return start
