@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from tgss_fem.cli.running import exit_status
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.result import Fit, Reconstruction
+from tgss_fem.io.results.arrays import renamed_unknowns
 from tgss_fem.io.results.wording import UNRELIABLE, interval_name, reasons_first, with_ends
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import bounding_box
@@ -30,6 +31,8 @@ def described(result: Reconstruction) -> list[str]:
         lines += _of_unknown(result, name, estimate)
     if result.intervals == UNRELIABLE:
         lines.append("The intervals are unreliable: do not quote them. The notes say why.")
+    for name, array in renamed_unknowns(result).items():
+        lines.append(f"The array of the unknown {name} is {array}, since {name} names another.")
     return lines + [f"Note: {note}" for note in reasons_first(result.notes)]
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import shlex
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +20,7 @@ from measuring import (
     X,
     Y,
     assert_holds,
+    entries,
     fault_of,
     lines,
     read,
@@ -52,7 +54,18 @@ def hdf5_mat(file, **arrays):
             root[name] = np.atleast_2d(array).T
             root[name].attrs["MATLAB_class"] = np.bytes_("double")
     file.seek(0)
-    file.write(b"MATLAB 7.3 MAT-file")
+    file.write(b"MATLAB 7.0 MAT-file")  # as the first releases with HDF5 began it
+
+
+def matlab_object():
+    """A variable of class 17, which has three names where others have a shape and one name."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    names = b"".join(element(1, name) for name in (b"when", b"MCOS", b"datetime"))
+    contents = written(scipy.io.savemat, {"a": np.uint32([1, 2])})[128:]
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + contents)
 
 
 def esri(corner="xllcorner 0\nyllcorner 0", body=None):
@@ -101,7 +114,9 @@ SELF_PLACED = {
     "npz with axes": written(np.savez, x=X, y=Y, T=IMAGE),
     "npz indexed [x, y]": written(np.savez_compressed, x=X, y=Y, T=IMAGE.T),
     "mat with axes": mat(x=X, y=Y, T=IMAGE, emissivity=0.9, camera="A"),
+    "mat with an object": mat(x=X, y=Y) + matlab_object() + mat(T=IMAGE)[128:],
     "mat 7.3": written(hdf5_mat, x=X, y=Y, T=IMAGE),
+    "a whole workspace": mat(x=X, y=Y, X=GRID_X, Y=GRID_Y, T=IMAGE),
     "surf": mat(X=GRID_X, Y=GRID_Y, Z=IMAGE),
 }
 
@@ -144,10 +159,12 @@ def with_mask(file):
         writer.write(with_gap(0) > 0, subfiletype=4, photometric="mask")
 
 
+HOLED = imagecodecs.lerc_encode(IMAGE, masks=with_gap(0) > 0)
 GAPS = {
     "no-data tag": (tiff(with_gap(-999.9).astype("f4"), (42113, "-999.9")), {}),
     "no-data is stored": (tiff(with_gap(0, COUNTS - 500), SCALED, (42113, "0")), {}),
     "mask": (written(with_mask), {}),
+    "LERC": (tiff(iter([HOLED]), shape=(3, 4), dtype="f8", compression="lerc"), {}),
     "alpha": (tiff(np.dstack([IMAGE, with_gap(0)]), extrasamples=[2], planarconfig="contig"), {}),
     "PNG": (png(with_gap(7, COUNTS), transparency=7), {"gain": 0.01}),
     "ESRI": (esri(body="NODATA_value -1\n" + lines(with_gap(-1), " ")), {}),
@@ -162,6 +179,91 @@ def test_gaps_are_no_measurements(name):
     samples = read(GAPS[name][0], extent=EXTENT, **GAPS[name][1])
     assert_holds(samples, PIXELS[1:])
     assert samples.missing == 1
+
+
+@pytest.mark.parametrize(("kind", "gap"), [("i2", "32767"), ("f4", "-3.4028234663852886e38")])
+def test_omitted_tiles_are_gaps_if_the_file_has_a_no_data_value(kind, gap):
+    def sparse(*tags):
+        tiles = iter([np.full((16, 16), 5, kind), None, None, np.full((16, 16), 5, kind)])
+        return tiff(tiles, *PLACED, *tags, shape=(20, 18), dtype=kind, tile=(16, 16))
+
+    samples = read(sparse((42113, gap)))
+    present = [(row, x) for row, x in np.ndindex(20, 18) if (row < 16) == (x < 16)]
+    assert_holds(samples, [[x + 0.5, 2.5 - row, 5] for row, x in present])
+    zeros = read(sparse())
+    assert np.sum(zeros.values == 0) == samples.missing == 20 * 18 - len(present)
+    assert "missing = 0" in zeros.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("u.tif", tiff(COUNTS)),
+        ("u.png", png(COUNTS)),
+        ("u.asc", esri(body=lines(COUNTS, " "))),
+        ("u.asc.gz", gzip.compress(esri(body=lines(COUNTS, " ")).encode())),
+    ],
+    ids=["tif", "png", "asc", "gz"],
+)
+def test_side_files_scale_and_mask_every_kind_of_image(name, content):
+    stem = name.removesuffix(".gz")
+    Path(f"{stem}.aux.xml").write_text(
+        "<PAMDataset><PAMRasterBand band='1'><Scale>0.01</Scale><Offset>2</Offset>"
+        "<NoDataValue>2100</NoDataValue></PAMRasterBand></PAMDataset>"
+    )
+    Path(f"{stem}.msk").write_bytes(tiff(with_gap(0).astype("u1")))
+    assert_holds(read(content, name, extent=EXTENT), PIXELS[1:-1] + np.array([0, 0, 2]))
+    Path(f"{stem}.msk").write_bytes(tiff(np.ones((2, 2), "u1")))
+    assert f"{stem}.msk (its mask has 2 × 2 pixels" in fault_of(content, name, extent=EXTENT)
+
+
+def test_a_side_file_may_mask_each_band_in_its_own_way():
+    Path("u.tif.msk").write_bytes(tiff(np.uint8([IMAGE, with_gap(0)]), planarconfig="separate"))
+    content = tiff(np.dstack([IMAGE, IMAGE]), *PLACED, planarconfig="contig")
+    assert_holds(read(content, "u.tif", frame=1), PIXELS)
+    assert_holds(read(content, "u.tif", frame=2), PIXELS[1:])
+
+
+def pages(*described):
+    """A TIFF of (array, tags…) for each page. An array of booleans is a mask."""
+    Path("pages").unlink(missing_ok=True)
+    for array, *tags in described:
+        kind = {"subfiletype": 4, "photometric": "mask"} if array.dtype == bool else {}
+        tifffile.imwrite("pages", array, append=True, extratags=entries(tags), **kind)
+    return Path("pages").read_bytes()
+
+
+def test_each_page_has_its_own_place_scale_and_gaps():
+    moved = PLACED[0], (33922, [0.0, 0.0, 0.0, 10.0, 3.0, 0.0])
+    content = pages(
+        (COUNTS - 500, *PLACED, SCALED, (42113, "2025")),
+        (COUNTS, *moved, (42113, "2100")),
+        (with_gap(0) > 0,),
+        (COUNTS,),
+    )
+    assert_holds(read(content, frame=1), PIXELS)
+    assert_holds(read(content, frame=2), (PIXELS * [1, 1, 100] + [10, 0, 0])[1:-1])
+    bare = read(content, frame=3)
+    assert_holds(bare, np.delete(PIXELS, 1, axis=0) + np.array([0, 0, 5]))
+    assert "those of page 1" in bare.notes[1]
+    assert "different places" in fault_of(content, frame="mean")
+
+
+def test_the_slices_of_a_volume_keep_their_own_scales():
+    content = pages((COUNTS - 500, SCALED), (COUNTS, (42113, "0")))
+    volume = read(content, extent=[[0, 0, 0], [4, 3, 2]], axes=(0, 1, 2))
+    np.testing.assert_allclose(volume.values, np.ravel([IMAGE, COUNTS]))
+
+
+def test_a_side_file_describes_each_page_by_its_number():
+    band = "<PAMRasterBand band='1'><Offset>{}</Offset></PAMRasterBand>".format
+    Path("u.tif.aux.xml").write_text(
+        f"<PAMDataset>{band(1)}<Subdataset name='GTIFF_DIR:3:u.tif'>"
+        f"<PAMDataset>{band(3)}</PAMDataset></Subdataset></PAMDataset>"
+    )
+    content = pages(*[(IMAGE, *PLACED)] * 3)
+    firsts = [read(content, "u.tif", frame=frame).values[0] for frame in (1, 2, 3)]
+    assert firsts == [22.5, 21.5, 24.5]
 
 
 def test_gain_and_offset_replace_the_files_own():
@@ -236,6 +338,27 @@ def test_positions_around_a_matrix_are_no_pixels(corner, level):
     assert "origin" in read(content, labels="both", extent=EXTENT, origin="lower").notes[-1]
 
 
+@pytest.mark.parametrize(
+    "size", ["4,3", "3 4", "4,3,,", "A,,,\n,,,\n4,3,,", "4\n3", "Camera A\n4;3;1\n"]
+)
+def test_a_size_above_a_matrix_is_a_title(size):
+    samples = read(f"{size}\n{lines(IMAGE)}End\n", extent=EXTENT)
+    assert_holds(samples, PIXELS)
+    assert "taken as a title" in samples.notes[0]
+
+
+def test_a_size_must_be_that_of_the_matrix():
+    assert_holds(read("4,3,3\n" + STACKS["empty lines"], extent=EXTENT, frame=2), PIXELS)
+    assert_holds(read("4,3\n" + lines([[0, *X], *np.c_[Y, IMAGE]]), labels="both"), PIXELS)
+    assert_holds(read("4,3\n" + lines(IMAGE), extent=EXTENT, labels="row"), PIXELS)
+    parted = f"4,3\n{lines(IMAGE[:1])}\n{lines(IMAGE[1:])}"
+    assert_holds(read(parted, extent=EXTENT, frame="all"), PIXELS)
+    assert "the 2 rows below do not" in fault_of("4,3\n" + lines(IMAGE[:2]), extent=EXTENT)
+    assert read("2,3\n" + lines(IMAGE[:, :2]), extent=EXTENT).grid_shape == (3, 2)
+    assert read("2,3\n9,5\n1,7\n4,4\n", extent=EXTENT).grid_shape == (4, 2)
+    assert read("3\n2.5\n2.1\n1.9\n", extent=[[0], [1]], axes=(0,)).values[0] == 3
+
+
 def test_a_row_of_labels_may_lack_its_corner():
     assert_holds(read(lines([X, *np.c_[Y, IMAGE]], " "), labels="both"), PIXELS)
 
@@ -268,13 +391,15 @@ def unequal_pages(file):
         writer.write(IMAGE.T)
 
 
-LERC = imagecodecs.lerc_encode(IMAGE, masks=with_gap(0) > 0)
+LERC = imagecodecs.lerc_encode(FRAMES[:2], masks=FRAMES[:2] > 20, planar=True)
 FAULTS = {
     "holds colours": png(np.zeros((2, 2, 3), np.uint8)),
     "cannot be read as a PNG": png(COUNTS)[:-30],
     "page 2 differs": written(unequal_pages),
     "cannot be read as a TIFF": STACKS["pages"][: len(STACKS["pages"]) // 2],
-    "inside its LERC": tiff(iter([LERC]), shape=(3, 4), dtype="f8", compression="lerc"),
+    "bands differ in their gaps": tiff(
+        iter([LERC]), shape=(3, 4, 2), dtype="f8", compression="lerc", planarconfig="contig"
+    ),
     "should have 3 × 4 values, but has 11": esri()[:-6],
     'row 7: "2b.5" is not a number': esri().replace("26.5", "2b.5"),
     'cellsize is "0"': esri().replace("cellsize 1", "cellsize 0"),
@@ -306,11 +431,12 @@ def test_faults_name_their_cause(words, capfd):
 
 def test_the_conversion_of_hdf5_works_as_printed():
     with h5py.File("made.h5", "w") as root:
-        root.update({"x": X, "y": Y, "run/T": IMAGE})
+        root.update({"x": X, "y": Y, "run/T": with_gap(7, COUNTS - 500), "by": "me"})
+        root["run/T"].attrs.update(scale_factor=0.01, add_offset=5, _FillValue=7)
     message = fault_of(Path("made.h5").read_bytes(), "it's {a} file.h5")
     _, *arguments = shlex.split(message.partition("convert it with: ")[2])
     subprocess.run([sys.executable, *arguments], check=True)
-    assert_holds(read(Path(arguments[-1]).read_bytes()), PIXELS)
+    assert_holds(read(Path(arguments[-1]).read_bytes()), PIXELS[1:])
 
 
 def test_damaged_files_are_read_or_refused():

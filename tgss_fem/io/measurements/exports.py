@@ -6,20 +6,18 @@ No library reads these in double precision without drawing in all of GDAL or a v
 import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.io.measurements.columns import ask_field
-from tgss_fem.io.measurements.contents import (
-    Calibration,
-    NamedColumns,
-    Raster,
-    affine_centres,
-    mesh_centres,
-)
+from tgss_fem.io.measurements.contents import Calibration, NamedColumns, Raster, mesh_centres
+from tgss_fem.io.measurements.georeference import with_side_files
 from tgss_fem.io.measurements.headings import find_frames, length_unit, read_headings
 from tgss_fem.io.measurements.limits import check_count, check_unpacked, dimensions
+from tgss_fem.io.measurements.masks import side_mask
 from tgss_fem.io.measurements.numbers import BadCell, NumberFormat
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats
@@ -29,7 +27,20 @@ _ESRI_KEY = r"ncols|nrows|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|[xy]dim|
 _ESRI_ENTRY = re.compile(rf"\s*({_ESRI_KEY})[ \t]+(\S+)", re.IGNORECASE)
 _ESRI_DEFAULT_NO_DATA = -9999
 _COMSOL_SECTION = re.compile(r"(?:^%.*\n\s*)+", re.MULTILINE)
-_TECPLOT_START = r'\A\s*((#|title|filetype).*\n\s*)*(title\s*=\s*"[^"]*"[\s,]*)?variables\s*='
+_TECPLOT_START = (
+    r"\A\s*((#|title|filetype|datasetauxdata).*\n\s*)*"
+    r'(title\s*=\s*"[^"]*"[\s,]*)?variables\s*='
+)
+_TECPLOT_STRING = r'"(?:\\.|[^"\\\n])*"'
+# Labels and drawings, whose settings and numbers are not a zone's. Only a geometry has numbers.
+_TECPLOT_EXTRAS = re.compile(
+    rf"""({_TECPLOT_STRING})
+    | \b(?:dataset|var)?auxdata\s+(?:\d+\s+)?[\w.]+\s*=\s*(?:{_TECPLOT_STRING}|\S+)
+    | ^[ \t]*geometry\b(?:{_TECPLOT_STRING}|(?!\b(?:zone|variables)\b)[\s\S])*+
+    | ^[ \t]*(?:text|customlabels)\b
+      (?:{_TECPLOT_STRING}|(?!\b(?:zone|variables|geometry)\b|^[ \t]*[-+.\d])[\s\S])*+""",
+    re.I | re.MULTILINE | re.VERBOSE,
+)
 _TECPLOT_REPEAT = re.compile(r"(?<![^\s,])(\d{1,9})\*([-+.\dEeDd]{1,30})(?![^\s,])")
 _TECPLOT_RECORDS = re.compile(
     r'(?:^[ \t,]*(?!nan|inf)[a-z"(].*\n(?:[ \t]*\n)*)+', re.I | re.MULTILINE
@@ -42,7 +53,7 @@ def read_export(text: str, data: DataFile, axes: Sequence[int]) -> Raster | Name
     """The contents of a file in one of these formats, or None for any other."""
     head = text[:20_000]
     readers: dict[str, Callable[[], Raster | NamedColumns]] = {
-        rf"\A(\s*({_ESRI_KEY})[ \t]+\S+){{4}}": lambda: _esri_grid(text),
+        rf"\A(\s*({_ESRI_KEY})[ \t]+\S+){{4}}": lambda: _esri_grid(text, data.file),
         r"^% Grid\W*$": lambda: _comsol_grid(text + "\n", data),
         r"^% Coordinates\W*\n[^%]": lambda: _comsol_sections(text + "\n"),
         _TECPLOT_START: lambda: _tecplot(text + "\n"),
@@ -90,7 +101,7 @@ def _bodies(text: str, headers: re.Pattern[str]) -> list[tuple[str, int, int]]:
     return [(match[0], match.end(), end) for match, end in zip(found, ends, strict=False)]
 
 
-def _esri_grid(text: str) -> Raster:
+def _esri_grid(text: str, path: Path) -> Raster:
     header, end = {}, 0
     while entry := _ESRI_ENTRY.match(text, end):
         header[entry[1].lower()], end = entry[2], entry.end()
@@ -113,11 +124,15 @@ def _esri_grid(text: str) -> Raster:
         low = stated(f"{axis}llcorner", f"{axis}llcenter", f"{axis}llcentre")
         firsts.append(low + steps[-1] / 2 * (f"{axis}llcorner" in header))
     top = firsts[1] + (shape[0] - 1) * steps[1]
-    header.setdefault("nodata", str(_ESRI_DEFAULT_NO_DATA))
+    place = (steps[0], 0, firsts[0]), (0, -steps[1], top)
+    (side,) = with_side_files(path, [Calibration(missing=_ESRI_DEFAULT_NO_DATA, transform=place)])
+    # Here the header outranks a side file, as in GDAL.
+    header.setdefault("nodata", str(side.missing))
+    missing = stated("nodata_value", "nodata", valid=lambda _: True)
+    values = _shaped(_numbers(text, end, len(text), ","), shape, "this ESRI ASCII grid")
     return Raster.of(
-        _shaped(_numbers(text, end, len(text), ","), shape, "this ESRI ASCII grid"),
-        centres=affine_centres(shape, [[steps[0], 0, firsts[0]], [0, -steps[1], top]]),
-        calibrations=[Calibration(missing=stated("nodata_value", "nodata", valid=lambda _: True))],
+        np.ma.array(values, mask=side_mask(path, shape)[0]),
+        calibrations=[replace(side, missing=missing, transform=place)],
     )
 
 
@@ -176,6 +191,8 @@ def _comsol_sections(text: str) -> NamedColumns:
 def _tecplot(text: str) -> NamedColumns:
     """The nodes of all zones. Zones on the same points are frames."""
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
+    if re.search("auxdata|geometry|text|customlabels", text.lower()):
+        text = _TECPLOT_EXTRAS.sub(lambda extra: extra[1] or "\n" * extra[0].count("\n"), text)
     if "*" in text:  # 3*0.5 stands for three values.
         repeats = _TECPLOT_REPEAT.findall(text)
         check_count([sum(int(count) for count, _ in repeats)])
@@ -185,8 +202,6 @@ def _tecplot(text: str) -> NamedColumns:
     names = _tecplot_variables(bodies[0][0])
     zones, times = [], []
     for number, (header, start, end) in enumerate(bodies, 1):
-        if number > 1 and start == end and re.match(r"(?i)\s*text\b", header):
-            continue
         is_zone = number == 1 or re.search(r"(?i)\bzone\b", header)
         if not is_zone or _tecplot_variables(header) not in ([], names):
             row = text.count("\n", 0, start - len(header)) + 1
@@ -206,7 +221,7 @@ def _tecplot_variables(header: str) -> list[str]:
     listing = "".join(re.split(r"(?i)\bvariables\s*=", header)[1:2])
     names = []
     for *in_quotes, bare in re.findall(r""""([^"]*)"|'([^']*)'|([^\s,]+)""", listing):
-        if re.fullmatch(r"(?i)zone|text|\w*auxdata|.*=.*", bare):
+        if re.fullmatch(r"(?i)zone|text|.*=.*", bare):
             break
         names.append("".join(in_quotes) or bare)
     return names

@@ -70,6 +70,15 @@ def mean_of(frames: Iterable[Floats]) -> Floats:
         return total if count is None else total / count
 
 
+def carried_down(times: list[str], notes: list[str]) -> list[str]:
+    """A column of times that may give each only in the first of its rows."""
+    above = ""
+    filled = [above := time or above for time in times]
+    if filled != times:
+        notes.append("a row with an empty time or date takes the one above it")
+    return filled
+
+
 def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | None) -> Samples:
     """The rows of a table in which points may recur. `times` has each row's time, if known.
 
@@ -92,11 +101,19 @@ def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | No
         )
     notes = list(samples.notes)
     if frame is None:
-        notes.append(f"{occurs}; every row is fitted, unless frame in data picks one or the mean")
+        # Failed points may all be written at the origin.
+        if np.bincount(point, ~np.isnan(samples.values)).max() > 1:
+            fitted = "every row is fitted, unless frame in data picks one or the mean"
+            notes.append(f"{occurs}; {fitted}")
         return replace(samples, notes=notes)
     if frame == "mean":
         notes.append(f"{occurs}; the values are each point's mean")
         return replace(_point_means(samples, point), notes=notes)
+    if "" in names and len(names) > 1:
+        raise InputError(
+            f"{samples.place(0)}: the time is missing, so the row is in no frame; "
+            "give each frame's time in its first row, or in all"
+        )
     named = isinstance(frame, str) and frame != "last"
     # A logger that scans its sensors gives each its own time: then a frame is a round of readings.
     if names and (named or len(names) < 2 * most):

@@ -17,6 +17,7 @@ from tgss_fem.quoting import listed, quoted
 MAX_PREAMBLE = 1000
 # The search for a header tries many ways to split each line, so it looks at little text.
 _SEARCHED_CHARACTERS = 200_000
+_AXIS_WORD = re.compile(r"(?<![a-z])[xyz](?![a-z])|points|east|wert|utm", re.IGNORECASE)
 _TRIAL_ROWS = 20
 
 
@@ -51,6 +52,10 @@ def find_layout(text: TextRows, axes: Sequence[int]) -> Layout | None:
                 )
                 if best is None or score > best[0]:
                     best = score, layout
+    if not (best and best[0][0]) and (row := _late_header(text, axes)):
+        raise _long_title(f"its header is in row {row:,}")
+    if not (best and all(best[0][:2])):
+        _check_title_length(text)
     return best[1] if best else None
 
 
@@ -66,8 +71,43 @@ def layout_with_names(text: TextRows, names: Sequence[str]) -> Layout:
             if _is_row(line, layout) or (numbers and 2 * numbers >= len(cells) >= len(names)):
                 layouts.append(layout)
                 break
+    if not layouts:
+        _check_title_length(text)
     fallback = Layout(headings, text.delimiters[0], 0)
     return max(layouts, key=lambda layout: _fit(text, layout), default=fallback)
+
+
+def _check_title_length(text: TextRows) -> None:
+    """Refuses a file that ends in rows of numbers, but has none as far as a title may reach."""
+
+    def is_numeric(line: str) -> bool:
+        cells = re.findall(r"[^\s,;|]+", line[:200]) if text.comment(line) is None else []
+        return 2 * sum(map(is_number, cells)) > max(len(cells), 2)
+
+    searched = _first_lines(text, 0)
+    beyond = text.lines[max(len(searched), len(text.lines) - _TRIAL_ROWS) :]
+    if any(map(is_numeric, beyond)) and not any(map(is_numeric, searched)):
+        raise _long_title(f"its rows of numbers begin below row {len(searched):,}")
+
+
+def _late_header(text: TextRows, axes: Sequence[int]) -> int | None:
+    """The number of a line past the longest title that names all the coordinates."""
+    numbered = islice(enumerate(text.lines, 1), len(_first_lines(text, 0)), None)
+    likely = (
+        (number, line[:1000]) for number, line in numbered if _AXIS_WORD.search(line, 0, 1000)
+    )
+    for number, line in islice(likely, MAX_PREAMBLE):
+        readings = _readings(line, text.comment(line), text.delimiters)
+        if any({heading.axis for heading in found} >= {*axes} for _, found in readings):
+            return number
+    return None
+
+
+def _long_title(evidence: str) -> InputError:
+    return InputError(
+        f"{evidence}, but a title has a limit of {MAX_PREAMBLE:,} lines and "
+        f"{_SEARCHED_CHARACTERS:,} characters; shorten the text above"
+    )
 
 
 def no_header(text: TextRows, axes: Sequence[int]) -> InputError:
@@ -145,7 +185,7 @@ def _join_units(words: list[str]) -> list[str]:
 
 
 def _first_lines(text: TextRows, after: int) -> list[str]:
-    lines = text.lines[after : after + MAX_PREAMBLE]
+    lines = text.lines[after : after + MAX_PREAMBLE + 1]
     return lines[: bisect(list(accumulate(map(len, lines))), _SEARCHED_CHARACTERS)]
 
 

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import batched
 from statistics import median_low
+from typing import Any
 
 import numpy as np
+from numpy.dtypes import StringDType
 from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
@@ -18,7 +20,9 @@ from tgss_fem.io.measurements.columns import (
     unit_notes,
 )
 from tgss_fem.io.measurements.contents import NamedColumns
-from tgss_fem.io.measurements.frames import at_one_time, chosen_frames, mean_of
+from tgss_fem.io.measurements.coordinates import disagreement
+from tgss_fem.io.measurements.flags import flagged
+from tgss_fem.io.measurements.frames import at_one_time, carried_down, chosen_frames, mean_of
 from tgss_fem.io.measurements.headings import Heading, length_unit, read_headings, same_unit
 from tgss_fem.io.measurements.layout import Layout, find_layout, layout_with_names, no_header
 from tgss_fem.io.measurements.markers import without_markers
@@ -33,7 +37,7 @@ from tgss_fem.io.measurements.numbers import (
 )
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width, split
-from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples
+from tgss_fem.io.measurements.samples import AXIS_NAMES, Samples
 from tgss_fem.quoting import printable, quoted
 
 # Few enough rows that the garbage collector never has many lists to walk.
@@ -58,17 +62,24 @@ def read_table(
     if layout is None:
         raise no_header(text, axes)
     notes += text.drop_footer(layout.header_end)
+    layout = layout if data.columns else _with_merged_headings(text, layout)
     _attach_units(text, layout)
     sample = text.sample(layout.delimiter, layout.header_end)
     if data.columns:
         _check_name_count(text, data.columns, sample, axes)
     columns = _columns(layout.headings, sample, data, sigma_name, axes, with_values)
+    text.check_calculated(layout.header_end, {*columns.used(), *columns.times, *columns.flags})
     cells = {i: [row[i] for row in sample if i < len(row)] for i in columns.used()}
     units = {i: unit for i in cells if (unit := usual_unit(cells[i]))}
     notes += columns.notes + unit_notes(_with_units(text, layout, units), columns, data.scale)
     formats = _formats(cells, layout.delimiter, data.decimal)
     rows = _full_rows(text, layout, columns, sample)
-    positions, numbers, times = _read_columns(text, layout, rows, formats, units, columns.times)
+    rows = _unmerged(rows, text, layout, columns) if text.merged else rows
+    worded = {*columns.times, *columns.flags} - formats.keys()
+    positions, numbers, words = _read_columns(text, layout, rows, formats, units, worded)
+    numbers |= {i: np.array(words[i], StringDType()) for i in columns.flags if i in words}
+    stamps = zip(*(carried_down(words[i], notes) for i in columns.times), strict=True)
+    times = [sys.intern(" ".join(stamp)) for stamp in stamps] or None
     if (no_data := text.no_data(layout.header_end)) is not None:
         notes.append(f"the file marks missing values with {no_data:.10g}")
         numbers |= {i: without_markers(numbers[i], [no_data], notes) for i in columns.values}
@@ -94,7 +105,7 @@ def column_samples(
     sample = [[f"{c[i]:.17g}" for c in table.columns] for i in range(0, count, stride)]
     columns = _columns(headings, sample, data, sigma_name, axes, with_values)
     notes = table.notes + columns.notes + unit_notes(headings, columns, data.scale)
-    numbers = {i: np.asarray(table.columns[i]) for i in columns.used()}
+    numbers = {i: np.asarray(table.columns[i]) for i in (*columns.used(), *columns.flags)}
     samples = _samples(headings, columns, numbers, data, notes, "point", np.arange(count) + 1)
     times = table.times
     if times is None and columns.times:
@@ -112,14 +123,14 @@ def _columns(
     with_values: bool,
 ) -> Columns:
     if with_values:
-        return measurement_columns(headings, sample, axes, data.field, sigma_name)
-    return point_columns(headings, axes)
+        return measurement_columns(headings, sample, axes, data, sigma_name)
+    return point_columns(headings, sample, axes)
 
 
 def _samples(
     headings: Sequence[Heading],
     columns: Columns,
-    numbers: dict[int, Floats],
+    numbers: dict[int, NDArray[Any]],
     data: DataFile,
     notes: list[str],
     kind: str,
@@ -136,8 +147,14 @@ def _samples(
     values = np.zeros(len(positions))
     if taken:
         values = mean_of(without_markers(numbers[i], [data.missing], notes) for i in taken)
-    if columns.mask is not None:
-        values[numbers[columns.mask] == 0] = np.nan
+        flags = ((headings[i], numbers[i]) for i in columns.flags)
+        values[flagged(headings[taken[0]], flags, notes)] = np.nan
+    for column, axis in columns.repeats.items():
+        first, second = points[:, axis], numbers[column]
+        differs = ~(np.isnan(values) | np.isclose(first, second, 0, 0, equal_nan=True))
+        if differs.any():
+            fault = disagreement(headings[columns.coordinates[axis]], headings[column], axis)
+            raise InputError(f"{kind} {positions[differs.argmax()]}: {fault}")
     sigma = None if columns.sigma is None else numbers[columns.sigma].astype(np.float64)
     return Samples(
         points=points, values=values, sigma=sigma, notes=notes, kind=kind, positions=positions
@@ -258,25 +275,47 @@ def _full_rows(
         yield number, padded
 
 
+def _with_merged_headings(text: TextRows, layout: Layout) -> Layout:
+    """A heading may be merged with the cell above it, where its text then is."""
+    above = {i: name for i, top, bottom, name in text.merged if top < layout.header_end <= bottom}
+    headings = (
+        h if h.text else Heading.read(above.get(i, "")) for i, h in enumerate(layout.headings)
+    )
+    return replace(layout, headings=tuple(headings)) if above else layout
+
+
+def _unmerged(
+    rows: Iterator[Row], text: TextRows, layout: Layout, columns: Columns
+) -> Iterator[Row]:
+    """A merged cell holds for each of its rows, but a merged value is one measurement."""
+    shown = {
+        (number, column): cell
+        for column, top, bottom, cell in text.merged
+        if top > layout.header_end and column not in columns.values
+        for number in range(top, bottom + 1)
+    }
+    for number, cells in rows:
+        yield number, [shown.get((number, i), cell) for i, cell in enumerate(cells)]
+
+
 def _read_columns(
     text: TextRows,
     layout: Layout,
     rows: Iterator[Row],
     formats: dict[int, NumberFormat],
     units: dict[int, str],
-    time_columns: list[int],
-) -> tuple[NDArray[np.int64], dict[int, Floats], list[str] | None]:
-    """The line numbers, the numbers of each column that has a format, and the rows' times."""
-    times: list[str] = []
+    worded: set[int],
+) -> tuple[NDArray[np.int64], dict[int, NDArray[Any]], dict[int, list[str]]]:
+    """The line numbers, the numbers of each column that has a format, and the `worded` cells."""
+    words: dict[int, list[str]] = {column: [] for column in worded}
     positions = np.empty(len(text.lines), np.int64)
     numbers = {column: np.empty(len(text.lines)) for column in formats}
     count = 0
     for batch in batched(rows, _BATCH):
         span = slice(count, count := count + len(batch))
         positions[span] = [number for number, _ in batch]
-        if time_columns:
-            stamps = (" ".join(cells[i].strip() for i in time_columns) for _, cells in batch)
-            times += map(sys.intern, stamps)
+        for column, kept in words.items():
+            kept += (sys.intern(cells[column].strip()) for _, cells in batch)
         faults = []
         for column, number_format in formats.items():
             texts = [cells[column] for _, cells in batch]
@@ -294,8 +333,4 @@ def _read_columns(
             )
     if not count:
         raise InputError("there are no rows below the header; add one for each point")
-    return (
-        positions[:count],
-        {column: values[:count] for column, values in numbers.items()},
-        times or None,
-    )
+    return positions[:count], {column: v[:count] for column, v in numbers.items()}, words
