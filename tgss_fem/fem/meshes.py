@@ -1,7 +1,8 @@
 """Distributed DOLFINx meshes: boxes, meshes from arrays, and their refinements."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -45,14 +46,15 @@ def box_mesh(
     """An interval, or a rectangle or box whose `cells` squares or cubes are cut into simplices."""
     dimension = len(cells)
     check_size(comm, math.prod(cells) * math.factorial(dimension), dimension)
-    ends, no_ghosts = np.array(corners, dtype=float), dolfinx.mesh.GhostMode.none
+    ends = np.array(corners, dtype=float)
     if dimension == 1:
         # create_interval refuses ends that are close in absolute terms.
         points = np.linspace(ends[0], ends[1], cells[0] + 1) if comm.rank == 0 else ends[:0]
         lines = np.arange(max(len(points) - 1, 0))[:, None] + np.arange(2)
         return mesh_from_arrays(comm, "interval", points, lines)
     create = dolfinx.mesh.create_rectangle if dimension == 2 else dolfinx.mesh.create_box
-    mesh = create(comm, [[0] * dimension, [1] * dimension], list(cells), ghost_mode=no_ghosts)
+    unit = [[0] * dimension, [1] * dimension]
+    mesh = create(comm, unit, list(cells), partitioner=_partitioner(comm, links=2))
     x = mesh.geometry.x[:, :dimension]
     x[:] = ends[0] * (1 - x) + ends[1] * x
     return mesh
@@ -64,10 +66,29 @@ def mesh_from_arrays(comm: Comm, cell_type: str, points: Array, cells: Array) ->
     cells = cells[:, VTK_ORDER.get(cell_type, slice(None))]
     # Networks of rods and joined sheets have facets with more than two cells.
     links = 2 if points.shape[1] == len(basix.topology(element.cell_type)) - 1 else _MANY_LINKS
-    partitioner = None
-    if comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, links)
+    partitioner = _partitioner(comm, links)
     return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, links)
+
+
+def _partitioner(comm: Comm, links: int) -> Callable | None:
+    """Distributes cells without ghosts. At most `links` of them meet at a facet."""
+    if comm.size == 1:
+        return None
+    return dolfinx.mesh.create_cell_partitioner(_owners, dolfinx.mesh.GhostMode.none, links)
+
+
+def _owners(comm: Comm, ranks: int, graph: Any, ghosting: bool) -> Any:
+    """The rank of each cell: by DOLFINx's graph partitioner if it can cope, and else in order.
+
+    ParMETIS fails on a rank whose cells have no neighbours, and complains of too few cells.
+    """
+    counts = comm.allgather(graph.num_nodes)
+    isolated = comm.allreduce(graph.num_nodes > 0 and graph.offsets[-1] == 0, MPI.LOR)
+    if sum(counts) >= ranks and not isolated:
+        return dolfinx.graph.partitioner()(comm, ranks, graph, ghosting)
+    numbers = sum(counts[: comm.rank]) + np.arange(graph.num_nodes)
+    owners = (numbers * ranks // sum(counts)).astype(np.int32)
+    return dolfinx.cpp.graph.AdjacencyList_int32(owners[:, None])
 
 
 def cells_at_facets(mesh: dolfinx.mesh.Mesh) -> Array:
