@@ -1,16 +1,19 @@
 """Which builds of DOLFINx can be used, with a plain message for those that cannot."""
 
+import os
+import shlex
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 
 from tgss_fem.errors import InputError
 
 SUPPORTED_DOLFINX = ("0.10", "0.11")
 _NEEDED = " or ".join(SUPPORTED_DOLFINX)
 _HOW_TO_GET_DOLFINX = (
-    "On Linux x86-64, install this package with its extra: pip install '.[standalone]' in the "
-    "checkout. With conda, use environment.yml; on a cluster, load its DOLFINx module. "
+    "In the checkout, run `make setup` or `conda env create -f environment.yml`. Without conda, "
+    "on Linux x86-64: pip install '.[standalone]'. On a cluster, load its DOLFINx module. "
     "See docs/installing.md."
 )
 
@@ -35,6 +38,7 @@ def does_not_load(error: Exception) -> UnusableBuild:
 def load_dolfinx() -> None:
     """Import DOLFINx after MPI, and check its version and its scalars."""
     require_packages()
+    _choose_compiler()
     try:
         import_module("mpi4py.MPI")
         dolfinx = import_module("dolfinx")
@@ -50,3 +54,10 @@ def load_dolfinx() -> None:
             f"This DOLFINx computes with {scalar} numbers, but a real double-precision build is "
             f"needed. {_HOW_TO_GET_DOLFINX}"
         )
+
+
+def _choose_compiler() -> None:
+    """Use a conda environment's own compiler, which is on the PATH only after activation."""
+    compiler = Path(sys.prefix, "bin", "gcc")
+    if not os.environ.get("CC") and Path(sys.prefix, "conda-meta").is_dir() and compiler.exists():
+        os.environ["CC"] = shlex.quote(str(compiler))

@@ -1,9 +1,11 @@
 """Start-up, form compilation and set-up on machines where something is wrong."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from support import MPIRUN, ROOT, python
@@ -119,7 +121,7 @@ def test_unsuitable_dolfinx_is_refused(tmp_path, source, message):
     assert message in run(START + through_the_api, PYTHONPATH=f"{tmp_path}:{ROOT}")[0]
 
 
-@pytest.mark.skipif(not MPIRUN.exists(), reason="needs the MPICH of the standalone extra")
+@pytest.mark.skipif(not MPIRUN.exists(), reason="needs the MPICH that make installs")
 @pytest.mark.parametrize(
     "launcher",
     [
@@ -159,6 +161,13 @@ attempt(lambda: integrate(world))
     lines = run(COMPILE + code, ranks=2, XDG_CACHE_HOME=tmp_path)
     assert sum("'no-such-compiler' was not found" in line for line in lines) == 2
     assert sum("Python.h is missing" in line for line in lines) == 2
+
+
+@pytest.mark.skipif(not Path(sys.prefix, "conda-meta").is_dir(), reason="needs a conda environment")
+def test_conda_compiler_is_found_without_activation(tmp_path):
+    hide = "os.environ['PATH'] = ''; os.environ.pop('CC', None)"
+    code = START + hide + COMPILE + "integrate(world)"
+    assert run(code, XDG_CACHE_HOME=tmp_path) == ["3.0"]
 
 
 def test_failure_on_one_other_rank_reaches_all(tmp_path):
@@ -208,43 +217,121 @@ def test_sub_communicators_compile_one_form_at_the_same_time(tmp_path):
     assert len(list(tmp_path.rglob("*.so"))) == 1
 
 
-@pytest.fixture
-def set_up(tmp_path):
-    """Runs the set-up script in a bare copy of the project whose PATH has no usable Python."""
-    project, tools = tmp_path / "my project", tmp_path / "bin"
-    (project / "scripts").mkdir(parents=True)
-    for name in ("scripts/setup_venv.sh", "pyproject.toml", "constraints.txt"):
-        shutil.copy(ROOT / name, project / name)
-    tools.mkdir()
-    for name in ("bash", "cat", "cksum", "dirname", "grep", "uname"):
-        (tools / name).symlink_to(shutil.which(name))
-    (tools / "python3.12").symlink_to(shutil.which("false"))  # as a pyenv shim that refuses
+def test_conda_and_pip_agree_on_versions_and_name_no_host():
+    conda, pip = ((ROOT / name).read_text() for name in ("environment.yml", "constraints.txt"))
+    from_conda = dict(re.findall(r"^  - ([\w-]+)=([\d.]+)", conda, re.M))
+    from_pip = dict(re.findall(r"^([\w-]+)==(\S+)", pip, re.M))
+    shared = from_conda.keys() & from_pip.keys() - {"mpich"}  # conda's is not a Python package
+    assert {"numpy", "scipy", "h5py", "mpi4py"} <= shared
+    assert {name: from_conda[name] for name in shared} == {name: from_pip[name] for name in shared}
+    assert "://" not in conda + pip
 
-    def failure_message(**variables):
+
+class Project:
+    """A bare copy of the project, whose PATH has no usable Python and no conda."""
+
+    def __init__(self, home):
+        self.home, self.folder, self.tools = home, home / "project", home / "bin"
+        shutil.copytree(ROOT / "scripts", self.folder / "scripts")
+        for name in ("pyproject.toml", "constraints.txt", "environment.yml"):
+            shutil.copy(ROOT / name, self.folder / name)
+        self.tools.mkdir()
+        needed = "bash cat cksum cp dirname grep mkdir rm sed touch uname"
+        for name in needed.split():
+            (self.tools / name).symlink_to(shutil.which(name))
+        self.tool("python3.12", "exit 1")  # as a pyenv shim that refuses
+
+    def tool(self, name, script):
+        """A stand-in that notes its arguments and then runs the script."""
+        note = 'echo "${0##*/} $*" >>"$HOME/calls"'
+        (self.tools / name).write_text(f"#!/bin/sh\n{note}\n{script}\n")
+        (self.tools / name).chmod(0o755)
+
+    def working_manager(self, name):
+        self.tool("installed", "exit 0")
+        make = 'mkdir -p "$5/conda-meta" "$5/bin"; cp "$HOME/bin/installed" "$5/bin/python"'
+        self.tool(name, make)
+
+    def calls(self, start):
+        lines = (self.home / "calls").read_text().splitlines()
+        return [line for line in lines if line.startswith(start)]
+
+    def set_up(self, status=0, **variables):
         result = subprocess.run(
-            [tools / "bash", project / "scripts/setup_venv.sh"],
-            env={"PATH": str(tools), "HOME": str(tmp_path)} | variables,
+            [self.tools / "bash", self.folder / "scripts/setup_venv.sh"],
+            env={"PATH": str(self.tools), "HOME": str(self.home)} | variables,
             capture_output=True,
             text=True,
             timeout=60,
         )
-        assert result.returncode == 1
-        assert not (project / ".venv").exists()
-        return result.stderr
-
-    return failure_message
+        assert result.returncode == status, result.stderr
+        assert (self.folder / ".venv").exists() == (status == 0)
+        return result.stdout + result.stderr
 
 
-def test_set_up_says_which_python_to_install(set_up):
-    assert "apt install python3 python3-venv" in set_up()
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path)
 
 
-def test_set_up_refuses_an_unusable_chosen_python(set_up):
-    assert "PYTHON=python3.12 is not a working Python" in set_up(PYTHON="python3.12")
+@pytest.mark.parametrize("manager", ["micromamba", "mamba", "conda"])
+def test_set_up_takes_every_pin_from_conda_forge_and_leaves_out_the_extra(project, manager):
+    project.working_manager(manager)
+    assert "standalone" not in project.set_up()
+    [call] = project.calls(manager)
+    pins = re.findall(r"^  - (\S+=\S+)$", (ROOT / "environment.yml").read_text(), re.M)
+    assert call.endswith(f"--override-channels --channel conda-forge {' '.join(pins)}")
+    [pip] = project.calls("python -m pip")
+    assert pip.endswith("--constraint constraints.txt --editable .[dev]")
 
 
-def test_set_up_finds_pyenvs_python_and_then_asks_for_a_compiler(set_up, tmp_path):
-    folder = tmp_path / ".pyenv/versions/3.12.0/bin"
+def test_set_up_redoes_only_what_has_changed(project):
+    def runs_after_changing(name):
+        with (project.folder / name).open("a") as file:
+            file.write("# changed\n")
+        project.set_up()
+        return len(project.calls("conda")), len(project.calls("python -m pip"))
+
+    project.working_manager("conda")
+    project.set_up()
+    assert runs_after_changing("notes.txt") == (1, 1)
+    assert runs_after_changing("pyproject.toml") == (1, 2)
+    assert runs_after_changing("environment.yml") == (2, 3)
+    project.folder = project.folder.rename(project.home / "moved")
+    assert runs_after_changing("notes.txt") == (3, 4)
+
+
+def test_set_up_without_conda_falls_back_and_says_which_python_to_install(project):
+    first, *others = project.set_up(status=1).splitlines()
+    assert "No micromamba, mamba or conda" in first and "standalone extra" in first
+    assert any("apt install python3 python3-venv" in line for line in others)
+
+
+def test_set_up_falls_back_when_conda_fails_unless_told_not_to(project):
+    project.tool("mamba", 'mkdir -p "$5/conda-meta"; echo no route to host; exit 1')
+    _, fallback, *others = project.set_up(status=1).splitlines()
+    assert "build/conda.log" in fallback and "standalone extra" in fallback
+    assert "No usable Python" in others[0]
+    assert (project.folder / "build/conda.log").read_text() == "no route to host\n"
+    insisting = project.set_up(status=1, DOLFINX="official")
+    assert "DOLFINX=official cannot be met" in insisting and "standalone" not in insisting
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        ({"PYTHON": "python3.12"}, "PYTHON=python3.12 is not a working Python"),
+        ({"DOLFINX": "standalone"}, "No usable Python"),
+        ({"DOLFINX": "conda"}, "Use DOLFINX=official or DOLFINX=standalone"),
+    ],
+)
+def test_set_up_follows_the_users_choice_although_conda_works(project, choice, message):
+    project.working_manager("conda")
+    assert message in project.set_up(status=1, **choice)
+
+
+def test_set_up_finds_pyenvs_python_and_then_asks_for_a_compiler(project):
+    folder = project.home / ".pyenv/versions/3.12.0/bin"
     folder.mkdir(parents=True)
     (folder / "python3.12").symlink_to(sys.executable)
-    assert "needs a C compiler" in set_up()
+    assert "needs a C compiler" in project.set_up(status=1)
