@@ -104,6 +104,11 @@ create_official() {
         obstacle="No micromamba, mamba or conda is on the PATH"
         return 1
     fi
+    # conda's Python keeps its path, unquoted, in the flags that forms are compiled with.
+    if [[ $PWD == *[[:space:]\'\"]* ]]; then
+        obstacle="conda's Python cannot compile in a path with a space or a quote"
+        return 1
+    fi
     echo "Creating .venv with ${manager##*/} from conda-forge; this takes a few minutes the first time"
     rm -rf .venv
     mkdir -p "${conda_log%/*}"

@@ -307,6 +307,14 @@ def test_set_up_without_conda_falls_back_and_says_which_python_to_install(projec
     assert any("apt install python3 python3-venv" in line for line in others)
 
 
+def test_set_up_falls_back_in_a_path_that_conda_cannot_use(project):
+    project.working_manager("conda")
+    project.folder = project.folder.rename(project.home / "my project")
+    first, second, *_ = project.set_up(status=1).splitlines()
+    assert "a path with a space" in first and "standalone extra" in first
+    assert "No usable Python" in second
+
+
 def test_set_up_falls_back_when_conda_fails_unless_told_not_to(project):
     project.tool("mamba", 'mkdir -p "$5/conda-meta"; echo no route to host; exit 1')
     _, fallback, *others = project.set_up(status=1).splitlines()
