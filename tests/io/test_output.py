@@ -5,12 +5,14 @@ import errno
 import json
 import os
 import pty
+import re
 import resource
 import select
 import shutil
 import subprocess
 from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -78,6 +80,12 @@ def test_pyvista_and_meshio_read_the_fields(written, cell_type, ranks):
     for name in ARRAYS:
         assert_allclose(mesh.point_data[name], grid[name])
         assert_allclose(found[name], serial[name], atol=1e-5 * np.abs(serial[name]).max())
+
+
+def test_the_fields_are_base64_that_every_python_decodes(written):
+    for path in written.glob("*/[13]/**/*.vtu"):
+        appended = ElementTree.parse(path).find("AppendedData").text.strip()
+        assert re.fullmatch(r"_[A-Za-z0-9+/]+", appended) and len(appended) % 4 == 1
 
 
 def test_saved_iterates_form_a_series(written):
@@ -175,13 +183,13 @@ def files_limited_to(size):
 @pytest.mark.parametrize(
     ("share", "failing", "whole"),
     [
-        (0.02, "fields.vtu", {"history.csv"}),
+        (0.1, "fields.vtu", {"history.csv"}),
         (0.5, "fields.vtu", {"history.csv"}),
         (0.99, "checkpoint.npz", {"history.csv", "fields.vtu", "residuals.csv", "summary.json"}),
     ],
 )
 def test_a_write_that_fails_midway_leaves_only_whole_files(share, failing, whole):
-    simulated(bump_problem())
+    simulated(bump_problem(cells=6, sensors=60))  # so small that the checkpoint is the largest file
     invert(out="reference")
     sizes = {name: len(content) for name, content in contents("reference").items()}
     with files_limited_to(int(share * sizes[failing])):

@@ -1,6 +1,11 @@
-"""One binary VTU file for a distributed mesh: each node and cell once, whatever the ranks."""
+"""One VTU file for a distributed mesh: each node and cell once, whatever the ranks.
 
-from collections.abc import Iterator, Mapping
+The arrays are appended in base64, without any "=". meshio decodes from an array's start to the end
+of the file, and newer Pythons fail on a "=" on the way. It turns raw data into just such a text.
+"""
+
+from base64 import b64encode
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +24,7 @@ _CELL_TYPES = {
     "hexahedron": 12,
 }
 _TYPE_NAMES = {"<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|u1": "UInt8"}
+_SIZE_BYTES = 8  # header_type="UInt64"
 
 
 def write_vtu(
@@ -60,10 +66,10 @@ def _pieces(
             "types": np.full(own_cells, _CELL_TYPES[cell_type], dtype="|u1"),
         },
     }
-    # meshio mixes up the arrays of some files unless they are stored last to first.
-    blocks = [block for section in sections.values() for block in section.values()][::-1]
+    blocks = [block for section in sections.values() for block in section.values()]
     sizes = comm.allreduce(np.array([block.nbytes for block in blocks]))
-    offsets = iter(np.cumsum([0, *(sizes[:-1] + 8)])[::-1])
+    characters = 4 * -(-(_SIZE_BYTES + sizes) // 3)
+    offsets = iter(np.cumsum(characters) - characters)
     lines = [
         '<?xml version="1.0"?>',
         '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
@@ -83,11 +89,21 @@ def _pieces(
             )
         lines.append(f"</{section}>")
     yield "\n".join(
-        [*lines, '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">\n_']
+        [*lines, '</Piece></UnstructuredGrid>\n<AppendedData encoding="base64">\n_']
     ).encode()
     for size, block in zip(sizes, blocks, strict=True):
-        yield int(size).to_bytes(8, "little")
-        yield from streamed(comm, block.tobytes())
+        yield from _encoded(int(size), streamed(comm, block.tobytes()))
+
+
+def _encoded(size: int, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """An array's size and bytes in base64, filled up with zeros to a multiple of three bytes."""
+    rest = size.to_bytes(_SIZE_BYTES, "little")
+    for piece in pieces:
+        joined = memoryview(rest + piece)
+        whole = len(joined) - len(joined) % 3
+        yield b64encode(joined[:whole])
+        rest = bytes(joined[whole:])
+    yield b64encode(rest + bytes(-len(rest) % 3))
 
 
 def _upright(nodes: Nodes) -> Array:
