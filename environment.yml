@@ -3,7 +3,6 @@
 name: tgss-fem
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - c-compiler=2.0.0
