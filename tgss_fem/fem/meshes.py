@@ -74,7 +74,10 @@ def _partitioner(comm: Comm, links: int) -> Callable | None:
     """Distributes cells without ghosts. At most `links` of them meet at a facet."""
     if comm.size == 1:
         return None
-    return dolfinx.mesh.create_cell_partitioner(_owners, dolfinx.mesh.GhostMode.none, links)
+    create, no_ghosts = dolfinx.mesh.create_cell_partitioner, dolfinx.mesh.GhostMode.none
+    if dolfinx.__version__.startswith("0.10."):  # it takes our function or the links, but not both
+        return create(_owners, no_ghosts) if links == 2 else create(no_ghosts, links)
+    return create(_owners, no_ghosts, links)
 
 
 def _owners(comm: Comm, ranks: int, graph: Any, ghosting: bool) -> Any:
