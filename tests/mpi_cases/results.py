@@ -14,6 +14,7 @@ from specimens import (
     HEATED,
     HELD,
     bump,
+    from_root,
     lattice,
     right,
     sample,
@@ -71,7 +72,8 @@ def ranks_without_sensors():
 
 
 def ranks_without_cells():
-    mesh = unit_mesh("quadrilateral", 1, WORLD)
+    corners = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
+    mesh = from_root(WORLD, "quadrilateral", corners, np.array([[0, 1, 2, 3]]))
     options = {"diffusion": lambda x: 1 + x[0], "smoothing_length": 0.1, "lower": 1.0}
     problem = synthetic(mesh, [HELD, COOLED], truth=lambda x: 9 + 5 * x[1], **options)
     return summary(problem, steps=2)
