@@ -1,12 +1,17 @@
 BIN := .venv/bin
 
-.PHONY: run test lint docs setup
+.PHONY: run test test-slow test-all lint docs setup
 
 run: setup
 	$(BIN)/mpirun -n 4 $(BIN)/python scripts/run_2d.py
 
 test: setup
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -m "not slow"
+
+test-slow: setup
+	$(BIN)/python -m pytest -n 2 -m slow
+
+test-all: test test-slow
 
 lint: setup
 	$(BIN)/python -m ruff check .

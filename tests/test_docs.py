@@ -22,9 +22,14 @@ def blocks(page, *languages):
     return [(title, body) for language, title, body in found if language in languages]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "sh", "python")], ids=lambda p: p.name
-)
+RUNNABLE_PAGES = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem == "tutorial" else [])
+    for page in PAGES
+    if blocks(page, "sh", "python")
+]
+
+
+@pytest.mark.parametrize("page", RUNNABLE_PAGES)
 def test_the_page_runs(page, tmp_path):
     for name in ("meshes", "scripts"):
         (tmp_path / name).symlink_to(ROOT / name)

@@ -23,6 +23,7 @@ def serial(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("ranks", "names"), [(2, []), (3, []), (4, ["nesterov"])])
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_ranks(serial, tmp_path, ranks, names):
     found = results(tmp_path, ranks, *names)
     for name in names or serial:
@@ -45,6 +46,7 @@ def test_a_fault_on_one_rank_reaches_or_ends_all():
     assert "KeyError: 'a fault on the last rank'" in run.stderr
 
 
+@pytest.mark.slow
 def test_many_inversions_leak_neither_memory_nor_communicators():
     run = python(CASES / "endurance.py", ranks=2)
     assert run.returncode == 0, run.stderr

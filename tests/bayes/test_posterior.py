@@ -231,6 +231,7 @@ def test_a_point_from_elsewhere_gets_intervals_too():
     assert abs(point.z.array_r[-1] - 1.2) < 2 * np.sqrt(found.covariance[0, 0])
 
 
+@pytest.mark.slow
 def test_one_and_three_ranks_agree():
     runs = [python(ROOT / "tests/mpi_cases/posterior.py", ranks=ranks) for ranks in (1, 3)]
     assert not any(each.returncode for each in runs), [each.stderr for each in runs]

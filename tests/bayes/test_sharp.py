@@ -178,6 +178,7 @@ def test_a_run_resumes_at_any_stage():
         assert_allclose(found, x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_one_and_three_ranks_agree():
     runs = [python(ROOT / "tests/mpi_cases/sharp.py", ranks=ranks) for ranks in (1, 3)]
     assert [each.returncode for each in runs] == [0, 0], runs[-1].stderr

@@ -43,6 +43,7 @@ def test_a_tenth_of_the_true_sigma_does_not_converge_on_many_data(problems, prio
 
 
 @pytest.mark.parametrize(("name", "error"), [("rod", 0.08), ("plate", 0.08), ("tissue", 0.25)])
+@pytest.mark.slow
 def test_an_example_recovers_its_truth(name, error, tmp_path):
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("data"))
@@ -76,6 +77,7 @@ def test_the_low_rank_baseline_finds_the_same_posterior():
     assert found["width"] == pytest.approx(found["our_width"], rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_papers_figures_are_drawn(tmp_path):
     run = python(ROOT / "scripts/reproduce_paper.py", "--figures-only", "--out", tmp_path)
     assert run.returncode == 0, run.stderr

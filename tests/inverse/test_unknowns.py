@@ -56,6 +56,7 @@ def numbers(result):
 
 
 @pytest.mark.parametrize("told", [True, False], ids=["given", "estimated"])
+@pytest.mark.slow
 def test_95_of_100_intervals_hold_the_truth(told):
     problem = zoned(4)
     states, draws = forward(problem), 200 if told else 100

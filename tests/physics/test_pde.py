@@ -302,6 +302,7 @@ def large_mesh():
 
 
 @pytest.mark.parametrize("name", COARSE_TO_FINE)
+@pytest.mark.slow
 def test_coarse_to_fine_is_as_good_as_the_fine_mesh_alone(large_mesh, name, monkeypatch):
     problem = synthetic(large_mesh, prior="none", **COARSE_TO_FINE[name])
     result = invert(problem)
