@@ -21,7 +21,7 @@ from tgss_fem.linalg.sparse import Sparse, vector
 from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.step import PosteriorStep
-from tgss_fem.posterior.tangent import Field, Response, Scalars
+from tgss_fem.bayes.forward import Field, Response, Scalars
 
 
 def bump(points):

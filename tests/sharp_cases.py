@@ -5,7 +5,7 @@ from posterior_cases import run
 
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.sharp import SharpStep
-from tgss_fem.posterior.tangent import Field, Scalars
+from tgss_fem.bayes.forward import Field, Scalars
 
 
 def inclusion(points):

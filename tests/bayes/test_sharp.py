@@ -13,10 +13,10 @@ from support import ROOT, fields, invert, python, simulated, summary
 
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.linalg.system import System
-from tgss_fem.posterior.levels import Level
+from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.posterior.noise import Sigma
-from tgss_fem.posterior.sharp_edges import Edges
-from tgss_fem.posterior.sharp_prior import Sharp
+from tgss_fem.bayes.priors.edges import Edges
+from tgss_fem.bayes.priors.sharp import Sharp
 
 
 def solved(box, equation, **options):

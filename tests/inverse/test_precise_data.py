@@ -13,10 +13,10 @@ from tgss_fem import Experiment, Measurements, Problem, Settings, StopReason, fo
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.inverse.run import Run
 from tgss_fem.linalg.sparse import vector
-from tgss_fem.posterior.jacobian import Jacobian
-from tgss_fem.posterior.levels import Level
-from tgss_fem.posterior.matched import Matched
-from tgss_fem.posterior.sparse_systems import Constraints
+from tgss_fem.bayes.jacobians.assembled import Jacobian
+from tgss_fem.bayes.jacobians.levels import Level
+from tgss_fem.early_stopping.preconditioned_cg import Matched
+from tgss_fem.bayes.laplace.kkt_system import Constraints
 from tgss_fem.posterior.weighted import Weighted
 
 

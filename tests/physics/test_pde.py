@@ -38,8 +38,8 @@ from tgss_fem.inverse.diagnosis.fields import maybe_outer
 from tgss_fem.inverse.run import Run
 from tgss_fem.inverse.statistics import fields_of
 from tgss_fem.physics.builtin.model import BuiltinModel
-from tgss_fem.posterior.jacobian import Jacobian
-from tgss_fem.posterior.levels import Level
+from tgss_fem.bayes.jacobians.assembled import Jacobian
+from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.posterior.weighted import Weighted
 
 

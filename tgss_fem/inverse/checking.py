@@ -5,9 +5,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.inverse import metric
+from tgss_fem.early_stopping.method import joined_space, own_space
+from tgss_fem.physics.scales import scales
 from tgss_fem.inverse.identity import entry_keys
-from tgss_fem.inverse.operator import Channel, DataOperator
 from tgss_fem.iteration.checking import DerivativeCheck, checked
 from tgss_fem.iteration.driver import check_vector
 from tgss_fem.iteration.operators import Operator
@@ -15,6 +15,7 @@ from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
 from tgss_fem.physics.builtin.problem import Problem
 from tgss_fem.physics.form.problem import FormProblem
+from tgss_fem.physics.operator import Channel, DataOperator
 from tgss_fem.physics.problems import AnyProblem, measured_model
 
 _SOLVER_TOLERANCE = 1e-12
@@ -62,7 +63,7 @@ def _of_problem(problem: AnyProblem) -> DerivativeCheck:
         Channel(index, each.sensors(model.nodes, np.ones(len(each.keys))), model.bias(index, each))
         for index, each in enumerate(data)
     ]
-    domain = metric.plain_space({block.name: metric.own_space(block, False) for block in unknowns})
+    domain = joined_space([own_space(block, False) for block in unknowns])
     operator = DataOperator(domain, model.physics, channels)
     x = domain.vector(unknowns.start(dict.fromkeys(unknowns.entries, 1.0)))
     at, keys = operator.linearize(x), entry_keys(model, data)["domain"]
@@ -70,10 +71,10 @@ def _of_problem(problem: AnyProblem) -> DerivativeCheck:
         # With no load at the start, F feels no coefficient, and differences show only rounding.
         x = domain.vector(x.array_r + _ASIDE * _directions(keys)[0])
         at = operator.linearize(x)
-    scales = metric.scales(at, operator.codomain.norm(at.value), {})
+    sizes = scales(at, operator.codomain.norm(at.value), {})
     directions = []
     for name, entries in unknowns.entries.items():
         for draw in _directions(keys[entries]):
             directions.append(domain.vector())
-            directions[-1].array_w[entries] = scales[name] * draw
+            directions[-1].array_w[entries] = sizes[name] * draw
     return checked(operator, x, directions)

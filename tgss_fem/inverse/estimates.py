@@ -1,13 +1,13 @@
 """The value of each unknown with its 95 % interval."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from tgss_fem.inverse.scalars import Scalar
+from tgss_fem.bayes.posterior import Posterior, quantile
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Vector
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
@@ -26,8 +26,8 @@ class Estimate:
         shape: "constant", "zones" or "field".
         value: The most probable one; with no prior, that of the iterate at which the run stopped.
         sd: The standard deviation.
-        low, high: The ends of the 95 % interval. For a positive unknown it is symmetric in the
-            logarithm, and `sd` is `value` times the logarithm's standard deviation.
+        low, high: The ends of the 95 % credible interval. For a positive unknown it is taken in
+            the logarithm, and `sd` is `value` times the logarithm's standard deviation.
         zones: The estimate of each zone; that of a fixed one has sd = 0.
         truth: The exact value, if it was given.
         relative_error: Against the truth, in L².
@@ -48,21 +48,6 @@ class Estimate:
     components: Mapping[str, "Estimate"] = field(default_factory=dict, repr=False)
 
 
-@dataclass(frozen=True)
-class Spread:
-    """The uncertainty of x.
-
-    Attributes:
-        covariance: Of the scalars.
-        fields: The standard deviation at this rank's entries of each field that has one.
-        quantile: How many standard deviations the interval reaches to each side.
-    """
-
-    covariance: Array
-    quantile: float
-    fields: Mapping[str, Array] = field(default_factory=dict)
-
-
 def relative_error(block: Shaped, values: Array) -> float | None:
     """‖p − truth‖/‖truth‖, or the plain distance if the truth is zero."""
     return _joint_error([block], {block.name: values})
@@ -80,29 +65,27 @@ def _joint_error(blocks: Sequence[Shaped], values: Values) -> float | None:
 
 
 def estimates(
-    unknowns: Unknowns[Shaped], values: Values, scalars: list[Scalar], spread: Spread | None
+    unknowns: Unknowns[Shaped], values: Values, posterior: Posterior | None, wanted: Collection[str]
 ) -> dict[str, Estimate]:
-    deviations = dict(spread.fields) if spread else {}
-    for i, each in enumerate(scalars if spread else ()):
-        assert spread is not None
-        own = deviations.setdefault(each.block.name, np.zeros(each.block.size))
-        own += each.unit() * math.sqrt(spread.covariance[i, i])
-    quantile = spread.quantile if spread else 0.0
-    return {
-        b.name: _estimate(b, values[b.name], deviations.get(b.name), quantile) for b in unknowns
-    }
+    """Those of the `wanted` unknowns have an interval."""
+    found = {}
+    for block in unknowns:
+        reaches, deviations = None, 1.0
+        if posterior is not None and block.name in wanted:
+            reaches = posterior.reaches[:, unknowns.entries[block.name]] * block.sought
+            deviations = quantile(posterior.noise_freedom)
+        found[block.name] = _estimate(block, values[block.name], reaches, deviations)
+    return found
 
 
-def _estimate(block: Shaped, values: Array, deviation: Array | None, quantile: float) -> Estimate:
+def _estimate(block: Shaped, values: Array, reaches: Array | None, deviations: float) -> Estimate:
     arrays = {"value": values}
-    if deviation is not None:
-        reach = quantile * (deviation := deviation * block.sought)
+    if reaches is not None:
+        sds, moves = reaches.mean(axis=0) / deviations, reaches * [[-1], [1]]
         with np.errstate(over="ignore"):
-            ends = (
-                values * np.exp(r) if block.logarithmic else values + r for r in (-reach, reach)
-            )
-            low, high = (block.with_known(np.clip(end, block.lower, block.upper)) for end in ends)
-        arrays |= {"sd": deviation * (values if block.logarithmic else 1), "low": low, "high": high}
+            ends = values * np.exp(moves) if block.logarithmic else values + moves
+        low, high = (block.with_known(np.clip(end, block.lower, block.upper)) for end in ends)
+        arrays |= {"sd": sds * (values if block.logarithmic else 1), "low": low, "high": high}
     if block.truth is not None:
         arrays["truth"] = block.truth
     suffixes = {"value": "", "truth": "_true"}

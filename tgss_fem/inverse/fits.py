@@ -7,40 +7,46 @@ import numpy as np
 
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
-from tgss_fem.inverse.conclusion import Conclusion
 from tgss_fem.inverse.result import Fit
-from tgss_fem.inverse.run import Run
+from tgss_fem.inverse.run import Outcome, Run
 from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array, reduced
 
 
-def fits_of(run: Run, point: Point, found: Conclusion | None) -> list[Fit]:
-    """With a posterior, the model's values include the correction for the mesh."""
+def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
+    """With an outcome that has a posterior, the model's values include the discretisation error."""
     fitting, inflows, fits = run.fitting, run.model.total_inflows(), []
-    residuals = point.residual.array_r - (found.step.shift if found else 0.0)
+    likelihood = outcome.posterior.state.likelihood if outcome and outcome.posterior else None
+    residuals = likelihood.residual(point) if likelihood else point.residual.array_r
     for index, (data, entries) in enumerate(zip(run.data, fitting.operator.parts, strict=True)):
         own = np.broadcast_to(fitting.sigmas[index], len(data.values))
         sigma, dropped = data.sigma, np.zeros(len(own), dtype=bool)
-        if found is not None:
-            dropped = found.step.data.dropped[entries] > 0
+        if likelihood and outcome:
+            readings, dropped = (
+                likelihood.experiments[index],
+                likelihood.covariance.outliers[entries],
+            )
+            noise = outcome.noises[readings.instrument]
             if run.problem.noise_norm is None and not run.exact:
-                sigma = own * found.noises[index].used
+                sigma = readings.sigmas * noise.used
         elif index in run.without_sigma:
             variances = point.misfit.variances
             sigma = own * (math.sqrt(variances[index]) if variances else 1.0)
         fit = _fit(run.nodes, data, residuals[entries], sigma, dropped)
         fit = replace(fit, total_inflow=inflows[index], sigma_estimated=index in run.without_sigma)
         fit = replace(fit, source=run.model.source(index))
-        if found is not None and fit.sigma:
-            noise = found.noises[index]
-            errors = found.step.data.mesh_error[entries]
+        if likelihood and fit.sigma:
+            errors, correlation = (
+                likelihood.error[entries],
+                likelihood.covariance.correlations[readings.instrument],
+            )
             fit = replace(
                 fit,
-                sigma_estimated=fit.sigma_estimated or noise.differs,
-                sigma_from_data=fit.sigma * noise.found / noise.used,
-                correlation_factor=noise.correlation,
+                sigma_estimated=fit.sigma_estimated or noise.rejected,
+                sigma_from_data=fit.sigma * noise.scatter / noise.used,
+                correlation_factor=correlation.inflation if correlation else 1.0,
                 mesh_error=math.sqrt(reduced(run.nodes.comm, errors @ errors) / data.count),
-                rounding=fitting.readings[index].rounding,
+                rounding=readings.rounding,
             )
         fits.append(fit)
     return fits

@@ -64,7 +64,12 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
         parts |= {
             f"{key}.{name}": value for name, value in (equation | data_digests(comm, each)).items()
         }
-        parts[f"{key}.outliers"] = model.problem.experiments[index].outliers
+        experiment = model.problem.experiments[index]
+        parts[f"{key}.outliers"] = experiment.outliers
+        # Earlier formats lack these keys, so their defaults are left out.
+        for name, default in (("noise", None), ("sigma_fixed", False), ("correlation", "estimate")):
+            if (value := getattr(experiment, name)) != default:
+                parts[f"{key}.{name}"] = str(value)
         parts[f"{key}.bias"] = digest(comm, bias.values() if bias else None, each.keys)
     return parts
 

@@ -1,54 +1,64 @@
 """From a run's last iterate to its result."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tgss_fem.bayes.posterior import Posterior
+from tgss_fem.bayes.priors.matern import Matern
+from tgss_fem.diagnostics import early_stopping
+from tgss_fem.diagnostics.notes import Finished, diagnosis
 from tgss_fem.errors import SolveError
 from tgss_fem.fem.assembly import compile_time
-from tgss_fem.inverse.conclusion import Conclusion, concluded
-from tgss_fem.inverse.diagnosis import course, fields, noise, scalars
 from tgss_fem.inverse.estimates import Estimate, estimates, with_vectors
 from tgss_fem.inverse.fits import fits_of
-from tgss_fem.inverse.operator import DataLinearization
-from tgss_fem.inverse.result import Fit, Reconstruction
-from tgss_fem.inverse.run import Run
+from tgss_fem.inverse.named_posterior import NamedPosterior
+from tgss_fem.inverse.result import Reconstruction
+from tgss_fem.inverse.run import Outcome, Run
 from tgss_fem.inverse.sensitivity import sensitivity
-from tgss_fem.iteration.equation import Point
-from tgss_fem.iteration.loop import Result, Stopwatch
-from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.iteration.loop import Stopwatch
 from tgss_fem.parallel import reduced
+from tgss_fem.physics.operator import DataLinearization
 
 
 def reconstruction(run: Run) -> Reconstruction:
     model, nodes, fitting, solves = run.model, run.nodes, run.fitting, run.loop.solves
-    notes = [*run.problem.notes, *model.notes, *(n for each in run.data for n in each.notes)]
     stopwatch, compiled_before, felt = Stopwatch(), compile_time.seconds, np.zeros(nodes.owned)
-    with run.reporting():
+    failures = []
+    with model.physics.solves.reporting():
         with stopwatch:
-            result, found = run.loop.result(), None
             try:
-                result, found = concluded(run, result)
+                outcome = run.outcome()
+                if outcome.posterior is not None:
+                    _ = outcome.posterior.scales
             except SolveError as error:
-                notes.append(f"A solve failed, so there are no intervals: {error}.")
-        seconds = (
-            run.loop.stopwatch.seconds
-            + stopwatch.seconds
-            - (compile_time.seconds - compiled_before)
-        )
+                outcome = Outcome(run.loop.result())
+                failures.append(f"A solve failed, so there are no intervals: {error}.")
+        seconds = run.loop.stopwatch.seconds + stopwatch.seconds
+        seconds -= compile_time.seconds - compiled_before
+        result, posterior = outcome.result, outcome.posterior
         point, at = run.point_at(result.x)
         # Beside a field that was regularised by stopping, the posterior serves the scalars alone.
-        whole = None if run.stops_early and run.fields else found
+        whole = None if posterior is None or (run.stops_early and run.fields) else outcome
         model.unknowns.assign(at.values)
         fits = fits_of(run, point, whole)
-        reason, diagnosis = _diagnosis(run, result, point, fits, found, whole)
+        course: list[str] = []
+        if whole is None and run.stops_early:
+            misfits = [(fit.measurements, fit.misfit_over_noise) for fit in fits]
+            initial = any(block.initial is not None for block in model.unknowns)
+            course += early_stopping.notes(run.method, result, point, misfits, initial)
+        finished = Finished(
+            model, run.data, at, result, posterior, whole.noises if whole else (), run.exact
+        )
+        reliable, notes = diagnosis(finished)
         try:
             for first in run.fields[:1]:
                 felt = first.at_nodes(sensitivity(fitting, first, at))
         except SolveError as error:
-            notes.append(f"The sensitivity could not be computed, and is written as 0: {error}.")
+            failures.append(f"The sensitivity could not be computed, and is written as 0: {error}.")
 
     c, c_block, constant = model.c_at_nodes(at.values), model.unknowns.get("c"), None
     truth = None if c_block is None or c_block.truth is None else c_block.at_nodes(c_block.truth)
@@ -57,14 +67,19 @@ def reconstruction(run: Run) -> Reconstruction:
         constant = float(max(nodes.comm.allgather(start.max(initial=-np.inf))))
     start_fits = fitting.start.misfit.is_noise(fitting.start.residual.size)
     norms = (point.misfit.norm, point.misfit.noise_norm) if whole is None else _norms(whole)
+    covered = [b.name for b in model.unknowns if getattr(b, "prior", "smooth") == "smooth"]
+    named = None
+    if posterior is not None and covered:
+        named = NamedPosterior(posterior, model.unknowns, covered, model.vectors())
+    of_input = [*run.problem.notes, *model.notes, *(n for each in run.data for n in each.notes)]
     return Reconstruction(
-        unknowns=_estimates(run, at, found, whole),
+        unknowns=_estimates(run, at, posterior, covered),
         c=None if c is None else nodes.function(c, "c"),
         u=tuple(map(model.function, at.states)),
         sensitivity=nodes.function(felt, "sensitivity"),
         truth=None if truth is None else nodes.function(truth, "c_true"),
         fits=tuple(fits),
-        stop_reason=reason,
+        stop_reason=result.stop_reason,
         iterations=result.iterations,
         best_iteration=result.best_iteration,
         pde_solves=solves,
@@ -77,84 +92,52 @@ def reconstruction(run: Run) -> Reconstruction:
         constant_fits=constant is not None
         and c_block in run.fields
         and start_fits
-        and not any(each.differs for each in (whole.noises if whole else ())),
-        notes=(*notes, *diagnosis),
-        intervals="reliable" if found else "none",
+        and not any(each.rejected for each in finished.noises),
+        notes=(*of_input, *run.notes, *failures, *course, *notes),
+        intervals="none" if named is None else "reliable" if reliable else "unreliable",
+        posterior=named,
         history=result.history,
         problem=run.problem,
         settings=result.settings,
     )
 
 
-def _norms(found: Conclusion) -> tuple[float, float]:
-    """Of the residual and of the noise, without the outliers."""
-    step, comm = found.step, found.step.groups[0].neighbours.comm
-    kept = 1 - step.data.dropped
-    weights = found.point.linearization.operator.codomain.weights  # type: ignore[attr-defined]
-    square = kept * weights @ (found.point.residual.array_r - step.shift) ** 2
-    expected = sum(
-        kept[g.entries].sum() * n.used**2 for g, n in zip(step.groups, found.noises, strict=True)
-    )
-    residual, noise_norm = np.sqrt(reduced(comm, [square, expected]))
-    return float(residual), float(noise_norm)
-
-
-def _diagnosis(
-    run: Run,
-    result: Result,
-    point: Point,
-    fits: list[Fit],
-    found: Conclusion | None,
-    whole: Conclusion | None,
-) -> tuple[StopReason, list[str]]:
-    reason, (_, at) = result.stop_reason, run.point_at(point.z)
-    notes: list[str] = []
-    held = fields.held_by_bounds(run, at)
-    if whole is not None:
-        reason, notes = noise.verdict(run, whole, fits, reason, held)
-        if whole.step.settled:
-            notes += fields.wrong_input(run, whole, at)
-    elif run.stops_early:
-        notes += course.of_stopping(run, result, point, fits)
-    if found is not None and run.fitting.scalars:
-        x = run.nodes.comm.bcast(point.z.array_r[run.fitting.prior.entries])
-        notes += scalars.vague_scalars(
-            run.fitting.scalars, run.fitting.prior, x, found.spread.covariance
-        )
-        notes += scalars.bounded_scalars(run.fitting.scalars, x)
-    for index, block in enumerate(run.fields):
-        summary = whole.summary.fields[index] if whole and block.prior == "smooth" else None
-        run.model.unknowns.assign(at.values)
-        sd, coarse = summary.sd if summary else None, bool(whole and noise.leans_on_mesh(whole))
-        notes += fields.features(run, block, at.values[block.name], sd, coarse)
-        if summary and summary.uninformed and not run.fitting.start.misfit.plausible:
-            notes.append(
-                f"The data say next to nothing of how {block.name} varies, so its intervals are "
-                "those of the prior, and rough."
-            )
-    return reason, [*notes, *course.of_solvers(run, result)]
+def _norms(outcome: Outcome) -> tuple[float, float]:
+    """Of the residual and of the noise, in units of the stated σ and without the outliers."""
+    assert outcome.posterior is not None
+    state, sums = outcome.posterior.state, np.zeros(2)
+    residual, kept = state.likelihood.residual(state.point), ~state.likelihood.covariance.outliers
+    for each in state.likelihood.experiments:
+        own, used = kept[each.entries], outcome.noises[each.instrument].used
+        sums += own @ (residual[each.entries] / each.sigmas) ** 2, own.sum() * used**2
+    residual_norm, noise_norm = np.sqrt(reduced(state.level.comm, sums))
+    return float(residual_norm), float(noise_norm)
 
 
 def _estimates(
-    run: Run, at: DataLinearization, found: Conclusion | None, whole: Conclusion | None
+    run: Run, at: DataLinearization, posterior: Posterior | None, covered: Sequence[str]
 ) -> dict[str, Estimate]:
-    unknowns = run.model.unknowns
-    result = estimates(unknowns, at.values, run.fitting.scalars, found.spread if found else None)
-    for index, block in enumerate(run.fields):
+    found = estimates(run.model.unknowns, at.values, posterior, covered)
+    for number, block in enumerate(run.fields):
         prior: dict[str, Any] = {"kind": block.prior}
-        if whole is not None:
-            summary, x = (
-                whole.summary.fields[index],
-                whole.point.z.array_r[unknowns.entries[block.name]],
-            )
-            total, measure = reduced(block.comm, [block.weights @ x, block.weights.sum()])
-            mean = float(total / measure)
-            prior |= {
-                "background": math.exp(mean) if block.logarithmic else mean,
-                "parameters": summary.parameters,
-            }
-            if block.prior == "smooth":
-                prior |= {"logarithmic": block.logarithmic, "sd": summary.prior_sd}
-                prior |= {key: getattr(summary.prior, key) for key in ("length", "smoothness")}
-        result[block.name] = replace(result[block.name], prior=prior)
-    return with_vectors(result, run.model.vectors(), at.values)
+        if posterior is not None and not run.stops_early:
+            prior |= prior_summary(posterior, number)
+        found[block.name] = replace(found[block.name], prior=prior)
+    return with_vectors(found, run.model.vectors(), at.values)
+
+
+def prior_summary(posterior: Posterior, number: int) -> dict[str, Any]:
+    """What the data chose of one field's prior."""
+    field, chosen = posterior.model.coordinates.fields[number], posterior.state.hyperparameters
+    grid, prior = field.laplacian.grid, chosen.priors[number]
+    total, measure = reduced(
+        grid.comm, [grid.mass @ posterior.centre[field.entries], grid.mass.sum()]
+    )
+    found: dict[str, Any] = {
+        "background": math.exp(total / measure) if field.logarithmic else float(total / measure),
+        "parameters": float(posterior.linear.field_parameters[number]),
+    }
+    if isinstance(prior, Matern) and not field.sharp:
+        found |= {"logarithmic": field.logarithmic, "sd": math.sqrt(chosen.variances[number])}
+        found |= {"length": prior.length, "smoothness": prior.smoothness}
+    return found

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import dolfinx
 
 from tgss_fem.inverse.estimates import Estimate
+from tgss_fem.inverse.named_posterior import NamedPosterior
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
@@ -71,6 +72,7 @@ class Reconstruction:
         constant_fits: That constant already explains the data.
         notes: What the user should know before trusting c.
         intervals: "reliable", "unreliable" or "none". If they are unreliable, a note says why.
+        posterior: What the intervals come from, or None if there are none.
     """
 
     c: dolfinx.fem.Function
@@ -95,6 +97,7 @@ class Reconstruction:
     settings: Settings
     unknowns: Mapping[str, Estimate] = field(default_factory=dict)
     intervals: str = "none"
+    posterior: NamedPosterior | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

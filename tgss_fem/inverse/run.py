@@ -1,31 +1,48 @@
 """An inversion from its problem to its last iterate."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
+import numpy as np
+
+from tgss_fem.bayes.goodness_of_fit import NoiseSummary, noise_summaries, verdict
+from tgss_fem.bayes.posterior import Posterior
+from tgss_fem.bayes.step import FitStep
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.assembly import compile_time
 from tgss_fem.inverse.estimates import relative_error
 from tgss_fem.inverse.fitting import Fitting
-from tgss_fem.inverse.operator import DataLinearization
-from tgss_fem.inverse.priors import stops_early
-from tgss_fem.inverse.scalars import listed_scalars
+from tgss_fem.inverse.regularisation import regularisation
 from tgss_fem.inverse.sigmas import check_counts, check_noise
 from tgss_fem.iteration.equation import Point
-from tgss_fem.iteration.loop import Loop, Stopwatch
+from tgss_fem.iteration.loop import Loop, Result, Stopwatch
+from tgss_fem.iteration.methods import to_optimum
 from tgss_fem.iteration.settings import Settings
-from tgss_fem.iteration.steps import Step
+from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.physics.problems import AnyProblem, measured_model
-from tgss_fem.physics.states import Solves
-from tgss_fem.posterior.review import ReviewedStep
+from tgss_fem.unknowns.scalars import listed_scalars
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 from tgss_fem.unknowns.vector import Unknowns
 
 _PILOT = Settings(max_iterations=50)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a run stands.
+
+    Attributes:
+        posterior: None if it regularises by stopping and has no constants or zones.
+        noises: With a posterior, how it fits each instrument.
+    """
+
+    result: Result
+    posterior: Posterior | None = None
+    noises: Sequence[NoiseSummary] = ()
 
 
 class Checked:
@@ -59,7 +76,7 @@ class Checked:
         unknowns, delta = self.model.unknowns, 0.0 if self.exact else self.problem.noise_norm
         self.fields = [block for block in unknowns if isinstance(block, FieldBlock)]
         asked = {block.key: block.prior for block in self.fields}
-        self.stops_early = stops_early(self.settings, delta, asked, without_prior)
+        self.stops_early, self.notes = regularisation(self.settings, delta, asked, without_prior)
         for block in self.fields:
             block.take_prior("none" if self.stops_early else block.prior or "smooth")
         scalars = len(listed_scalars(unknowns))
@@ -96,11 +113,12 @@ class Run(Checked):
                 start = " and ".join(given) or "the start"
                 raise InputError(f"no solution at {start}: {error}") from None
         stopwatch.seconds -= compile_time.seconds - compiled_before
+        solves = self.model.physics.solves
         self.loop = Loop(
             self.fitting.equation,
             self.method,
             self.fitting.start,
-            count_solves=partial(_solves_of, self.model.physics.solves, self.method.step),
+            count_solves=lambda: solves.count,
             error=_error_of(self.model.unknowns),
             stopwatch=stopwatch,
         )
@@ -127,8 +145,8 @@ class Run(Checked):
             fitting = self._fitting(group, {}, _PILOT, bool(self.fields))
             method = fitting.method()
             best = Loop(fitting.equation, method, fitting.start).run().x
-            if isinstance(method.step, ReviewedStep):
-                factors = list(method.step.search.noise_factors)
+            if isinstance(method.step, FitStep):
+                factors = list(np.sqrt(method.step.state.hyperparameters.noises))
             else:
                 factors = list(map(math.sqrt, fitting.equation.evaluate(best).misfit.variances))
             for index, sigma, factor in zip(group, fitting.sigmas, factors, strict=True):
@@ -136,24 +154,35 @@ class Run(Checked):
                     estimates[index] = float(sigma) * max(factor, 1e-9)
         return estimates
 
-    @contextmanager
-    def reporting(self) -> Iterator[None]:
-        """Count the solves of this block as the report's."""
-        solves, step = self.model.physics.solves, self.method.step
-        with (
-            solves.reporting(),
-            step.search.aside(solves.add) if isinstance(step, ReviewedStep) else nullcontext(),
-        ):
-            yield
+    def outcome(self) -> Outcome:
+        """A run that has stopped early goes on with the Bayesian fit, for the sake of its constants
+        and zones. With no field, that fit's result is the run's. Beside a field the run's own
+        result stands, and its distance from the mode widens their intervals.
+        """
+        result, step, centre = self.loop.result(), self.method.step, None
+        if not isinstance(step, FitStep):
+            cut_short = result.stop_reason in (StopReason.INTERRUPTED, StopReason.MAX_ITERATIONS)
+            if cut_short or not self.fitting.scalars:
+                return Outcome(result)
+            start = self.fitting.start if self.fields else self.point_at(result.x)[0]
+            step = self.fitting.fit_step(start)
+            end = Loop(self.fitting.equation, to_optimum(Settings(), step, start), start).run()
+            if self.fields:
+                centre = result.x.array_r
+            else:
+                result = replace(result, x=end.x, stop_reason=end.stop_reason, failure=end.failure)
+        posterior = Posterior(step.model, step.state, centre)
+        noises = noise_summaries(posterior)
+        if centre is None and result.stop_reason in (StopReason.DISCREPANCY, StopReason.STALLED):
+            result = replace(
+                result, stop_reason=verdict(step.state.phase, () if self.exact else noises)
+            )
+        return Outcome(result, posterior, noises)
 
     def point_at(self, x: PETSc.Vec) -> tuple[Point, DataLinearization]:
         point = self.loop.point if self.loop.point.z is x else self.fitting.equation.evaluate(x)
         assert isinstance(point.linearization, DataLinearization)
         return point, point.linearization
-
-
-def _solves_of(solves: Solves, step: Step) -> int:
-    return solves.count + (step.search.solves if isinstance(step, ReviewedStep) else 0)
 
 
 def _error_of(unknowns: Unknowns[Shaped]) -> Callable[[PETSc.Vec], float] | None:

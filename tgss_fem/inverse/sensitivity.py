@@ -3,9 +3,9 @@
 import numpy as np
 
 from tgss_fem.inverse.fitting import Fitting
-from tgss_fem.inverse.operator import DataLinearization
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.parallel import Array
+from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.unknowns.shapes import Shaped
 
 _PROBES = 16

@@ -1,5 +1,6 @@
 """The start: each unknown at its `initial`, or else at the constant that fits the data best."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,27 +8,29 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from tgss_fem.bayes.coordinates import Coordinates
+from tgss_fem.bayes.forward import Scalars
+from tgss_fem.bayes.likelihood.gaussian import Likelihood
+from tgss_fem.bayes.likelihood.readings import Readings, Sigma
+from tgss_fem.bayes.model import Model
+from tgss_fem.bayes.step import FitStep
+from tgss_fem.early_stopping.coarse import CoarseLevel
 from tgss_fem.errors import InputError, SolveError
-from tgss_fem.inverse.coarse import CoarseLevel
-from tgss_fem.inverse.metric import scales
-from tgss_fem.inverse.operator import DataLinearization, DataOperator
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.loop import Loop
 from tgss_fem.iteration.methods import to_optimum
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.parallel import Array
-from tgss_fem.posterior.noise import Sigma
-from tgss_fem.posterior.step import PosteriorStep
-from tgss_fem.posterior.tangent import Response, Scalars
+from tgss_fem.physics.operator import DataLinearization, DataOperator
+from tgss_fem.physics.scales import response, scales
+from tgss_fem.unknowns.scalars import WIDE_LOGARITHM
 from tgss_fem.unknowns.shapes import Shaped
 
 # A c this far below what the boundary lets out is as good as zero.
 _LEAST_OF_FLOOR = 1e-4
-_JOINT_STEPS = 30
-# The prior of the constants only keeps those that the data cannot tell apart near their guess.
-_WIDE = 30.0
 
 
 def best_start(
@@ -158,9 +161,6 @@ class _LevelsAt:
     def derivative(self, h: PETSc.Vec, /) -> PETSc.Vec:
         return self.whole.derivative(self.levels.spread(h, 0 * self.levels.base))
 
-    def responses(self) -> list[Response]:
-        return self.whole.responses([{b.name: np.ones(b.size)} for b in self.levels.blocks])
-
     def adjoint(self, w: PETSc.Vec, /) -> PETSc.Vec:
         levels, covector = self.levels, self.whole.covector(w)
         entries = levels.whole.physics.unknowns.entries
@@ -188,12 +188,40 @@ def _jointly(
         for end in ("lower", "upper")
     )
     restricted = Equation(levels, equation.data, equation.noise, lower, upper)
-    scalars = Scalars(own, np.array(first), _WIDE * scale, scale)
-    step = PosteriorStep(
-        comm, [], scalars, scalars.mean[own], [Sigma.FIXED] * len(operator.channels)
-    )
+    scalars = Scalars(own, np.array(first), WIDE_LOGARITHM * scale, scale)
+    model = Model(restricted, Coordinates(comm, [], scalars, scalars.mean[own]))
+    readings = [
+        Readings(
+            part,
+            equation.data.array_r[part],
+            channel.sensors.weights**-0.5,
+            Neighbours(comm, channel.sensors.positions, channel.sensors.keys),
+            Sigma.FIXED,
+            independent=True,
+            keep_outliers=True,
+        )
+        for part, channel in zip(operator.parts, operator.channels, strict=True)
+    ]
     start = restricted.evaluate(levels.domain.vector(scalars.mean[own]))
-    found = Loop(
-        restricted, to_optimum(Settings(max_iterations=_JOINT_STEPS), step, start), start
-    ).run()
-    return equation.evaluate(levels.spread(found.x, levels.base))
+    step = FitStep(model, Likelihood.of(readings), start)
+    found = Loop(restricted, to_optimum(Settings(), step, start), start).run()
+    best = equation.evaluate(levels.spread(found.x, levels.base))
+    return (
+        _where_felt(equation, best, point, blocks)
+        if any(b.shape == "field" for b in operator.physics.unknowns)
+        else best
+    )
+
+
+def _where_felt(equation: Equation, best: Point, guess: Point, blocks: Sequence[Shaped]) -> Point:
+    """A uniform field is a wrong model, and its best fit may send a logarithm to where the data no
+    longer feel it. No step could bring it back. So it returns towards its first guess, until its
+    effect on the data is as large as the misfit.
+    """
+    at, x = best.linearization, best.z.array_r.copy()
+    assert isinstance(at, DataLinearization)
+    for block in (each for each in blocks if each.logarithmic):
+        own, felt = at.operator.physics.unknowns.entries[block.name], response(at, block)[0]
+        most = math.log(max(best.misfit.norm / felt, 1)) if felt else math.inf
+        x[own] += np.clip(guess.z.array_r[own] - x[own], -most, most)
+    return equation.evaluate(equation.domain.vector(x))

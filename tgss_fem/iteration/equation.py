@@ -64,6 +64,10 @@ class Equation:
         self._latest = Point(x, linearization, residual, misfit)
         return self._latest
 
+    def keep(self, point: Point) -> None:
+        """Make an earlier point the latest."""
+        self._latest = point
+
     def gradient(self, point: Point) -> PETSc.Vec:
         """F′(z)*r."""
         self.applications += 1

@@ -14,21 +14,21 @@ class Neighbours:
     """This rank's points (n, d), with a key for each. Every method is collective."""
 
     def __init__(self, comm: Comm, positions: Array, keys: Array) -> None:
-        self.comm, self._positions, self._keys = comm, positions, keys
+        self.comm, self.positions, self.keys = comm, positions, keys
         self.own = len(keys)
         self.count: int = comm.allreduce(self.own)
 
     @cached_property
     def _tree(self) -> KDTree:
         # On a regular grid, the keys and not the partition decide between equally near points.
-        low, high = bounding_box(self.comm, self._positions)
-        shake = [standard_normal(self._keys, 1, axis) for axis in range(len(low))]
-        unit = (self._positions - low) / ((high - low).max() or 1.0)
+        low, high = bounding_box(self.comm, self.positions)
+        shake = [standard_normal(self.keys, 1, axis) for axis in range(len(low))]
+        unit = (self.positions - low) / ((high - low).max() or 1.0)
         return KDTree(unit + 1e-8 * np.transpose(shake), balanced_tree=False, compact_nodes=False)
 
     def sample(self, count: int) -> Array:
         """The indices of this rank's share of about so many points, drawn at random."""
-        return np.flatnonzero(uniform(self._keys, 2) * self.count <= count)
+        return np.flatnonzero(uniform(self.keys, 2) * self.count <= count)
 
     def around(self, which: Array, count: int) -> Callable[[Array], Array]:
         """A map from a value at each point to those at the `count` nearest others of some of this
@@ -46,8 +46,11 @@ class Neighbours:
 
         return gathered
 
-    def quantiles(self, values: Array, levels: list[float]) -> Array:
-        """Of the finite values, judged by a sample that a rank can hold."""
+    def sampled(self, values: Array) -> Array:
+        """The finite ones among a sample of the values that is small enough for every rank."""
         sample = np.concatenate(self.comm.allgather(values[self.sample(5_000)]))
-        sample = sample[np.isfinite(sample)]
+        return sample[np.isfinite(sample)]
+
+    def quantiles(self, values: Array, levels: list[float]) -> Array:
+        sample = self.sampled(values)
         return np.quantile(sample, levels) if len(sample) else np.zeros(len(levels))

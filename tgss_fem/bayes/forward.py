@@ -1,0 +1,90 @@
+"""What the statistics ask of a forward map F, beyond the `Operator` protocol.
+
+That protocol's value and products with F′ and F′* are enough. A linearization that is `Assembled`
+also shows F′ as sparse blocks, which makes coarse grids and a sparse solver possible. For a change
+h of the fields and s of the scalars, the data of each experiment then change by
+
+    Σ_f (E_f − O A⁻¹ B_f) h_f + Zᵀs.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from petsc4py import PETSc
+
+from tgss_fem.linalg.sparse import Sparse
+from tgss_fem.linalg.system import Matrix, System
+from tgss_fem.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """An unknown field, in the coordinates in which its prior is Gaussian.
+
+    Attributes:
+        entries: Where this rank's values stand among its entries of x.
+        laplacian: The matrix of ∫ grad a · grad b, on a grid with the nodes' positions and masses.
+        keys: A number for each of this rank's values that does not depend on the partition.
+        scale: A change of x that would be large, such as 1 for a logarithm.
+        length, sd: The prior's length and standard deviation, if the user set them.
+        logarithmic: x is the logarithm of the quantity.
+        sharp: It may jump.
+    """
+
+    name: str
+    entries: slice
+    laplacian: System
+    keys: Array
+    scale: float
+    length: float | None = None
+    sd: float | None = None
+    logarithmic: bool = False
+    sharp: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Scalars:
+    """All constants and zones. Rank 0 holds their entries of x; the rest is known to all ranks.
+
+    Attributes:
+        entries: Their places among this rank's entries of x.
+        mean, sd: Their Gaussian prior, which is wide where the user knows nothing.
+        scale: A change of each that would be large.
+    """
+
+    entries: Array
+    mean: Array
+    sd: Array
+    scale: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The sparse blocks of F′ for one experiment. Its data are this rank's rows of O.
+
+    Attributes:
+        matrix: A. Experiments that share it hold the very same object.
+        solve: (load, transposed) ↦ A⁻¹ or A⁻ᵀ times the load, by the run's own solver.
+        couplings: B for each field, zero in the rows of fixed values; None where it is zero.
+        direct: E for each field, as from an unknown fixed value or bias; None where it is zero.
+        observer: O, or None if every value of the state is measured.
+        columns: Z, with a row for each scalar.
+        positions: Of the data, from the low corner of the mesh's bounding box.
+    """
+
+    matrix: Matrix
+    solve: Callable[[Array, bool], Array]
+    couplings: Sequence[PETSc.Mat | None]
+    direct: Sequence[PETSc.Mat | None]
+    observer: Sparse | None
+    columns: Array
+    positions: Array
+
+
+@runtime_checkable
+class Assembled(Protocol):
+    """A linearization that can show its sparse blocks."""
+
+    def blocks(self) -> Sequence[Blocks]:
+        """Those of each experiment, in the order of the data."""

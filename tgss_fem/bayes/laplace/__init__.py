@@ -1,0 +1,1 @@
+"""The Gaussian posterior of a linearised problem, and two ways to compute it."""

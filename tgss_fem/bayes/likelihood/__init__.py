@@ -1,0 +1,1 @@
+"""The noise: its size and correlation, outliers, rounding and the discretisation error."""

@@ -1,0 +1,71 @@
+"""From a state to the linear problem whose residual at its position is the true one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from tgss_fem.bayes.forward import Assembled
+from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
+from tgss_fem.bayes.jacobians.base import Jacobian
+from tgss_fem.bayes.jacobians.matrix_free import MatrixFreeJacobian
+from tgss_fem.bayes.laplace.linear import LinearProblem
+from tgss_fem.bayes.model import Model
+from tgss_fem.bayes.state import State
+from tgss_fem.parallel import Array
+
+
+def linearised(model: Model, state: State, bounded: bool = True) -> LinearProblem:
+    """It takes from `state.linear` what still serves. Collective.
+
+    Args:
+        bounded: A field's values beyond a bound have no effect.
+    """
+    resolution, guess = state.resolution, state.hyperparameters
+    if state.linear is None:
+        free = state.free(model) if bounded else [None] * len(guess.priors)
+        jacobian, solver = _jacobian(model, state, free), None
+        jacobian.expect(2 * (resolution.rank or 0))
+        columns = _columns(model, jacobian)
+    else:
+        known = state.linear.problem
+        jacobian, columns, solver = known.jacobian, known.columns, known.solver
+    if solver is None or not resolution.is_served_by(solver, guess):
+        jacobian.expect(2 * (resolution.rank or 0))
+        solver = resolution.solver(jacobian, columns, guess)
+
+    covariance, whole = state.likelihood.covariance, state.likelihood.residual(state.point)
+    residual = jacobian.whitened(whole[None])[0]
+    binned = [a is not b for a, b in zip(jacobian.whitenings, covariance.whitenings, strict=True)]
+    scatter = (
+        np.maximum(covariance.squares(whole) - jacobian.by_experiment(residual**2), 0) * binned
+    )
+    limits = state.limits(model, held=state.outer(model))
+    problem = LinearProblem(jacobian, solver, columns, residual, covariance.counts, scatter, limits)
+    return replace(problem, data=problem.predicted(state.position) - residual)
+
+
+def _jacobian(model: Model, state: State, free: Sequence[Array | None]) -> Jacobian:
+    equation, level, point = model.equation, state.level, state.point
+    whitenings = state.likelihood.covariance.whitenings
+    # In parallel, PETSc frees the old factors only here.
+    PETSc.garbage_cleanup(point.z.comm)
+    if state.anchor is not None:
+        point = equation.evaluate(equation.domain.vector(state.anchor))
+    if isinstance(point.linearization, Assembled):
+        blocks = level.coarsened(point.linearization.blocks(), whitenings, free)
+        return AssembledJacobian(level, blocks, model.count)
+    coordinates = model.coordinates
+    return MatrixFreeJacobian(level, whitenings, model.count, equation, point, coordinates, free)
+
+
+def _columns(model: Model, jacobian: Jacobian) -> Array:
+    """Z: the derivative of the whitened data by each scalar."""
+    level = jacobian.level
+    ones = np.zeros((len(level.slices), level.width))
+    for row, part in zip(ones, level.slices, strict=True):
+        row[part] = 1
+    rows = np.concatenate([jacobian.of_scalars(), jacobian.apply(ones)])
+    return model.coordinates.sds[:, None] * rows

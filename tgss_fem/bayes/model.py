@@ -1,0 +1,48 @@
+"""What stays the same throughout a fit: the forward map and the unknowns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tgss_fem.bayes.coordinates import Coordinates
+from tgss_fem.bayes.jacobians.base import Counter
+from tgss_fem.bayes.priors.edges import Edges
+from tgss_fem.iteration.equation import Equation, Point
+from tgss_fem.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Attributes:
+    equation: It evaluates F within the bounds of x.
+    discretisation_error: Estimates the exact model's data less those of F at a point, given the
+        standard deviation of each reading. None if F is exact.
+    count: Is told of the solves that F does not count itself.
+    """
+
+    equation: Equation
+    coordinates: Coordinates
+    discretisation_error: Callable[[Point, Array], Array] | None = None
+    count: Counter = lambda solves: None
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The bounds of the scalars."""
+        return self.coordinates.limits(self.equation.lower, self.equation.upper)
+
+    @cached_property
+    def outer(self) -> Array:
+        """The scalars that a field could make up for, so that they are estimated with the fields
+        integrated out: the constants and zones, and the fields' means if there are several.
+        """
+        fields, count = len(self.coordinates.fields), self.coordinates.count
+        wanted = np.arange(count + fields if fields > 1 else count * fields)
+        return wanted[self.coordinates.sds[wanted] > 0]
+
+    @cached_property
+    def edges(self) -> dict[int, Edges]:
+        """Those of each sharp field's mesh, by the field's number."""
+        fields = enumerate(self.coordinates.fields)
+        return {number: Edges(f.laplacian, f.keys) for number, f in fields if f.sharp}

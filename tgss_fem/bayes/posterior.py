@@ -1,0 +1,250 @@
+"""The posterior: one distribution of all unknowns, from which every interval and sample comes.
+
+It is a multivariate Student's t about the estimate. Its scale matrix is Laplace's covariance
+C − CJᵀK⁻¹JC, plus what empirical Bayes leaves out:
+
+- A rougher prior counts by its probability. Few parameters cannot tell a jump from a smooth bump,
+  and a very smooth prior then promises that there is no finer detail at all.
+- Each field's amplitude is uncertain, and a constant may trade off against it.
+- So is the discretisation error.
+- Where the profile of a scalar reaches further than Laplace's parabola, that side gets a longer tail.
+
+The degrees of freedom are those of the variances that were estimated.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from tgss_fem.bayes import selection
+from tgss_fem.bayes.coordinates import Position
+from tgss_fem.bayes.hyperprior import Hyperprior
+from tgss_fem.bayes.laplace.linear import LinearPosterior
+from tgss_fem.bayes.linearisation import linearised
+from tgss_fem.bayes.model import Model
+from tgss_fem.bayes.objective import Objective
+from tgss_fem.bayes.score_test import ScoreTest, response, score_test
+from tgss_fem.bayes.state import State
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, Stream
+from tgss_fem.parallel import Array
+
+# The estimate of the discretisation error is itself off by about this share: a quarter of the error
+# is left on a mesh twice as fine.
+ERROR_OF_ERROR = 0.25
+# Where the data say nothing of a field's variance, the hyperprior counts for so many degrees of
+# freedom: the fewest that still give the t distribution a finite variance and skewness.
+_LEAST_FREEDOM = 4
+
+
+def quantile(freedom: float) -> float:
+    """How many scales a 95 % interval reaches to each side."""
+    return float(special.stdtrit(freedom, 0.975))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A linear posterior with its probability, and the covariance of its scalars."""
+
+    weight: float
+    linear: LinearPosterior
+    covariance: Array
+
+
+class Posterior:
+    """At a state of a fit, with the fields' bounds left aside. Arrays are laid out like x, in the
+    coordinates in which the prior is Gaussian. Every call is collective.
+
+    Args:
+        centre: An estimate that is not the state's own. Its distance then adds to the scale.
+    """
+
+    def __init__(self, model: Model, state: State, centre: Array | None = None) -> None:
+        if state.is_bounded(model):
+            state = state.relinearised()
+        problem = linearised(model, state, bounded=False)
+        self.linear = LinearPosterior(problem, state.hyperparameters)
+        self.model, self.state = model, state.with_linear(self.linear)
+        own = state.point.z.array_r
+        self.tails = np.zeros((2, len(own))) if state.tails is None else state.tails
+        self.centre = own if centre is None else centre
+        self._parts, directions = self._averaged()
+        directions += [*self._of_amplitudes(), self._of_discretisation()]
+        self._directions = np.array(directions if centre is None else [*directions, centre - own])
+
+    def _part(self, weight: float, linear: LinearPosterior) -> _Part:
+        covariance, kept = linear.covariance, self.state.constants_covariance
+        if kept is not None:
+            own = slice(len(kept))
+            gain = np.linalg.solve(covariance[own, own], covariance[own]).T
+            covariance = covariance + gain @ (kept - covariance[own, own]) @ gain.T
+        return _Part(weight, linear, covariance)
+
+    def _averaged(self) -> tuple[list[_Part], list[Array]]:
+        """The parts of the average over priors, and how the second one's mean differs."""
+        rival = None
+        if self.linear.problem.solver.cheap:
+            hyperprior = Hyperprior.of(self.state)
+            noises = np.log(hyperprior.factors(self.state.hyperparameters))
+            best = Objective(self.linear, hyperprior.within(noises, noises))
+            rival = selection.rougher(best, best.least - 2 * math.log(NEGLIGIBLE**2))
+        if rival is None:
+            return [self._part(1.0, self.linear)], []
+        odds = float(special.expit((best.least - rival.least) / 2))
+        offset = self._change(rival.posterior.mean.plus(self.linear.mean, -1))
+        parts = [self._part(1 - odds, self.linear), self._part(odds, rival.posterior)]
+        return parts, [math.sqrt(odds) * offset]
+
+    def _change(self, change: Position) -> Array:
+        return self.model.coordinates.change(self.state.level, change)
+
+    def _of_amplitudes(self) -> list[Array]:
+        """A field's logarithmic amplitude acts on the data by Jh, like one more scalar. Its prior
+        has the standard deviation 1, as the hyperprior does.
+        """
+        state, directions = self.state, []
+        for support, part in zip(state.level.supports, state.level.slices, strict=True):
+            if not (support.field.sd or state.sharpenings):
+                own = Position(np.zeros(state.level.width), 0 * state.position.scalars)
+                own.fields[part] = state.position.fields[part]
+                undone, information = response(
+                    self.model, state, self.linear.problem.predicted(own)
+                )
+                directions.append(self._change(own.plus(undone, -1)) / math.sqrt(1 + information))
+        return directions
+
+    @cached_property
+    def discretisation(self) -> ScoreTest:
+        """The score test of the estimated discretisation error."""
+        return score_test(self.model, self.state, self.state.likelihood.error)
+
+    def _of_discretisation(self) -> Array:
+        # A field can imitate most of that error, and its fitted share then says little.
+        share = 1 if self.state.level.supports else self.state.likelihood.error_share or 0.0
+        test = self.discretisation
+        return math.hypot(test.estimate(1, 1)[1], ERROR_OF_ERROR * share) * test.change
+
+    @cached_property
+    def noise_freedom(self) -> float:
+        """The degrees of freedom of the σ that were estimated; infinite if none was."""
+        likelihood = self.state.likelihood
+        left = np.maximum(likelihood.instruments @ self.linear.residual_freedom, 1)
+        return float(left[np.isnan(likelihood.known_factors)].sum()) or math.inf
+
+    @cached_property
+    def freedom(self) -> float:
+        """Those of the distribution. Half of a field's effective parameters count for its variance,
+        and half go to the choice of its prior's shape.
+        """
+        pairs = zip(self.model.coordinates.fields, self.linear.field_parameters, strict=True)
+        own = [max(k / 2, _LEAST_FREEDOM) for f, k in pairs if not f.sd]
+        inverse = 1 / self.noise_freedom + 1 / min(own * (not self.state.sharpenings) or [math.inf])
+        return 1 / inverse if inverse else math.inf
+
+    @cached_property
+    def scalar_scales(self) -> Array:
+        """The scale matrix of the constants and zones, on all ranks."""
+        coordinates = self.model.coordinates
+        own, sds = slice(coordinates.count), coordinates.scalars.sd
+        directions = np.reshape(
+            [coordinates.of_scalars(each) for each in self._directions],
+            (len(self._directions), len(sds)),
+        )
+        inner = sum(part.weight * part.covariance[own, own] for part in self._parts)
+        return inner * np.outer(sds, sds) + directions.T @ directions
+
+    def covariance_of_constants(self) -> Array:
+        """In the coordinates b, that of a Gaussian with the same intervals."""
+        sds, widening = (
+            self.model.coordinates.scalars.sd,
+            quantile(self.freedom) / quantile(math.inf),
+        )
+        return widening**2 * self.scalar_scales / np.outer(sds, sds)
+
+    @cached_property
+    def scales(self) -> Array:
+        """That of each entry, without the tails. It is NaN for a sharp field, whose Gaussian takes
+        the places of the jumps for known.
+        """
+        coordinates, level, variances = self.model.coordinates, self.state.level, 0.0
+        for part in self._parts:
+            # A field varies as it would with the scalars known, and with each of them.
+            slopes = part.linear.compensations.copy()
+            for index, own in enumerate(level.slices, start=coordinates.count):
+                slopes[index, own] += coordinates.sds[index]
+            with_scalars = np.sum((part.covariance @ slopes) * slopes, axis=0)
+            variances += part.weight * (part.linear.regression.variances() + with_scalars)
+        # A grid's node that barely touches the body is barely held by anything, and must not count.
+        masses = np.concatenate([[], *(support.laplacian.grid.mass for support in level.supports)])
+        sums = level.prolonged(masses * np.sqrt(np.maximum(variances, 0)))
+        result = np.sum(self._directions**2, axis=0)
+        for field, total, mass in zip(
+            coordinates.fields, sums, level.prolonged(masses), strict=True
+        ):
+            result[field.entries] += np.nan if field.sharp else (total / mass) ** 2
+        entries = coordinates.scalars.entries
+        result[entries] = np.diag(self.scalar_scales)[: len(entries)]
+        return np.sqrt(result)
+
+    @cached_property
+    def reaches(self) -> Array:
+        """How far the 95 % interval of each entry reaches below the `centre`, and how far above."""
+        beyond = np.maximum([-self.tails.min(axis=0), self.tails.max(axis=0)], 0)
+        return quantile(self.freedom) * np.hypot(self.scales, beyond)
+
+    def sample(self, count: int, seed: int = 0) -> Array:
+        """Rows of x, which do not depend on the number of ranks. Each Gaussian draw is a draw from
+        the prior, less the estimate from data that it and fresh noise would give.
+        """
+        numbers = range((seed + 1) << 32, ((seed + 1) << 32) + count)
+        streams = [np.random.default_rng([Stream.SCALARS, number]) for number in numbers]
+        rows = np.zeros((count, len(self.centre)))
+        for index, part in enumerate(self._parts):
+            linear, own = (
+                part.linear,
+                range(*(n + (index << 31) for n in (numbers.start, numbers.stop))),
+            )
+            chosen, problem = linear.hyperparameters, linear.problem
+            pairs = zip(chosen.priors, chosen.variances, strict=True)
+            fields = np.hstack(
+                [rows[:, :0], *(math.sqrt(v) * prior.draws(own) for prior, v in pairs)]
+            )
+            noise = problem.jacobian.white_noise(own) / np.sqrt(linear.weights)
+            coefficients = linear.regression.regress(problem.solver.predict(fields) + noise)[0]
+            fields -= linear.regression.fields(coefficients)
+            root = _root(part.covariance)
+            for row, values, stream in zip(rows, fields, streams, strict=True):
+                scalars = root @ stream.standard_normal(len(root))
+                draw = Position(values + scalars @ linear.compensations, scalars)
+                row += math.sqrt(part.weight) * self._change(draw)
+        for row, stream in zip(rows, streams, strict=True):
+            row += stream.standard_normal(len(self._directions)) @ self._directions
+            row += np.maximum(stream.standard_normal() * np.array([-1, 1]), 0) @ self.tails
+            if math.isfinite(self.freedom):
+                row /= math.sqrt(stream.chisquare(self.freedom) / self.freedom)
+        return self.centre + rows
+
+    @property
+    def log_evidence(self) -> float:
+        """The logarithm of the marginal likelihood, as a density of the data in their own units."""
+        of_noise = self.state.likelihood.covariance.log_determinant
+        return self.linear.log_marginal_likelihood - of_noise / 2
+
+    def log_density(self, x: Array) -> float:
+        """−Φ/2 at any x, by F itself: the log posterior for these hyperparameters, but for a
+        constant. On a coarse grid, the prior sees the fields' local means.
+        """
+        equation, state = self.model.equation, self.state
+        residual = state.likelihood.residual(equation.evaluate(equation.domain.vector(x)))
+        misfit = state.likelihood.covariance.squares(residual) @ (1 / state.hyperparameters.noises)
+        position = self.model.coordinates.position(state.level, x)
+        return -0.5 * (misfit + self.linear.energy(position.fields) + np.sum(position.scalars**2))
+
+
+def _root(covariance: Array) -> Array:
+    """L with LLᵀ = covariance, which changes little when that does, even if it is near singular."""
+    sds = np.sqrt(np.diag(covariance))
+    values, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
+    return sds[:, None] * (axes * np.sqrt(np.maximum(values, 0))) @ axes.T

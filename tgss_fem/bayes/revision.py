@@ -1,0 +1,126 @@
+"""The parts of the likelihood that are estimated from residuals, as in feasible generalised least
+squares. Each function returns a revised state, or None if it finds nothing to change.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tgss_fem.bayes.likelihood.correlation import correlated_noise
+from tgss_fem.bayes.likelihood.outliers import outliers, stuck_values, without_wild_values
+from tgss_fem.bayes.likelihood.readings import Sigma
+from tgss_fem.bayes.model import Model
+from tgss_fem.bayes.score_test import score_test
+from tgss_fem.bayes.state import State
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
+from tgss_fem.linalg.blocks import transposed_times
+from tgss_fem.parallel import Array, reduced
+
+# Leverages may be sampled, to 15 % or so. Beyond this one, what is left to 1 is mostly that error.
+SURE_LEVERAGE = 0.75
+
+
+def with_discretisation_error(model: Model, state: State) -> tuple[State, bool]:
+    """With e estimated and its share β fitted, and whether that changes the data notably.
+
+    β is near 1 for real data, but 0 for synthetic ones from the same mesh. So its prior is N(1, 1),
+    and it is kept from 0 to 2.
+    """
+    old, posterior, noises = state.likelihood, state.linear, state.hyperparameters.noises
+    if model.discretisation_error is None or posterior is None:
+        return state, False
+    share, error = old.error_share or 0.0, old.error
+    if fresh := old.error_share is None or old.error_is_stale:
+        sds = [e.sigmas * noise**0.5 for e, noise in zip(old.experiments, noises, strict=True)]
+        error = model.discretisation_error(state.point, np.concatenate(sds))
+    term = old.error if share else error
+    test = score_test(model, state, term)
+    more, sd = test.estimate(1 - share, 1)
+    wanted = float(np.clip(share + more, 0, 2))
+    if fresh or not share or abs(wanted - share) >= sd:
+        share = wanted
+    new = replace(old, error=error, error_share=share, error_is_stale=False)
+    moved, whole = (old.covariance.squares(v) @ (1 / noises) for v in (new.data - old.data, term))
+    if moved < NEGLIGIBLE:
+        kept = replace(new, error=term, error_share=old.error_share or 0.0)
+        return replace(state, likelihood=kept), False
+    # What the fields took of the error has made blotches. If those outweigh the noise's, they have
+    # spoilt both the error's estimate and the choice of the prior.
+    taken = moved * (1 - test.information / whole) if whole else 0.0
+    stale = bool(state.level.supports and taken > max(posterior.parameters, 1))
+    # A third estimate that still does so would only wander.
+    stale &= state.revisions < 2
+    revised = state.with_likelihood(replace(new, error_is_stale=stale))
+    return replace(revised, selected_at=0.0 if stale else state.selected_at), True
+
+
+def leverages(state: State) -> Array:
+    """How much of each reading its own fitted value repeats; 0 where the noise is correlated, as
+    the readings are then dense.
+    """
+    assert state.linear is not None
+    likelihood, jacobian = state.likelihood, state.linear.problem.jacobian
+    values, result = state.linear.leverages(), np.zeros(len(likelihood.error))
+    each = zip(likelihood.experiments, jacobian.whitenings, jacobian.parts, strict=True)
+    for readings, whitening, part in each:
+        if not likelihood.covariance.correlations[readings.instrument]:
+            result[readings.entries] = transposed_times(whitening.mix, values[None, part])[0]
+    return np.minimum(result, SURE_LEVERAGE) * ~likelihood.covariance.outliers
+
+
+def with_outliers(state: State) -> State | None:
+    """With the readings left out that the others cannot predict, and all others taken in."""
+    old = state.likelihood
+    if all(each.keep_outliers for each in old.experiments):
+        return None
+    before, shares, residual = old.covariance.outliers, leverages(state), old.residual(state.point)
+    variances = np.where(before, old.left_out_variances, shares / (1 - shares))
+    found, comm = before.copy(), old.covariance.comm
+    for each in (each for each in old.experiments if not each.keep_outliers):
+        own, near = each.entries, each.neighbours
+        freedom = float(reduced(comm, np.sum(~before[own]) - shares[own].sum()))
+        found[own] = outliers(
+            near,
+            residual[own] / each.sigmas / (1 - shares[own]),
+            variances[own],
+            freedom if each.sigma == Sigma.UNKNOWN else np.inf,
+            old.error[own] / each.sigmas,
+            before[own],
+            before[own] & (without_wild_values(near, each.values) != each.values),
+            before[own] & stuck_values(near, each.values),
+            SIGNIFICANCE / len(old.experiments),
+        )
+    if not comm.allreduce(np.sum(found != before)):
+        return None
+    covariance = replace(old.covariance, outliers=found)
+    return state.with_likelihood(replace(old, covariance=covariance, left_out_variances=variances))
+
+
+def with_correlation(state: State, residual: Array, at_mode: bool) -> State | None:
+    """With each instrument's correlation estimated from this residual.
+
+    One that was found on the way is checked `at_mode`, and is given up for good if it fails.
+    """
+    assert state.linear is not None
+    old, changed = state.likelihood, False
+    parts, found = old.covariance.standardised(residual), list(old.covariance.correlations)
+    taken = old.instruments @ (old.covariance.counts - state.linear.residual_freedom)
+    uncorrelated = list(old.uncorrelated)
+    for number, before in enumerate(old.covariance.correlations):
+        own = np.flatnonzero(old.instruments[number]).tolist()
+        first = old.experiments[own[0]]
+        if first.independent or number in uncorrelated or (before and not at_mode):
+            continue
+        correlograms = [old.experiments[i].correlogram for i in own]
+        new = correlated_noise(correlograms, [parts[i] for i in own], taken[number])
+        if new and first.sigma != Sigma.UNKNOWN and new.spares(max(first.rounding_factor, 1)):
+            new = None
+        if before and not new:
+            uncorrelated.append(number)
+        if (new is None) != (before is None) or (new and before and not new.is_like(before)):
+            found[number], changed = new, True
+    if not changed:
+        return None
+    covariance = replace(old.covariance, correlations=found)
+    revised = replace(old, covariance=covariance, uncorrelated=tuple(uncorrelated))
+    return replace(state.with_likelihood(revised), selected_at=0.0)

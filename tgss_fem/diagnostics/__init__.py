@@ -1,0 +1,1 @@
+"""Reads a finished run and says what the user should know. It changes nothing."""

@@ -1,0 +1,158 @@
+"""Notes on the noise: what the likelihood allowed for, and why a residual is what it is."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from tgss_fem.bayes.goodness_of_fit import Finding, NoiseSummary
+from tgss_fem.bayes.likelihood.outliers import stuck_values
+from tgss_fem.bayes.likelihood.readings import LEAST_OF_STATED, Readings, Sigma
+from tgss_fem.bayes.posterior import Posterior
+from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE
+from tgss_fem.diagnostics.wording import NAMED, of_experiments, spanned
+from tgss_fem.parallel import Array, reduced
+
+type Describe = Callable[[int, Array], list[str]]
+"""What messages call the first few of some readings of an experiment. Collective."""
+
+
+def _rms_sigma(readings: Readings) -> float:
+    square = reduced(readings.comm, readings.sigmas @ readings.sigmas)
+    return math.sqrt(square / readings.neighbours.count)
+
+
+def of_readings(posterior: Posterior, describe: Describe, level: float) -> Iterator[str]:
+    """Outliers, and a single reading that outweighs all others. Readings are counted from `level`."""
+    likelihood = posterior.state.likelihood
+    comm, experiments = likelihood.covariance.comm, likelihood.experiments
+    masks = [likelihood.covariance.outliers[each.entries] for each in experiments]
+    counts = reduced(comm, [mask.sum() for mask in masks]).astype(int)
+    if len(which := np.flatnonzero(counts)):
+        places, stuck = [], set()
+        for index in which[:NAMED]:
+            each, mask = experiments[index], masks[index]
+            places += describe(index, mask)
+            stuck |= set(each.values[mask & stuck_values(each.neighbours, each.values)] + level)
+        levels = " or ".join(f"{v:g}" for v in sorted(set().union(*comm.allgather(stuck))))
+        cause = f"Many read exactly {levels}, as a saturated or dead sensor does. " * bool(levels)
+        total = f"{counts.sum():,} outliers were" if counts.sum() > 1 else "1 outlier was"
+        yield (
+            f"{of_experiments(which)}: {total} left out: {'; '.join(places[:NAMED])}"
+            f'{", …" * bool(counts.sum() > NAMED)}. {cause}To fit every value, set outliers = "keep".'
+        )
+    for index, each in enumerate(experiments):
+        (usual,) = each.neighbours.quantiles(each.sigmas, [0.5])
+        # A small σ is natural where the reading is small too.
+        (size,) = each.neighbours.quantiles(np.abs(each.values), [0.5])
+        heavy = each.sigmas * size < NEGLIGIBLE**3 * usual * np.minimum(np.abs(each.values), size)
+        if 0 < comm.allreduce(int(heavy.sum())) <= NAMED:
+            yield (
+                f"{of_experiments([index])}: the sigma of {'; '.join(describe(index, heavy))} is "
+                "under a thousandth of the usual one, so that reading decides the result, and "
+                "narrows its intervals. If it is not that precise, give its true sigma."
+            )
+            return
+
+
+def of_correlation(posterior: Posterior) -> Iterator[str]:
+    likelihood = posterior.state.likelihood
+    each = enumerate(
+        likelihood.covariance.correlations[e.instrument] for e in likelihood.experiments
+    )
+    if factors := {index: found.inflation for index, found in each if found}:
+        yield (
+            f"{of_experiments(factors)}: the noise is correlated between neighbouring measurements, "
+            f"as after smoothing or coarse rounding: about {spanned(factors.values(), 2)} of them "
+            "are worth one independent one. That was allowed for."
+        )
+
+
+def of_misfit(
+    posterior: Posterior,
+    noises: Sequence[NoiseSummary],
+    cause: str | None,
+    relative: Sequence[bool],
+) -> Iterator[str]:
+    """One note for each finding.
+
+    Args:
+        cause: What is known to keep the fit from the data, with its remedy.
+        relative: For each experiment, whether its σ is a share of the reading.
+    """
+    for finding in Finding:
+        own = [each for each in noises if each.finding is finding]
+        if own and finding is not Finding.NONE:
+            experiments = [index for each in own for index in each.experiments]
+            text = _explained(posterior, own, _sizes(posterior, own, relative), cause)
+            if finding is Finding.PATTERN and not cause:
+                text += _local_minimum(own, noises)
+            yield f"{of_experiments(experiments)}: {text}"
+
+
+def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary], relative: Sequence[bool]) -> str:
+    firsts = [each.experiments[0] for each in noises]
+    sigmas = [_rms_sigma(posterior.state.likelihood.experiments[index]) for index in firsts]
+    ratios = spanned(each.scatter for each in noises)
+    if any(relative[index] for index in firsts):
+        return f"the data scatter by {ratios} times what relative_sigma gives"
+    sizes = spanned(each.scatter * sigma for each, sigma in zip(noises, sigmas, strict=True))
+    if any(each.sigma == Sigma.UNKNOWN for each in noises):
+        return f"the data scatter by {sizes}"
+    return f"the data scatter by {sizes}, {ratios} times the given sigma of {spanned(sigmas)}"
+
+
+def _explained(
+    posterior: Posterior, noises: Sequence[NoiseSummary], sizes: str, cause: str | None
+) -> str:
+    readings = [posterior.state.likelihood.experiments[each.experiments[0]] for each in noises]
+    replaced = all(each.rejected for each in noises)
+    used = "The larger one was used" if replaced else "The given one was kept"
+    match noises[0].finding:
+        case Finding.SMALLER if not replaced:
+            return f"sigma is too large: {sizes}. {used}, so the intervals are wider than they need be."
+        case Finding.SMALLER if any(n.scatter < (1 - NEGLIGIBLE) * n.used for n in noises):
+            floor = f"{LEAST_OF_STATED:g} times the given one, nor below the rounding"
+            return (
+                f"sigma is too large: {sizes}. No sigma below {floor}, is used, so the result shows "
+                "less than the data hold. Correct sigma, or leave it out."
+            )
+        case Finding.SMALLER:
+            return f"sigma is too large: {sizes}. The smaller one was used."
+        case Finding.ROUNDING:
+            steps = spanned(each.rounding for each in readings)
+            return f"{sizes}, as they are rounded to steps of {steps}. That was allowed for."
+        case Finding.DISCRETISATION:
+            errors = (n.mesh_error * _rms_sigma(r) for n, r in zip(noises, readings, strict=True))
+            return (
+                f"{sizes}. The discretisation error, of {spanned(errors, 2)}, can explain that. "
+                f"{used}. Refine the mesh; if the excess stays, sigma is too small."
+            )
+        case Finding.LARGER if cause:
+            return f"{sizes}. {cause}."
+        case Finding.LARGER if all(each.count >= DENSE for each in noises):
+            return f"sigma is too small: {sizes}, with no pattern. {used}; correct sigma, or leave it out."
+        case Finding.LARGER:
+            return (
+                f"sigma is too small, or the model lacks something: {sizes}, and are too few to "
+                f"tell which. {used}. Check the sources, their signs and the boundary conditions; "
+                "if they are right, give that sigma, or leave it out."
+            )
+    advice = cause or (
+        "No small change of the unknowns removes it, so either the model lacks something, or the "
+        "search ended in a local minimum. Check the sources, the boundary conditions (a flux is "
+        "positive inwards), the units, the zones, and that the data are not mirrored (an image's "
+        "`origin`). If they are right, try another `initial`"
+    )
+    pattern = spanned((each.pattern for each in noises), 2)
+    return f"the residual has a pattern (neighbours correlate by {pattern}), and {sizes}. {advice}."
+
+
+def _local_minimum(missed: Sequence[NoiseSummary], noises: Sequence[NoiseSummary]) -> str:
+    """Experiments that were given up for the sake of others are a sign of one."""
+    if all(each.excess > 1 for each in noises):
+        return ""
+    return (
+        " Other experiments do fit, which makes a local minimum likely if the equation has waves: "
+        "fit these alone first, and start from that result."
+    )

@@ -1,0 +1,216 @@
+"""All notes on a finished run, and whether its intervals can be relied on."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tgss_fem.bayes.fit import MOST_REVISIONS
+from tgss_fem.bayes.goodness_of_fit import NoiseSummary
+from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
+from tgss_fem.bayes.state import Phase
+from tgss_fem.diagnostics import features, noise, reliability, wrong_input
+from tgss_fem.diagnostics.wording import NAMED, joined
+from tgss_fem.fem.observations import Observations
+from tgss_fem.iteration.loop import Result
+from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.parallel import reduced
+from tgss_fem.physics.model import Model
+from tgss_fem.physics.operator import DataLinearization
+from tgss_fem.unknowns.scalars import Scalar, listed_scalars
+from tgss_fem.unknowns.shapes import FieldBlock
+
+UNRELIABLE = "The intervals are unreliable: "
+_REFINE = "Refine the mesh (twice the cells, or refine = 1 in a problem file)"
+
+
+@dataclass(frozen=True, eq=False)
+class Finished:
+    """A run at its result.
+
+    Attributes:
+        posterior: None if there is none.
+        noises: Empty unless the result is the posterior's own mode.
+        exact: The data have no noise.
+    """
+
+    model: Model
+    data: Sequence[Observations]
+    at: DataLinearization
+    result: Result
+    posterior: Posterior | None
+    noises: Sequence[NoiseSummary]
+    exact: bool
+
+
+def diagnosis(run: Finished) -> tuple[bool, list[str]]:
+    """Whether the intervals are reliable, and the notes. Collective."""
+    model, posterior, scalars = run.model, run.posterior, listed_scalars(run.model.unknowns)
+    notes: list[str] = []
+    reasons: list[str] = []
+    held, effect = _held_by_bounds(run), 0.0
+    if posterior is not None and run.noises:
+        notes += noise.of_readings(
+            posterior,
+            lambda i, which: run.data[i].described(model.nodes, which, NAMED),
+            model.level,
+        )
+        relative = [each.relative_sigma is not None for each in model.problem.experiments]
+        of_fit, reasons = of_posterior(posterior, run.noises, run.result, scalars, held, relative)
+        notes += of_fit
+        sharp = any(field.sharp for field in posterior.model.coordinates.fields)
+        # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
+        free = posterior.state.phase is Phase.AT_MODE and not (held or sharp)
+        # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
+        ridge = len(posterior.model.outer) and run.result.converged
+        if free and not ridge and not _contradicted(posterior, scalars):
+            notes += wrong_input.notes(model, run.at, posterior, run.noises)
+        effect = _effect_of_correction(posterior, run.noises)
+    elif posterior is not None:
+        reasons += reliability.of_scalars(posterior, scalars)
+    notes += _bounded_scalars(run, scalars)
+    for block in model.unknowns:
+        if isinstance(block, FieldBlock):
+            sd = None
+            if posterior is not None and block.prior == "smooth":
+                sd = posterior.scales[model.unknowns.entries[block.name]]
+            model.unknowns.assign(run.at.values)
+            notes += features.notes(model, block, run.at.values[block.name], sd, effect > 0)
+    if run.result.failure:
+        notes.append(f"The last step failed: {run.result.failure}.")
+    options = [balance.matrix.solver.options for balance in model.physics.balances]
+    if unused := [key for key in options[0].given if not any(key in each.used for each in options)]:
+        notes.append(f"PETSc did not use these petsc_options: {', '.join(unused)}.")
+    has_intervals = any(getattr(b, "prior", "smooth") == "smooth" for b in model.unknowns)
+    start = UNRELIABLE if has_intervals else "The result is doubtful: "
+    return not reasons, [*notes, *(start + reason for reason in reasons)]
+
+
+def of_posterior(
+    posterior: Posterior,
+    noises: Sequence[NoiseSummary],
+    result: Result,
+    scalars: Sequence[Scalar] = (),
+    held: Sequence[str] = (),
+    relative: Sequence[bool] = (False,),
+) -> tuple[list[str], list[str]]:
+    """The notes that need no PDE, and the reasons why the intervals are unreliable.
+
+    Args:
+        held: The bounds that some unknown has reached.
+        relative: For each experiment, whether its σ is a share of the reading.
+    """
+    state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior))
+    contradicted = _contradicted(posterior, scalars)
+    unresolved = state.resolution.falls_short(posterior.linear)
+    if state.phase in (Phase.AT_MODE, Phase.STUCK):
+        cause = _cause(posterior, held, bool(contradicted), unresolved)
+        notes += noise.of_misfit(posterior, noises, cause, relative)
+    if state.phase is Phase.STUCK:
+        reasons.append(
+            "the search got stuck short of the most probable result. Give a better `initial`, or none."
+        )
+    elif state.phase is not Phase.AT_MODE:
+        return notes, ["the run is not finished."]
+    elif result.stop_reason is StopReason.STALLED:
+        reasons.append("they assume that the model explains the data, and it does not.")
+    if contradicted:
+        reasons.append(
+            f"the data contradict what was stated: {joined(contradicted)}. Check those values, and "
+            "the model; if they were guesses, widen the `sd`."
+        )
+    if unresolved:
+        notes.append(
+            "The data show finer detail than the solver can afford to follow, so the result is "
+            "smoother than they allow, and its intervals may be too narrow at fine features."
+        )
+    if state.revisions >= MOST_REVISIONS:
+        reasons.append(
+            "the outliers, the correlation and the discretisation error did not settle. Look at the "
+            'residuals, and try outliers = "keep" or correlation = "none".'
+        )
+    size = reliability.of_discretisation(posterior, noises)
+    if size > reliability.GROSS_ERROR:
+        reasons.append(
+            f"the discretisation error is {size:.2g} times sigma, and its correction is only good "
+            f"to about {ERROR_OF_ERROR:.0%}. {_REFINE}."
+        )
+    elif effect := _effect_of_correction(posterior, noises):
+        notes.append(
+            f"The discretisation error is {size:.2g} times sigma. It was corrected, which moved the "
+            f"result by {effect:.2g} standard deviations. {_REFINE} for a result that does not lean "
+            "on that correction."
+        )
+    reasons += reliability.of_scalars(posterior, scalars)
+    reasons += reliability.of_confounded_fields(posterior)
+    if result.converged:
+        reasons += reliability.of_fields(posterior)
+    return notes, reasons
+
+
+def _contradicted(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
+    return reliability.contradicted_scalars(posterior, scalars) + reliability.contradicted_fields(
+        posterior
+    )
+
+
+def _cause(
+    posterior: Posterior, held: Sequence[str], contradicted: bool, unresolved: bool
+) -> str | None:
+    """What the run shows to keep a fit from its data, if anything."""
+    if held:
+        return f"A bound holds the fit back: loosen {' or '.join(held)}, or else check the model"
+    if contradicted:
+        return "A stated `sd` holds the fit back: widen it, or else check the model"
+    if unresolved:
+        return "The solver left that much unfitted"
+    if posterior.state.level.supports and posterior.linear.parameters < 1:
+        return (
+            "The data hardly depend on the unknowns at their present values, so the search got "
+            "stuck: give a better `initial` or none, or else check the model"
+        )
+    return None
+
+
+def _effect_of_correction(posterior: Posterior, noises: Sequence[NoiseSummary]) -> float:
+    """By how many standard deviations the discretisation error moved the unknowns, as a root mean
+    square; 0 unless that matters. What is left of an error above σ roughens the prior, and then
+    hides in wider intervals, so one standard deviation is then enough.
+    """
+    state, scales = posterior.state, posterior.scales
+    change = (state.likelihood.error_share or 0.0) * posterior.discretisation.change
+    moves = (change[scales > 0] / scales[scales > 0]) ** 2
+    total, count = reduced(state.level.comm, [moves.sum(), len(moves)])
+    effect = math.sqrt(total / max(count, 1))
+    least = 1 if reliability.of_discretisation(posterior, noises) > 1 else 1 / (2 * ERROR_OF_ERROR)
+    return effect * (effect > least)
+
+
+def _held_by_bounds(run: Finished) -> list[str]:
+    """The bounds that some value has reached. A positive unknown never reaches 0."""
+    held = []
+    for block in run.model.unknowns:
+        values = run.at.values[block.name][block.sought]
+        for end in ("lower", "upper"):
+            reached = np.isclose(values, bound := getattr(block, end), 1e-9, 0).any()
+            if block.comm.allreduce(reached and not (block.logarithmic and bound == 0), MPI.LOR):
+                held.append(f"{block.key}.{end} = {bound:g}")
+    return held
+
+
+def _bounded_scalars(run: Finished, scalars: Sequence[Scalar]) -> Iterator[str]:
+    values = run.model.nodes.comm.bcast(
+        {each.block.name: run.at.values[each.block.name] for each in scalars}
+    )
+    for each in scalars:
+        for end in ("lower", "upper"):
+            bound = getattr(each.block, end)
+            reached = np.isclose(values[each.block.name][each.index], bound, 1e-9, 0)
+            if reached and np.isfinite(each.block.coordinates(bound)):
+                yield (
+                    f"{each.label} is held by its bound {each.block.key}.{end} = {bound:g}. The "
+                    "data ask for more room, and other unknowns may be making up for it."
+                )

@@ -1,0 +1,194 @@
+"""Where Laplace's approximation fails, so that the intervals must not be quoted.
+
+Each function yields reasons, with their remedies.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+from scipy import special
+from scipy.sparse.csgraph import connected_components
+
+from tgss_fem.bayes.goodness_of_fit import NoiseSummary
+from tgss_fem.bayes.hyperprior import Hyperprior
+from tgss_fem.bayes.objective import Objective
+from tgss_fem.bayes.posterior import Posterior
+from tgss_fem.bayes.priors.matern import Matern
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
+from tgss_fem.diagnostics.wording import joined
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.unknowns.scalars import Scalar
+
+# An unknown is vague if its standard deviation is over this share of its size. Its interval then
+# spans a factor of 7, across which F is far from linear.
+_VAGUE = 0.5
+# A field whose data could determine fewer parameters than this has its prior chosen from next to
+# nothing. On random problems, its intervals then fail about half the time.
+_FEW_PARAMETERS = 5.0
+# Beyond this many σ, what the correction leaves of the discretisation error is over twice the noise.
+GROSS_ERROR = 10.0
+
+
+def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]:
+    """Constants and zones that are vague although no `sd` says so. They are tangled with other
+    unknowns if knowing those would leave a negligible share of that.
+    """
+    coordinates, linear, scales = (
+        posterior.model.coordinates,
+        posterior.linear,
+        posterior.scalar_scales,
+    )
+    tails = np.array([coordinates.of_scalars(tail) for tail in posterior.tails])
+    scales = scales + tails.T @ tails
+    sd, values = np.sqrt(np.diag(scales)), coordinates.of_scalars(posterior.centre)
+    logarithmic = np.array([each.block.logarithmic for each in scalars], dtype=bool)
+    # A linear unknown may well be zero, so its scale stands in for its size.
+    sizes = np.where(logarithmic, 1.0, np.maximum(np.abs(values), coordinates.scalars.scale))
+    vague = (sd > _VAGUE * sizes) & np.array(
+        [each.block.sd is None for each in scalars], dtype=bool
+    )
+    if not vague.any():
+        return
+    columns = linear.problem.columns[: len(scalars)] / coordinates.scalars.sd[:, None]
+    tangled = reduced(coordinates.comm, columns**2 @ linear.weights) * (NEGLIGIBLE * sd) ** 2 > 1
+    linked = (scales**2 > NEGLIGIBLE * np.outer(sd, sd) ** 2) & np.outer(tangled, tangled)
+    groups, alone = connected_components(linked)[1], []
+    for group in dict.fromkeys(groups[vague]):
+        labels = [each.label for each, own in zip(scalars, groups == group, strict=True) if own]
+        if len(labels) == 1 and tangled[groups == group].all():
+            labels += [f"the field {field.name}" for field in coordinates.fields]
+        if len(labels) == 1:
+            alone += labels
+            continue
+        yield (
+            f"the data cannot tell {joined(labels)} apart, as a change of one is made up for by "
+            "the rest. Make one of them known or give it an `sd`, or add an experiment that "
+            "separates them."
+        )
+    if alone:
+        yield (
+            f"the data say little about {joined(alone)}, so even the interval is rough. Give the "
+            "value or an `sd`, or measure where it has more effect."
+        )
+
+
+def contradicted_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
+    """The constants and zones whose estimate is further from `initial` than their `sd` allows.
+
+    Under the prior, the sum of the estimates' squared deviations is about χ², with as many degrees
+    of freedom as the data determine.
+    """
+    blocks = [block for block in dict.fromkeys(each.block for each in scalars) if block.sd]
+    found, variances = [], np.diag(posterior.linear.covariance)
+    for block in blocks:
+        own = [index for index, each in enumerate(scalars) if each.block is block]
+        square = float(np.sum(posterior.state.position.scalars[own] ** 2))
+        if square > special.chdtri(max(np.sum(1 - variances[own]), 1), SIGNIFICANCE / len(blocks)):
+            mean = " in the mean" * (len(own) > 1)
+            found.append(
+                f"{block.name} lies {math.sqrt(square / len(own)):.2g} times its `sd` from its "
+                f"`initial`{mean}"
+            )
+    return found
+
+
+def contradicted_fields(posterior: Posterior) -> list[str]:
+    """The fields for which the marginal likelihood rejects the stated `sd` as far too small."""
+    fields, state = posterior.model.coordinates.fields, posterior.state
+    stated = [number for number, field in enumerate(fields) if field.sd and not field.sharp]
+    if not stated:
+        return []
+    hyperprior = Hyperprior.of(state)
+    high = hyperprior.high.copy()
+    high[stated] = np.inf
+    free = Objective(posterior.linear, replace(hyperprior, high=high)).minimised(finish=True)
+    gain = Objective(posterior.linear, hyperprior).least - free.least
+    ratios = np.sqrt(free.updated().variances / state.hyperparameters.variances)
+    return [
+        f"the data ask for {ratios[number]:.2g} times the `sd` that {fields[number].name} was given"
+        for number in stated
+        if gain > special.chdtri(len(stated), SIGNIFICANCE) and ratios[number] > 1 / _VAGUE
+    ]
+
+
+def _parameters(posterior: Posterior, variances: Array) -> float:
+    """How many parameters of the fields the data would determine with these prior variances."""
+    chosen = replace(posterior.state.hyperparameters, variances=variances)
+    return float(posterior.linear.problem.solver.regression(chosen).counts[0].sum())
+
+
+def of_confounded_fields(posterior: Posterior) -> Iterator[str]:
+    """Two fields whose Jacobians span the same data. The marginal likelihood then gives all the
+    variation to one of them, and is sure of it.
+
+    Each gets the variance at which it alone would determine equally many parameters. If the two
+    together then determine hardly more, they are confounded.
+    """
+    fields, variances = (
+        posterior.model.coordinates.fields,
+        posterior.state.hyperparameters.variances,
+    )
+    if len(fields) < 2:
+        return
+    wanted, alone, counts = max(posterior.linear.field_parameters.max(), _FEW_PARAMETERS), [], []
+    for unit in np.eye(len(fields)):
+        own = variances * np.maximum(unit, np.finfo(float).eps ** 2)
+        for _ in range(4):  # the count grows about as the cube root of the variance
+            own = own * np.clip(
+                wanted / _parameters(posterior, own), NEGLIGIBLE, 1 / NEGLIGIBLE
+            ) ** (3 * unit)
+        alone.append(own)
+        counts.append(_parameters(posterior, own))
+    for a, b in permutations(range(len(fields)), 2):
+        if a < b:
+            more = _parameters(posterior, alone[a] + alone[b]) - max(counts[a], counts[b])
+            import os
+
+            if os.environ.get("DBG"):
+                print("   confounded", more / min(counts[a], counts[b]), counts)
+            if more < _VAGUE * min(counts[a], counts[b]):
+                yield (
+                    f"the data cannot tell the fields {fields[a].name} and {fields[b].name} apart, "
+                    "as a change of one is made up for by the other. Add an experiment with "
+                    "another source or boundary condition, or make one of them known or constant."
+                )
+
+
+def of_fields(posterior: Posterior) -> Iterator[str]:
+    """Fields that the data hardly see, or whose prior bears the marks of a local minimum."""
+    state, linear = posterior.state, posterior.linear
+    for number, field in enumerate(posterior.model.coordinates.fields):
+        prior, parameters = state.hyperparameters.priors[number], linear.field_parameters[number]
+        if not isinstance(prior, Matern):
+            continue
+        if parameters < _FEW_PARAMETERS and not field.sd:
+            # A field that is truly uniform has few parameters too, however good the data are.
+            variances = state.hyperparameters.variances * np.finfo(float).eps
+            variances[number] = max(
+                state.hyperparameters.variances[number], (_VAGUE * field.scale) ** 2
+            )
+            import os
+
+            if os.environ.get("DBG"):
+                print("   few", parameters, _parameters(posterior, variances))
+            if (most := _parameters(posterior, variances)) < _FEW_PARAMETERS:
+                yield (
+                    f"the data determine only about {most:.1f} parameters of how {field.name} "
+                    "varies, so away from the sensors its intervals are those of a prior that is a "
+                    "guess. Add sensors or experiments elsewhere, or give the field an `sd`."
+                )
+        grid = field.laplacian.grid
+        cell = (reduced(grid.comm, grid.mass.sum()) / grid.count) ** (1 / field.laplacian.dimension)
+        import os
+
+        if os.environ.get("DBG"):
+            print("   local", prior.length / cell, parameters / linear.problem.counts.sum())
+
+
+def of_discretisation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> float:
+    """The largest discretisation error that the data hold, over the σ that was used."""
+    share = posterior.state.likelihood.error_share or 0.0
+    return share * max(each.mesh_error / each.used for each in noises)

@@ -1,1 +1,0 @@
-"""What a result's notes say: each names a cause that the evidence supports, and what to do."""

@@ -1,1 +1,0 @@
-"""The statistical model: priors, the evidence and intervals. Nothing here imports DOLFINx."""
