@@ -12,16 +12,16 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from tgss_fem.posterior.noise import Sigma
+from tgss_fem.posterior.step import PosteriorStep
 
+from tgss_fem.bayes.forward import Field, Response, Scalars
 from tgss_fem.iteration.equation import Equation
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.garbage import lasting_comm
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.sparse import Sparse, vector
 from tgss_fem.linalg.system import Matrix, System
-from tgss_fem.posterior.noise import Sigma
-from tgss_fem.posterior.step import PosteriorStep
-from tgss_fem.bayes.forward import Field, Response, Scalars
 
 
 def bump(points):

@@ -2,9 +2,9 @@
 
 import numpy as np
 from posterior_cases import run
-
 from tgss_fem.posterior.noise import Sigma
 from tgss_fem.posterior.sharp import SharpStep
+
 from tgss_fem.bayes.forward import Field, Scalars
 
 

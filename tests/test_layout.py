@@ -15,10 +15,12 @@ LAYERS = [
     "parallel",
     "iteration",
     "linalg",
-    "posterior",
+    "bayes",
     "fem",
     "unknowns",
     "physics",
+    "early_stopping",
+    "diagnostics",
     "inverse",
     "io",
     "benchmarks",
@@ -47,7 +49,7 @@ def test_imports_point_downwards():
     assert not [
         e
         for e in edges
-        if e[0] in ("iteration", "linalg", "posterior") and e[1] in ("dolfinx", "ufl", "basix")
+        if e[0] in ("iteration", "linalg", "bayes") and e[1] in ("dolfinx", "ufl", "basix")
     ]
 
 

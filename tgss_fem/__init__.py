@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from tgss_fem.fem.observations import Measurements
     from tgss_fem.inverse.checking import check_derivatives
     from tgss_fem.inverse.estimates import Estimate
+    from tgss_fem.inverse.inference import Inference, infer
     from tgss_fem.inverse.inversion import Inversion, invert
     from tgss_fem.inverse.result import Fit, Reconstruction
     from tgss_fem.io.checkpoints.api import load_checkpoint, save_checkpoint
@@ -35,6 +36,7 @@ __version__ = "0.2.0"
 _MODULES = {
     "errors": ("InputError", "OutputError", "SolveError", "TgssError"),
     "inverse.inversion": ("Inversion", "invert"),
+    "inverse.inference": ("Inference", "infer"),
     "physics.problems": ("forward",),
     "physics.form.forward": ("predict",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
@@ -58,11 +60,11 @@ _MODULES = {
 
 __all__ = [
     "METHODS", "Boundary", "DerivativeCheck", "Estimate", "Experiment", "Fit", "FormExperiment",
-    "FormProblem", "Functionals", "InputError", "Inversion", "Iteration", "Linearization",
-    "Measurements", "Operator", "OutputError", "PointSource", "Problem", "Reconstruction", "Record",
-    "Refreshable", "Result", "Settings", "SolveError", "Space", "StopReason", "TgssError",
-    "Unknown", "check_derivatives", "forward", "invert", "load_checkpoint", "load_problem",
-    "predict", "save_checkpoint", "save_result", "solve",
+    "FormProblem", "Functionals", "Inference", "InputError", "Inversion", "Iteration",
+    "Linearization", "Measurements", "Operator", "OutputError", "PointSource", "Problem",
+    "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError", "Space",
+    "StopReason", "TgssError", "Unknown", "check_derivatives", "forward", "infer", "invert",
+    "load_checkpoint", "load_problem", "predict", "save_checkpoint", "save_result", "solve",
 ]  # fmt: skip
 
 

@@ -5,9 +5,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from scipy.ndimage import uniform_filter
+from tgss_fem.posterior import instruments
 
 from tgss_fem.linalg.neighbours import Neighbours
-from tgss_fem.posterior import instruments
 
 
 def pixels(side):

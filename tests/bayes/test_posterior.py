@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from posterior_cases import Box, bump, run
 from scipy import stats
 from support import ROOT, python
+from tgss_fem.posterior import resolution, reuse
+from tgss_fem.posterior.noise import Sigma
 
 from tgss_fem.errors import SolveError
 from tgss_fem.iteration.snapshot import Snapshot
-from tgss_fem.posterior import resolution, reuse
-from tgss_fem.posterior.noise import Sigma
 
 
 def solved(box, equation, level=3.0, **options):

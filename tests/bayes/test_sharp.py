@@ -10,13 +10,13 @@ from posterior_cases import Box, run
 from scipy import sparse
 from sharp_cases import field_of, in_second_stage, inclusion, layers, sharp_step
 from support import ROOT, fields, invert, python, simulated, summary
-
-from tgss_fem.iteration.snapshot import Snapshot
-from tgss_fem.linalg.system import System
-from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.posterior.noise import Sigma
+
+from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.bayes.priors.edges import Edges
 from tgss_fem.bayes.priors.sharp import Sharp
+from tgss_fem.iteration.snapshot import Snapshot
+from tgss_fem.linalg.system import System
 
 
 def solved(box, equation, **options):

@@ -8,16 +8,16 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from posterior_cases import Box, bump
+from tgss_fem.posterior.weighted import Weighted
 
 from tgss_fem import Experiment, Measurements, Problem, Settings, StopReason, forward, invert
+from tgss_fem.bayes.jacobians.assembled import Jacobian
+from tgss_fem.bayes.jacobians.levels import Level
+from tgss_fem.bayes.laplace.kkt_system import Constraints
+from tgss_fem.early_stopping.preconditioned_cg import Matched
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.inverse.run import Run
 from tgss_fem.linalg.sparse import vector
-from tgss_fem.bayes.jacobians.assembled import Jacobian
-from tgss_fem.bayes.jacobians.levels import Level
-from tgss_fem.early_stopping.preconditioned_cg import Matched
-from tgss_fem.bayes.laplace.kkt_system import Constraints
-from tgss_fem.posterior.weighted import Weighted
 
 
 def ripples(x):

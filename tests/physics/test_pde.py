@@ -21,6 +21,8 @@ from mpi_cases.specimens import (
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
+from tgss_fem.inverse.diagnosis.fields import maybe_outer
+from tgss_fem.posterior.weighted import Weighted
 
 from tgss_fem import (
     Boundary,
@@ -33,14 +35,12 @@ from tgss_fem import (
     forward,
     invert,
 )
+from tgss_fem.bayes.jacobians.assembled import Jacobian
+from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.inverse.diagnosis.fields import maybe_outer
 from tgss_fem.inverse.run import Run
 from tgss_fem.inverse.statistics import fields_of
 from tgss_fem.physics.builtin.model import BuiltinModel
-from tgss_fem.bayes.jacobians.assembled import Jacobian
-from tgss_fem.bayes.jacobians.levels import Level
-from tgss_fem.posterior.weighted import Weighted
 
 
 def state_error(problem, c, exact):

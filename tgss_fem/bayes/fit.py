@@ -131,7 +131,8 @@ def revise(model: Model, state: State) -> State:
                 if state.sharpenings
                 else revised.entering(Phase.APPROACH)
             )
-    # The first choices were made on the way. The constants, or an excess over σ, may have gone since.
+    # The first choices were made on the way. The constants, or an excess over σ, may have gone
+    # since.
     rejected = state.likelihood.rejected
     if not state.revisions and (len(state.outer(model)) or np.any(rejected)):
         return replace(state, revisions=1).entering(Phase.SELECT)
@@ -149,7 +150,8 @@ def profile(model: Model, state: State) -> State:
             return better.entering(Phase.SELECT)
         state = replace(state, tails=found.tails)
     if model.edges:
-        # A sharp prior has no marginal likelihood, so the constants stay as the smooth one has them.
+        # A sharp prior has no marginal likelihood, so the constants stay as the smooth one has
+        # them.
         covariance = Posterior(model, state).covariance_of_constants()
         return _begin_sharpening(replace(state, constants_covariance=covariance))
     return state.entering(Phase.AT_MODE)

@@ -19,10 +19,13 @@ from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, SIGNIFICANCE
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import reduced
 
-# A run fails if its data scatter by over this many times the stated σ, since what σ does not explain
-# then outweighs what it does; or if a pattern is that share of the residual's variance.
+# A run fails if its data scatter by over this many times the stated σ, since what σ does not
+# explain then outweighs what it does; or if a pattern is that share of the residual's variance.
 FAILING_RATIO = 1.5
 _TOLERATED = 1 + NEGLIGIBLE
+# Beyond this many σ, what the correction leaves of the discretisation error is over twice the
+# noise.
+GROSS_ERROR = 10.0
 
 
 class Finding(Enum):
@@ -47,6 +50,7 @@ class NoiseSummary:
         count, freedom: The number of its data, and the degrees of freedom that the fit leaves.
         pattern: The correlation of neighbouring residuals, where it is not that of noise.
         mesh_error: The root mean square of the estimated discretisation error.
+        signal: That of the data.
     """
 
     experiments: tuple[int, ...]
@@ -58,7 +62,15 @@ class NoiseSummary:
     freedom: float
     pattern: float
     mesh_error: float
+    signal: float
     finding: Finding
+
+    @property
+    def is_unresolved(self) -> bool:
+        """The discretisation error is gross, and so large a share of the data that a correction to
+        first order means little.
+        """
+        return self.mesh_error > max(GROSS_ERROR * self.used, NEGLIGIBLE * self.signal)
 
     @property
     def excess(self) -> float:
@@ -70,106 +82,114 @@ class NoiseSummary:
 
 
 def noise_summaries(posterior: Posterior) -> list[NoiseSummary]:
-    """Collective."""
-    state, linear = posterior.state, posterior.linear
-    likelihood, covariance = state.likelihood, state.likelihood.covariance
-    free = Objective(linear, Hyperprior.of(state, free=True)).minimised()
-    own = slice(-len(likelihood.sigmas), None)
-    estimates, sds = (
-        np.exp(free.logs + free.change)[own],
-        np.diag(np.linalg.inv(free.hessian / 2))[own] ** 0.5,
-    )
-    parts = covariance.standardised(likelihood.residual(state.point))
-    errors = covariance.standardised(likelihood.error)
-    summaries = []
-    for number, row in enumerate(likelihood.instruments):
-        members = np.flatnonzero(row).tolist()
-        readings, count = [likelihood.experiments[i] for i in members], int(row @ covariance.counts)
-        sums = np.sum([[parts[i] @ parts[i], errors[i] @ errors[i]] for i in members], axis=0)
-        square, of_mesh = reduced(covariance.comm, sums)
-        sigma, correlation = readings[0].sigma, covariance.correlations[number]
-        used, freedom = (
-            float(state.hyperparameters.noises[members[0]]),
-            row @ linear.residual_freedom,
-        )
-        shown, rate = (
-            correlation.variance if correlation else estimates[number],
-            SIGNIFICANCE / len(sds),
-        )
-        # The linear model's estimate is of the noise at a mode that a bound or a failure may bar.
-        most = _TOLERATED**2 * special.chdtri(max(freedom, 1), rate)
-        if missed := bool(square > most * used):
-            shown = square / max(freedom, 1)
-        rejected = sigma == Sigma.STATED and np.isnan(likelihood.known_factors[number])
-        rejected = bool(rejected if likelihood.rejected is None else likelihood.rejected[number])
-        # What a fit leaves that follows nearly every datum shows its prior, and not the noise.
-        telling = square > (1 - SURE_LEVERAGE) * count * (
-            used if sigma == Sigma.UNKNOWN else min(used, 1)
-        )
-        patterns = [
-            likelihood.experiments[i].correlogram.nearest(parts[i], rate * NEGLIGIBLE)
-            for i in members
-        ]
-        pattern = float(np.mean(patterns)) * bool(telling and not correlation)
+    """One for each instrument. Collective."""
+    free = Objective(posterior.linear, Hyperprior.of(posterior.state, free=True)).minimised()
+    own = slice(-len(posterior.state.likelihood.sigmas), None)
+    estimates = np.exp(free.logs + free.change)[own]
+    sds = np.sqrt(np.diag(np.linalg.inv(free.hessian / 2))[own])
+    return [
+        _Instrument(posterior, number).summary(estimate, sd)
+        for number, (estimate, sd) in enumerate(zip(estimates, sds, strict=True))
+    ]
 
-        repeats = covariance.averaged[members[0]][1]
-        used_sd, shown_sd = (math.sqrt(v * repeats.weight + repeats.within) for v in (used, shown))
-        if sigma != Sigma.UNKNOWN and not rejected:
-            used_sd = math.sqrt(used)
-        ratio = shown_sd if rejected or missed else used_sd
-        excess = pattern * ratio**2 if sigma == Sigma.UNKNOWN else ratio**2 - 1
-        significant = rejected or math.log(shown) < special.ndtri(rate) * sds[number]
-        rounding = max(each.rounding_factor for each in readings)
-        # Where a field changes within a cell, the correction fails, and leaves its error right there.
-        # If many residuals show no such places, only the correction's own error is left.
-        typical = np.mean(
-            [
-                robust_sd(likelihood.experiments[i].correlogram.neighbours, parts[i]) ** 2
-                for i in members
-            ]
+
+class _Instrument:
+    """Its residuals in units of σ. Variances are those of a sensor's mean, as λ is."""
+
+    def __init__(self, posterior: Posterior, number: int) -> None:
+        state, self._number = posterior.state, number
+        self._likelihood = likelihood = state.likelihood
+        row, covariance = likelihood.instruments[number], likelihood.covariance
+        self._members = np.flatnonzero(row).tolist()
+        self._readings = [likelihood.experiments[i] for i in self._members]
+        self._sigma, self._correlation = self._readings[0].sigma, covariance.correlations[number]
+        self._count = int(row @ covariance.counts)
+        self._freedom = float(row @ posterior.linear.residual_freedom)
+        self._used = float(state.hyperparameters.noises[self._members[0]])
+        self._rate = SIGNIFICANCE / len(likelihood.sigmas)
+        rows = likelihood.residual(state.point), likelihood.error, likelihood.data
+        parts = [[whole[i] for i in self._members] for whole in map(covariance.standardised, rows)]
+        sums = reduced(covariance.comm, [np.sum([each @ each for each in own]) for own in parts])
+        self._residuals, (self._square, self._of_mesh, self._signal) = parts[0], sums / self._count
+
+    def summary(self, estimate: float, log_sd: float) -> NoiseSummary:
+        """From the marginal likelihood's estimate of λ, and the standard deviation of its log."""
+        shown = self._correlation.variance if self._correlation else estimate
+        # That estimate is of the noise at a mode, which a bound or a failure may have barred.
+        freedom, total = max(self._freedom, 1), self._square * self._count
+        if missed := total > _TOLERATED**2 * special.chdtri(freedom, self._rate) * self._used:
+            shown = total / freedom
+        stated, rejected = self._sigma != Sigma.UNKNOWN, self._is_rejected()
+        repeats = self._likelihood.covariance.averaged[self._members[0]][1]
+        used, scatter = (
+            math.sqrt(v * repeats.weight + repeats.within) for v in (self._used, shown)
         )
-        even = _TOLERATED**2 * typical * count > square and excess > FAILING_RATIO**2 - 1
-        share = (
-            min(likelihood.error_share or 0.0, ERROR_OF_ERROR if count >= DENSE else 1)
-            if even
-            else 1
-        )
-        if sigma != Sigma.UNKNOWN and significant and shown_sd < 1 / _TOLERATED:
+        used = math.sqrt(self._used) if stated and not rejected else used
+        ratio, pattern = scatter if rejected or missed else used, self._pattern()
+
+        significant = rejected or math.log(shown) < special.ndtri(self._rate) * log_sd
+        if stated and significant and scatter < 1 / _TOLERATED:
             finding = Finding.SMALLER
-        elif not pattern and (sigma == Sigma.UNKNOWN or ratio <= _TOLERATED):
+        elif not pattern and (ratio <= _TOLERATED or not stated):
             finding = Finding.NONE
-        elif (
-            0
-            < excess
-            <= _TOLERATED**2 * (rounding + (rounding > ERROR_OF_ERROR))
-            - (rounding > ERROR_OF_ERROR)
-        ):
-            finding = Finding.ROUNDING
-        elif 0 < excess <= share**2 * of_mesh / count:
-            finding = Finding.DISCRETISATION
         else:
-            finding = Finding.PATTERN if pattern else Finding.LARGER
-        summaries.append(
-            NoiseSummary(
-                tuple(members),
-                sigma,
-                used_sd,
-                shown_sd,
-                rejected,
-                count,
-                float(freedom),
-                pattern,
-                math.sqrt(of_mesh / count),
-                finding,
-            )
+            finding = self._cause(ratio**2 - 1 if stated else pattern * ratio**2, pattern)
+        return NoiseSummary(
+            experiments=tuple(self._members),
+            sigma=self._sigma,
+            used=used,
+            scatter=scatter,
+            rejected=rejected,
+            count=self._count,
+            freedom=self._freedom,
+            pattern=pattern,
+            mesh_error=math.sqrt(self._of_mesh),
+            signal=math.sqrt(self._signal),
+            finding=finding,
         )
-    return summaries
+
+    def _is_rejected(self) -> bool:
+        """Before the test, a stated σ is not in use either."""
+        rejected = self._likelihood.rejected
+        return bool(self._sigma == Sigma.STATED if rejected is None else rejected[self._number])
+
+    def _pattern(self) -> float:
+        # What a fit leaves that follows nearly every datum shows its prior, and not the noise.
+        noise = self._used if self._sigma == Sigma.UNKNOWN else min(self._used, 1)
+        if self._correlation or self._square <= (1 - SURE_LEVERAGE) * noise:
+            return 0.0
+        pairs, rate = zip(self._readings, self._residuals, strict=True), self._rate * NEGLIGIBLE
+        return float(np.mean([each.correlogram.nearest(own, rate) for each, own in pairs]))
+
+    def _cause(self, excess: float, pattern: float) -> Finding:
+        """Of a variance that the noise does not account for."""
+        rounding = max(each.rounding_factor for each in self._readings)
+        # Coarse rounding also erases part of the noise that it adds to.
+        coarse = rounding > ERROR_OF_ERROR
+        if 0 < excess <= _TOLERATED**2 * (rounding + coarse) - coarse:
+            return Finding.ROUNDING
+        if 0 < excess <= self._share_of_error_left(excess) ** 2 * self._of_mesh:
+            return Finding.DISCRETISATION
+        return Finding.PATTERN if pattern else Finding.LARGER
+
+    def _share_of_error_left(self, excess: float) -> float:
+        """Where a field changes within a cell, the correction fails, and leaves all of the
+        discretisation error there. Residuals that are large everywhere show no such places.
+        """
+        pairs = zip(self._readings, self._residuals, strict=True)
+        typical = np.mean([robust_sd(e.correlogram.neighbours, own) ** 2 for e, own in pairs])
+        if _TOLERATED**2 * typical <= self._square or excess <= FAILING_RATIO**2 - 1:
+            return 1.0
+        share = self._likelihood.error_share or 0.0
+        return min(share, ERROR_OF_ERROR if self._count >= DENSE else 1)
 
 
 def verdict(phase: Phase, noises: Sequence[NoiseSummary]) -> StopReason:
     """How a fit that has taken an exit ends. Only a mode that explains the data has converged."""
     if phase is not Phase.AT_MODE:
         return StopReason.STALLED
+    if any(each.is_unresolved for each in noises):
+        return StopReason.NOISE_FLOOR
     if sum(each.excess for each in noises) <= len(noises) * FAILING_RATIO**2:
         return StopReason.DISCREPANCY
     patterned = max(noises, key=lambda each: each.excess).finding is Finding.PATTERN

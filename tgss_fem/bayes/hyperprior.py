@@ -12,8 +12,8 @@ from tgss_fem.bayes.priors.sharp import Sharp
 from tgss_fem.bayes.state import State
 from tgss_fem.parallel import Array
 
-# An instrument's σ is the stated one, or else this share of the data, give or take the first factor.
-# The second is by how much instruments differ in that. All three are vague on purpose.
+# An instrument's σ is the stated one, or else this share of the data, give or take the first
+# factor. The second is by how much instruments differ in that. All three are vague on purpose.
 _USUAL_NOISE, _NOISE_FACTOR, _NOISE_SPREAD = 0.01, 10.0, 3.0
 # Where data ask for a negative value, the linear model would send a logarithm to any depth. At this
 # standard deviation, the prior's 95 % range already spans eight decades.

@@ -17,15 +17,17 @@ from tgss_fem.bayes.state import State
 from tgss_fem.parallel import Array
 
 
-def linearised(model: Model, state: State, bounded: bool = True) -> LinearProblem:
+def linearised(
+    model: Model, state: State, weights: Sequence[Array | None] | None = None
+) -> LinearProblem:
     """It takes from `state.linear` what still serves. Collective.
 
     Args:
-        bounded: A field's values beyond a bound have no effect.
+        weights: For each field, factors on its columns of J. By default they are 0 beyond a bound.
     """
     resolution, guess = state.resolution, state.hyperparameters
     if state.linear is None:
-        free = state.free(model) if bounded else [None] * len(guess.priors)
+        free = state.free(model) if weights is None else weights
         jacobian, solver = _jacobian(model, state, free), None
         jacobian.expect(2 * (resolution.rank or 0))
         columns = _columns(model, jacobian)

@@ -13,7 +13,8 @@ from tgss_fem.bayes.tolerances import NEGLIGIBLE
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.quadratic import minimum_in_box
 
-# L is −2 log of a probability. One that is lower by less than this is at most 1.3 times as probable.
+# L is −2 log of a probability. One that is lower by less than this is at most 1.3 times as
+# probable.
 WORTHWHILE = 0.5
 # One update changes a variance by at most this factor, and a search takes at most so many updates.
 _LARGEST_FACTOR, _UPDATES = 100.0, 12

@@ -7,7 +7,9 @@ C − CJᵀK⁻¹JC, plus what empirical Bayes leaves out:
   and a very smooth prior then promises that there is no finer detail at all.
 - Each field's amplitude is uncertain, and a constant may trade off against it.
 - So is the discretisation error.
-- Where the profile of a scalar reaches further than Laplace's parabola, that side gets a longer tail.
+
+It is then skewed. A side on which a scalar's `profile` outreaches Laplace's parabola gets a longer
+tail, and a source near 0 gets the `upper_ends` that the data allow.
 
 The degrees of freedom are those of the variances that were estimated.
 """
@@ -29,6 +31,7 @@ from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.score_test import ScoreTest, response, score_test
 from tgss_fem.bayes.state import State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, Stream
+from tgss_fem.bayes.upper_ends import narrowing
 from tgss_fem.parallel import Array
 
 # The estimate of the discretisation error is itself off by about this share: a quarter of the error
@@ -37,6 +40,8 @@ ERROR_OF_ERROR = 0.25
 # Where the data say nothing of a field's variance, the hyperprior counts for so many degrees of
 # freedom: the fewest that still give the t distribution a finite variance and skewness.
 _LEAST_FREEDOM = 4
+# So many draws show what interpolation from a grid does to a standard deviation.
+_GRID_DRAWS = range(16)
 
 
 def quantile(freedom: float) -> float:
@@ -64,7 +69,7 @@ class Posterior:
     def __init__(self, model: Model, state: State, centre: Array | None = None) -> None:
         if state.is_bounded(model):
             state = state.relinearised()
-        problem = linearised(model, state, bounded=False)
+        problem = linearised(model, state, weights=[None] * len(model.coordinates.fields))
         self.linear = LinearPosterior(problem, state.hyperparameters)
         self.model, self.state = model, state.with_linear(self.linear)
         own = state.point.z.array_r
@@ -168,63 +173,65 @@ class Posterior:
         """That of each entry, without the tails. It is NaN for a sharp field, whose Gaussian takes
         the places of the jumps for known.
         """
-        coordinates, level, variances = self.model.coordinates, self.state.level, 0.0
-        for part in self._parts:
-            # A field varies as it would with the scalars known, and with each of them.
-            slopes = part.linear.compensations.copy()
-            for index, own in enumerate(level.slices, start=coordinates.count):
-                slopes[index, own] += coordinates.sds[index]
-            with_scalars = np.sum((part.covariance @ slopes) * slopes, axis=0)
-            variances += part.weight * (part.linear.regression.variances() + with_scalars)
-        # A grid's node that barely touches the body is barely held by anything, and must not count.
-        masses = np.concatenate([[], *(support.laplacian.grid.mass for support in level.supports)])
-        sums = level.prolonged(masses * np.sqrt(np.maximum(variances, 0)))
-        result = np.sum(self._directions**2, axis=0)
-        for field, total, mass in zip(
-            coordinates.fields, sums, level.prolonged(masses), strict=True
-        ):
-            result[field.entries] += np.nan if field.sharp else (total / mass) ** 2
-        entries = coordinates.scalars.entries
-        result[entries] = np.diag(self.scalar_scales)[: len(entries)]
-        return np.sqrt(result)
+        coordinates = self.model.coordinates
+        variances = np.sum(self._directions**2, axis=0)
+        variances += sum(part.weight * self._variances(part) for part in self._parts)
+        for field in coordinates.fields:
+            variances[field.entries] *= np.nan if field.sharp else 1
+        return np.sqrt(variances)
+
+    def _variances(self, part: _Part) -> Array:
+        """A field varies as it would with the scalars known, and with each of them."""
+        level, linear = self.state.level, part.linear
+        result = np.zeros(len(self.centre))
+        for scalars in _root(part.covariance).T:
+            result += self._change(Position(scalars @ linear.compensations, scalars)) ** 2
+        sds = self._on_mesh(np.sqrt(np.maximum(linear.regression.variances(), 0)))
+        if not level.is_finest:
+            # Nodes of a grid that overhang the body vary wildly, and cancel within it.
+            draws = _field_draws(linear, _GRID_DRAWS)
+            true = np.sqrt(sum(self._on_mesh(draw) ** 2 for draw in draws))
+            sds *= true / np.maximum(self._on_mesh(np.linalg.norm(draws, axis=0)), math.ulp(0))
+        return result + sds**2
+
+    def _on_mesh(self, fields: Array) -> Array:
+        return self._change(Position(fields, 0 * self.state.position.scalars))
+
+    @cached_property
+    def _narrowing(self) -> Array:
+        reach = quantile(self.freedom)
+        return narrowing(
+            self.model,
+            self.state,
+            reach * self.scales,
+            lambda linear: reach * np.sqrt(self._variances(self._part(1.0, linear))),
+        )
 
     @cached_property
     def reaches(self) -> Array:
         """How far the 95 % interval of each entry reaches below the `centre`, and how far above."""
-        beyond = np.maximum([-self.tails.min(axis=0), self.tails.max(axis=0)], 0)
-        return quantile(self.freedom) * np.hypot(self.scales, beyond)
+        below, above = np.maximum([-self.tails.min(axis=0), self.tails.max(axis=0)], 0)
+        sides = np.hypot(self.scales, below), np.hypot(self.scales, above) * self._narrowing
+        return quantile(self.freedom) * np.array(sides)
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        """Rows of x, which do not depend on the number of ranks. Each Gaussian draw is a draw from
-        the prior, less the estimate from data that it and fresh noise would give.
-        """
-        numbers = range((seed + 1) << 32, ((seed + 1) << 32) + count)
-        streams = [np.random.default_rng([Stream.SCALARS, number]) for number in numbers]
+        """Rows of x, which do not depend on the number of ranks."""
+        first = (seed + 1) << 32
+        streams = [np.random.default_rng([Stream.SCALARS, first + i]) for i in range(count)]
         rows = np.zeros((count, len(self.centre)))
         for index, part in enumerate(self._parts):
-            linear, own = (
-                part.linear,
-                range(*(n + (index << 31) for n in (numbers.start, numbers.stop))),
-            )
-            chosen, problem = linear.hyperparameters, linear.problem
-            pairs = zip(chosen.priors, chosen.variances, strict=True)
-            fields = np.hstack(
-                [rows[:, :0], *(math.sqrt(v) * prior.draws(own) for prior, v in pairs)]
-            )
-            noise = problem.jacobian.white_noise(own) / np.sqrt(linear.weights)
-            coefficients = linear.regression.regress(problem.solver.predict(fields) + noise)[0]
-            fields -= linear.regression.fields(coefficients)
-            root = _root(part.covariance)
+            start, root = first + (index << 31), _root(part.covariance)
+            fields = _field_draws(part.linear, range(start, start + count))
             for row, values, stream in zip(rows, fields, streams, strict=True):
                 scalars = root @ stream.standard_normal(len(root))
-                draw = Position(values + scalars @ linear.compensations, scalars)
+                draw = Position(values + scalars @ part.linear.compensations, scalars)
                 row += math.sqrt(part.weight) * self._change(draw)
         for row, stream in zip(rows, streams, strict=True):
             row += stream.standard_normal(len(self._directions)) @ self._directions
             row += np.maximum(stream.standard_normal() * np.array([-1, 1]), 0) @ self.tails
             if math.isfinite(self.freedom):
                 row /= math.sqrt(stream.chisquare(self.freedom) / self.freedom)
-        return self.centre + rows
+        return self.centre + np.where(rows > 0, self._narrowing, 1) * rows
 
     @property
     def log_evidence(self) -> float:
@@ -243,8 +250,21 @@ class Posterior:
         return -0.5 * (misfit + self.linear.energy(position.fields) + np.sum(position.scalars**2))
 
 
+def _field_draws(linear: LinearPosterior, numbers: range) -> Array:
+    """Deviations of the fields with the scalars known. Each is a draw from the prior, less the
+    estimate from the data that it and fresh noise would give.
+    """
+    chosen, problem = linear.hyperparameters, linear.problem
+    pairs = zip(chosen.priors, chosen.variances, strict=True)
+    draws = [math.sqrt(variance) * prior.draws(numbers) for prior, variance in pairs]
+    fields = np.hstack([np.zeros((len(numbers), 0)), *draws])
+    noise = problem.jacobian.white_noise(numbers) / np.sqrt(linear.weights)
+    coefficients = linear.regression.regress(problem.solver.predict(fields) + noise)[0]
+    return fields - linear.regression.fields(coefficients)
+
+
 def _root(covariance: Array) -> Array:
     """L with LLᵀ = covariance, which changes little when that does, even if it is near singular."""
-    sds = np.sqrt(np.diag(covariance))
+    sds = np.sqrt(np.maximum(np.diag(covariance), math.ulp(0)))
     values, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
     return sds[:, None] * (axes * np.sqrt(np.maximum(values, 0))) @ axes.T

@@ -1,9 +1,9 @@
 """The profile of L along the scalar that moves the unknowns most.
 
-Laplace's method takes L for a parabola. But where a field makes up for a scalar, L often has a cliff
-on one side of its minimum and a plateau on the other, and the curvature there says little. So that
-scalar is walked to each side, as in INLA, with all else minimised anew, until L has risen as it does
-at the end of a 95 % interval.
+Laplace's method takes L for a parabola. But where a field makes up for a scalar, L often has a
+cliff on one side of its minimum and a plateau on the other, and the curvature there says little. So
+that scalar is walked to each side, as in INLA, with all else minimised anew, until L has risen as
+it does at the end of a 95 % interval.
 """
 
 import math

@@ -1,8 +1,9 @@
 """Seeded random problems in which one unknown can make up for another.
 
-The equation is −div(D grad u) + cu = f on the unit interval, square or cube, with u = 0 at x = 0 and
-the inflow q at x = 1. The sensors read u + b. Scaling D, c, f and q alike leaves u as it is, so one
-of them is always known. The data are synthetic, from a mesh four times as fine (in a cube, twice).
+The equation is −div(D grad u) + cu = f on the unit interval, square or cube, with u = 0 at x = 0
+and the inflow q at x = 1. The sensors read u + b. Scaling D, c, f and q alike leaves u as it is, so
+one of them is always known. The data are synthetic, from a mesh four times as fine (in a cube,
+twice).
 """
 
 from collections.abc import Callable, Mapping, Sequence

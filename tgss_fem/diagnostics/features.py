@@ -1,4 +1,4 @@
-"""Features of a field that may make up for a fault of the model, which a good fit does not exclude."""
+"""Features of a field that may make up for a fault of the model, even in a good fit."""
 
 import math
 from collections.abc import Iterator

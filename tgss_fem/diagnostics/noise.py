@@ -1,13 +1,13 @@
 """Notes on the noise: what the likelihood allowed for, and why a residual is what it is."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tgss_fem.bayes.goodness_of_fit import Finding, NoiseSummary
 from tgss_fem.bayes.likelihood.outliers import stuck_values
-from tgss_fem.bayes.likelihood.readings import LEAST_OF_STATED, Readings, Sigma
+from tgss_fem.bayes.likelihood.readings import LEAST_OF_STATED, Sigma
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE
 from tgss_fem.diagnostics.wording import NAMED, of_experiments, spanned
@@ -17,13 +17,8 @@ type Describe = Callable[[int, Array], list[str]]
 """What messages call the first few of some readings of an experiment. Collective."""
 
 
-def _rms_sigma(readings: Readings) -> float:
-    square = reduced(readings.comm, readings.sigmas @ readings.sigmas)
-    return math.sqrt(square / readings.neighbours.count)
-
-
-def of_readings(posterior: Posterior, describe: Describe, level: float) -> Iterator[str]:
-    """Outliers, and a single reading that outweighs all others. Readings are counted from `level`."""
+def of_outliers(posterior: Posterior, describe: Describe, level: float) -> Iterator[str]:
+    """Readings are counted from `level`."""
     likelihood = posterior.state.likelihood
     comm, experiments = likelihood.covariance.comm, likelihood.experiments
     masks = [likelihood.covariance.outliers[each.entries] for each in experiments]
@@ -39,14 +34,19 @@ def of_readings(posterior: Posterior, describe: Describe, level: float) -> Itera
         total = f"{counts.sum():,} outliers were" if counts.sum() > 1 else "1 outlier was"
         yield (
             f"{of_experiments(which)}: {total} left out: {'; '.join(places[:NAMED])}"
-            f'{", …" * bool(counts.sum() > NAMED)}. {cause}To fit every value, set outliers = "keep".'
+            f"{', …' * bool(counts.sum() > NAMED)}. {cause}"
+            'To fit every value, set outliers = "keep".'
         )
-    for index, each in enumerate(experiments):
+
+
+def of_dominant_readings(posterior: Posterior, describe: Describe) -> Iterator[str]:
+    """A few readings whose σ lets them outweigh all others."""
+    for index, each in enumerate(posterior.state.likelihood.experiments):
         (usual,) = each.neighbours.quantiles(each.sigmas, [0.5])
         # A small σ is natural where the reading is small too.
         (size,) = each.neighbours.quantiles(np.abs(each.values), [0.5])
         heavy = each.sigmas * size < NEGLIGIBLE**3 * usual * np.minimum(np.abs(each.values), size)
-        if 0 < comm.allreduce(int(heavy.sum())) <= NAMED:
+        if 0 < each.comm.allreduce(int(heavy.sum())) <= NAMED:
             yield (
                 f"{of_experiments([index])}: the sigma of {'; '.join(describe(index, heavy))} is "
                 "under a thousandth of the usual one, so that reading decides the result, and "
@@ -62,9 +62,10 @@ def of_correlation(posterior: Posterior) -> Iterator[str]:
     )
     if factors := {index: found.inflation for index, found in each if found}:
         yield (
-            f"{of_experiments(factors)}: the noise is correlated between neighbouring measurements, "
-            f"as after smoothing or coarse rounding: about {spanned(factors.values(), 2)} of them "
-            "are worth one independent one. That was allowed for."
+            f"{of_experiments(factors)}: the noise is correlated between neighbouring "
+            "measurements, as after smoothing or coarse rounding: about "
+            f"{spanned(factors.values(), 2)} of them are worth one independent one. That was "
+            "allowed for."
         )
 
 
@@ -80,6 +81,14 @@ def of_misfit(
         cause: What is known to keep the fit from the data, with its remedy.
         relative: For each experiment, whether its σ is a share of the reading.
     """
+    if any(each.finding is Finding.PATTERN for each in noises):
+        # An excess in data that are too few to show a pattern most likely has the same cause.
+        noises = [
+            replace(n, finding=Finding.PATTERN)
+            if n.finding is Finding.LARGER and n.count < DENSE
+            else n
+            for n in noises
+        ]
     for finding in Finding:
         own = [each for each in noises if each.finding is finding]
         if own and finding is not Finding.NONE:
@@ -92,7 +101,7 @@ def of_misfit(
 
 def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary], relative: Sequence[bool]) -> str:
     firsts = [each.experiments[0] for each in noises]
-    sigmas = [_rms_sigma(posterior.state.likelihood.experiments[index]) for index in firsts]
+    sigmas = [posterior.state.likelihood.experiments[index].typical_sigma for index in firsts]
     ratios = spanned(each.scatter for each in noises)
     if any(relative[index] for index in firsts):
         return f"the data scatter by {ratios} times what relative_sigma gives"
@@ -110,12 +119,14 @@ def _explained(
     used = "The larger one was used" if replaced else "The given one was kept"
     match noises[0].finding:
         case Finding.SMALLER if not replaced:
-            return f"sigma is too large: {sizes}. {used}, so the intervals are wider than they need be."
-        case Finding.SMALLER if any(n.scatter < (1 - NEGLIGIBLE) * n.used for n in noises):
-            floor = f"{LEAST_OF_STATED:g} times the given one, nor below the rounding"
             return (
-                f"sigma is too large: {sizes}. No sigma below {floor}, is used, so the result shows "
-                "less than the data hold. Correct sigma, or leave it out."
+                f"sigma is too large: {sizes}. {used}; the true one would give narrower intervals."
+            )
+        case Finding.SMALLER if any(n.scatter < (1 - NEGLIGIBLE) * n.used for n in noises):
+            return (
+                f"sigma is too large: {sizes}. The sigma that was used is kept above the rounding "
+                f"and above {LEAST_OF_STATED:g} times the given one, so the result shows less "
+                "than the data hold. Correct sigma, or leave it out."
             )
         case Finding.SMALLER:
             return f"sigma is too large: {sizes}. The smaller one was used."
@@ -123,7 +134,7 @@ def _explained(
             steps = spanned(each.rounding for each in readings)
             return f"{sizes}, as they are rounded to steps of {steps}. That was allowed for."
         case Finding.DISCRETISATION:
-            errors = (n.mesh_error * _rms_sigma(r) for n, r in zip(noises, readings, strict=True))
+            errors = (n.mesh_error * r.typical_sigma for n, r in zip(noises, readings, strict=True))
             return (
                 f"{sizes}. The discretisation error, of {spanned(errors, 2)}, can explain that. "
                 f"{used}. Refine the mesh; if the excess stays, sigma is too small."
@@ -131,7 +142,10 @@ def _explained(
         case Finding.LARGER if cause:
             return f"{sizes}. {cause}."
         case Finding.LARGER if all(each.count >= DENSE for each in noises):
-            return f"sigma is too small: {sizes}, with no pattern. {used}; correct sigma, or leave it out."
+            return (
+                f"sigma is too small: {sizes}, with no pattern. {used}; correct sigma, or leave "
+                "it out."
+            )
         case Finding.LARGER:
             return (
                 f"sigma is too small, or the model lacks something: {sizes}, and are too few to "
@@ -144,7 +158,7 @@ def _explained(
         "positive inwards), the units, the zones, and that the data are not mirrored (an image's "
         "`origin`). If they are right, try another `initial`"
     )
-    pattern = spanned((each.pattern for each in noises), 2)
+    pattern = spanned((each.pattern for each in noises if each.pattern), 2)
     return f"the residual has a pattern (neighbours correlate by {pattern}), and {sizes}. {advice}."
 
 

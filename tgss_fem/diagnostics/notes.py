@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from tgss_fem.bayes.fit import MOST_REVISIONS
-from tgss_fem.bayes.goodness_of_fit import NoiseSummary
+from tgss_fem.bayes.goodness_of_fit import FAILING_RATIO, GROSS_ERROR, Finding, NoiseSummary
 from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
 from tgss_fem.bayes.state import Phase
 from tgss_fem.diagnostics import features, noise, reliability, wrong_input
@@ -17,7 +17,7 @@ from tgss_fem.diagnostics.wording import NAMED, joined
 from tgss_fem.fem.observations import Observations
 from tgss_fem.iteration.loop import Result
 from tgss_fem.iteration.stopping import StopReason
-from tgss_fem.parallel import reduced
+from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.unknowns.scalars import Scalar, listed_scalars
@@ -51,16 +51,19 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
     model, posterior, scalars = run.model, run.posterior, listed_scalars(run.model.unknowns)
     notes: list[str] = []
     reasons: list[str] = []
-    held, effect = _held_by_bounds(run), 0.0
+    held, coarse = _held_by_bounds(run), False
     if posterior is not None and run.noises:
-        notes += noise.of_readings(
-            posterior,
-            lambda i, which: run.data[i].described(model.nodes, which, NAMED),
-            model.level,
-        )
+
+        def describe(index: int, which: Array) -> list[str]:
+            return run.data[index].described(model.nodes, which, NAMED)
+
+        dominant = list(noise.of_dominant_readings(posterior, describe))
+        notes += [*noise.of_outliers(posterior, describe, model.level), *dominant]
         relative = [each.relative_sigma is not None for each in model.problem.experiments]
         of_fit, reasons = of_posterior(posterior, run.noises, run.result, scalars, held, relative)
-        notes += of_fit
+        # Beside a tiny σ any discretisation error is large, and the mesh is not to blame for that.
+        of_mesh, gross = ([], []) if dominant else _of_discretisation(posterior, run.noises)
+        notes, reasons = notes + of_fit + of_mesh, reasons + gross
         sharp = any(field.sharp for field in posterior.model.coordinates.fields)
         # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
         free = posterior.state.phase is Phase.AT_MODE and not (held or sharp)
@@ -68,7 +71,7 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
         ridge = len(posterior.model.outer) and run.result.converged
         if free and not ridge and not _contradicted(posterior, scalars):
             notes += wrong_input.notes(model, run.at, posterior, run.noises)
-        effect = _effect_of_correction(posterior, run.noises)
+        coarse = bool(of_mesh or gross)
     elif posterior is not None:
         reasons += reliability.of_scalars(posterior, scalars)
     notes += _bounded_scalars(run, scalars)
@@ -78,7 +81,7 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
             if posterior is not None and block.prior == "smooth":
                 sd = posterior.scales[model.unknowns.entries[block.name]]
             model.unknowns.assign(run.at.values)
-            notes += features.notes(model, block, run.at.values[block.name], sd, effect > 0)
+            notes += features.notes(model, block, run.at.values[block.name], sd, coarse)
     if run.result.failure:
         notes.append(f"The last step failed: {run.result.failure}.")
     options = [balance.matrix.solver.options for balance in model.physics.balances]
@@ -111,7 +114,8 @@ def of_posterior(
         notes += noise.of_misfit(posterior, noises, cause, relative)
     if state.phase is Phase.STUCK:
         reasons.append(
-            "the search got stuck short of the most probable result. Give a better `initial`, or none."
+            "the search got stuck short of the most probable result. Give a better `initial`, or "
+            "none."
         )
     elif state.phase is not Phase.AT_MODE:
         return notes, ["the run is not finished."]
@@ -129,25 +133,16 @@ def of_posterior(
         )
     if state.revisions >= MOST_REVISIONS:
         reasons.append(
-            "the outliers, the correlation and the discretisation error did not settle. Look at the "
+            "the outliers, the correlation and the discretisation error did not settle. Look at "
+            "the "
             'residuals, and try outliers = "keep" or correlation = "none".'
-        )
-    size = reliability.of_discretisation(posterior, noises)
-    if size > reliability.GROSS_ERROR:
-        reasons.append(
-            f"the discretisation error is {size:.2g} times sigma, and its correction is only good "
-            f"to about {ERROR_OF_ERROR:.0%}. {_REFINE}."
-        )
-    elif effect := _effect_of_correction(posterior, noises):
-        notes.append(
-            f"The discretisation error is {size:.2g} times sigma. It was corrected, which moved the "
-            f"result by {effect:.2g} standard deviations. {_REFINE} for a result that does not lean "
-            "on that correction."
         )
     reasons += reliability.of_scalars(posterior, scalars)
     reasons += reliability.of_confounded_fields(posterior)
     if result.converged:
-        reasons += reliability.of_fields(posterior)
+        reasons += reliability.of_unseen_fields(posterior)
+    if not (held or contradicted or any(n.finding is Finding.DISCRETISATION for n in noises)):
+        reasons += reliability.of_local_minima(posterior)
     return notes, reasons
 
 
@@ -175,18 +170,36 @@ def _cause(
     return None
 
 
-def _effect_of_correction(posterior: Posterior, noises: Sequence[NoiseSummary]) -> float:
-    """By how many standard deviations the discretisation error moved the unknowns, as a root mean
-    square; 0 unless that matters. What is left of an error above σ roughens the prior, and then
-    hides in wider intervals, so one standard deviation is then enough.
-    """
+def _of_discretisation(
+    posterior: Posterior, noises: Sequence[NoiseSummary]
+) -> tuple[list[str], list[str]]:
+    """A note if the result leans on the correction, or a reason if it cannot be trusted to."""
     state, scales = posterior.state, posterior.scales
-    change = (state.likelihood.error_share or 0.0) * posterior.discretisation.change
-    moves = (change[scales > 0] / scales[scales > 0]) ** 2
+    if state.phase not in (Phase.AT_MODE, Phase.STUCK):
+        return [], []
+    share = state.likelihood.error_share or 0.0
+    left = any(
+        each.is_unresolved
+        or (each.finding is Finding.DISCRETISATION and each.scatter > FAILING_RATIO)
+        for each in noises
+    )
+    size = max(share, left) * max(each.mesh_error / each.used for each in noises)
+    moves = (share * posterior.discretisation.change[scales > 0] / scales[scales > 0]) ** 2
     total, count = reduced(state.level.comm, [moves.sum(), len(moves)])
-    effect = math.sqrt(total / max(count, 1))
-    least = 1 if reliability.of_discretisation(posterior, noises) > 1 else 1 / (2 * ERROR_OF_ERROR)
-    return effect * (effect > least)
+    effect, telling = math.sqrt(total / max(count, 1)), 1 / (2 * ERROR_OF_ERROR)
+    if size > GROSS_ERROR and (left or effect > telling):
+        return [], [
+            f"the discretisation error is {size:.0f} times sigma, and its correction is at best "
+            f"good to {ERROR_OF_ERROR:.0%}. {_REFINE}."
+        ]
+    # What is left of an error above σ roughens the prior, and then hides in wider intervals.
+    if effect > (1 if size > 1 else telling):
+        return [
+            f"The discretisation error is {size:.2g} times sigma. It was corrected, which moved "
+            f"the result by {effect:.2g} standard deviations. {_REFINE} for a result that does not "
+            "lean on that correction."
+        ], []
+    return [], []
 
 
 def _held_by_bounds(run: Finished) -> list[str]:

@@ -12,11 +12,10 @@ import numpy as np
 from scipy import special
 from scipy.sparse.csgraph import connected_components
 
-from tgss_fem.bayes.goodness_of_fit import NoiseSummary
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.posterior import Posterior
-from tgss_fem.bayes.priors.matern import Matern
+from tgss_fem.bayes.priors.matern import Matern, MaternFamily
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
 from tgss_fem.diagnostics.wording import joined
 from tgss_fem.parallel import Array, reduced
@@ -28,8 +27,8 @@ _VAGUE = 0.5
 # A field whose data could determine fewer parameters than this has its prior chosen from next to
 # nothing. On random problems, its intervals then fail about half the time.
 _FEW_PARAMETERS = 5.0
-# Beyond this many σ, what the correction leaves of the discretisation error is over twice the noise.
-GROSS_ERROR = 10.0
+# The data hardly see a place where they leave this share of the prior's standard deviation.
+_UNSEEN = 0.8
 
 
 def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]:
@@ -145,10 +144,6 @@ def of_confounded_fields(posterior: Posterior) -> Iterator[str]:
     for a, b in permutations(range(len(fields)), 2):
         if a < b:
             more = _parameters(posterior, alone[a] + alone[b]) - max(counts[a], counts[b])
-            import os
-
-            if os.environ.get("DBG"):
-                print("   confounded", more / min(counts[a], counts[b]), counts)
             if more < _VAGUE * min(counts[a], counts[b]):
                 yield (
                     f"the data cannot tell the fields {fields[a].name} and {fields[b].name} apart, "
@@ -157,38 +152,55 @@ def of_confounded_fields(posterior: Posterior) -> Iterator[str]:
                 )
 
 
-def of_fields(posterior: Posterior) -> Iterator[str]:
-    """Fields that the data hardly see, or whose prior bears the marks of a local minimum."""
-    state, linear = posterior.state, posterior.linear
-    for number, field in enumerate(posterior.model.coordinates.fields):
-        prior, parameters = state.hyperparameters.priors[number], linear.field_parameters[number]
-        if not isinstance(prior, Matern):
-            continue
-        if parameters < _FEW_PARAMETERS and not field.sd:
-            # A field that is truly uniform has few parameters too, however good the data are.
-            variances = state.hyperparameters.variances * np.finfo(float).eps
-            variances[number] = max(
-                state.hyperparameters.variances[number], (_VAGUE * field.scale) ** 2
-            )
-            import os
+def of_unseen_fields(posterior: Posterior) -> Iterator[str]:
+    """Fields whose prior was chosen from a few parameters, and promises much where no sensor looks.
 
-            if os.environ.get("DBG"):
-                print("   few", parameters, _parameters(posterior, variances))
-            if (most := _parameters(posterior, variances)) < _FEW_PARAMETERS:
-                yield (
-                    f"the data determine only about {most:.1f} parameters of how {field.name} "
-                    "varies, so away from the sensors its intervals are those of a prior that is a "
-                    "guess. Add sensors or experiments elsewhere, or give the field an `sd`."
-                )
+    A field that is truly uniform has few parameters too. So the test is what would be known of one
+    that is vague beforehand.
+    """
+    state, linear = posterior.state, posterior.linear
+    for number, support in enumerate(state.level.supports):
+        field, parameters = support.field, linear.field_parameters[number]
+        if parameters >= _FEW_PARAMETERS or field.sd or field.sharp:
+            continue
+        priors, variances = (
+            list(state.hyperparameters.priors),
+            state.hyperparameters.variances.copy(),
+        )
+        priors[number], variances[number] = MaternFamily(support)(), (_VAGUE * field.scale) ** 2
+        chosen = replace(state.hyperparameters, priors=priors, variances=variances)
+        left = linear.problem.solver.regression(chosen).variances()
+        sds = state.level.prolonged(np.sqrt(np.maximum(left, 0)))[number]
+        grid = field.laplacian.grid
+        unseen = sds > np.maximum(
+            _UNSEEN * _VAGUE * field.scale, posterior.reaches[:, field.entries].mean(axis=0)
+        )
+        measure, whole = reduced(grid.comm, [grid.mass @ unseen, grid.mass.sum()])
+        if measure > _VAGUE**2 * whole:
+            yield (
+                f"the data determine only about {parameters:.0f} parameters of how {field.name} "
+                f"varies, and hardly see {measure / whole:.0%} of the domain. There its intervals "
+                "are those of a prior that is a guess. Add sensors or experiments elsewhere, or "
+                "give the field an `sd`."
+            )
+
+
+def of_local_minima(posterior: Posterior) -> Iterator[str]:
+    """A fit that takes over half of one instrument's degrees of freedom, with a field that changes
+    from cell to cell. A true field seldom needs that; one in a wrong valley of L does.
+    """
+    state, linear = posterior.state, posterior.linear
+    left = state.likelihood.instruments @ linear.residual_freedom
+    if np.all(2 * left > state.likelihood.instruments @ linear.problem.counts):
+        return
+    for field, prior in zip(
+        posterior.model.coordinates.fields, state.hyperparameters.priors, strict=True
+    ):
         grid = field.laplacian.grid
         cell = (reduced(grid.comm, grid.mass.sum()) / grid.count) ** (1 / field.laplacian.dimension)
-        import os
-
-        if os.environ.get("DBG"):
-            print("   local", prior.length / cell, parameters / linear.problem.counts.sum())
-
-
-def of_discretisation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> float:
-    """The largest discretisation error that the data hold, over the σ that was used."""
-    share = posterior.state.likelihood.error_share or 0.0
-    return share * max(each.mesh_error / each.used for each in noises)
+        if isinstance(prior, Matern) and prior.length < cell and not field.length:
+            yield (
+                f"to fit the data, {field.name} has to change from cell to cell. A local minimum "
+                "is a likely cause, above all with waves: try another `initial`, or fit a low "
+                "frequency first and start from its result. If that ends alike, refine the mesh."
+            )

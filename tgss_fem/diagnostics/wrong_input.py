@@ -20,8 +20,8 @@ from tgss_fem.physics.operator import DataLinearization
 # A fault is named if the data show it by this many standard deviations. That is far beyond chance,
 # as a true field need not look like a draw from its prior.
 _DEVIATIONS = 5.0
-# For the same reason, a fault that is not there may seem to explain this share of the fields' energy,
-# and of any pattern in the residual. It is the most that was seen on random problems.
+# For the same reason, a fault that is not there may seem to explain this share of the fields'
+# energy, and of any pattern in the residual. It is the most that was seen on random problems.
 _FEIGNED = 0.3
 
 

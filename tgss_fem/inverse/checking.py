@@ -4,9 +4,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.errors import InputError
 from tgss_fem.early_stopping.method import joined_space, own_space
-from tgss_fem.physics.scales import scales
+from tgss_fem.errors import InputError
 from tgss_fem.inverse.identity import entry_keys
 from tgss_fem.iteration.checking import DerivativeCheck, checked
 from tgss_fem.iteration.driver import check_vector
@@ -17,6 +16,7 @@ from tgss_fem.physics.builtin.problem import Problem
 from tgss_fem.physics.form.problem import FormProblem
 from tgss_fem.physics.operator import Channel, DataOperator
 from tgss_fem.physics.problems import AnyProblem, measured_model
+from tgss_fem.physics.scales import scales
 
 _SOLVER_TOLERANCE = 1e-12
 # How far a start at which the state is 0 is moved; any change well above rounding serves.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tgss_fem.bayes.posterior import Posterior, quantile
+from tgss_fem.bayes.priors.matern import Matern
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Vector
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
@@ -130,3 +131,20 @@ def by_component(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
         for key, each in found.items()
         for name, part in (each.components or {key: each}).items()
     }
+
+
+def prior_summary(posterior: Posterior, number: int) -> dict[str, Any]:
+    """What the data chose of one field's prior."""
+    field, chosen = posterior.model.coordinates.fields[number], posterior.state.hyperparameters
+    grid, prior = field.laplacian.grid, chosen.priors[number]
+    total, measure = reduced(
+        grid.comm, [grid.mass @ posterior.centre[field.entries], grid.mass.sum()]
+    )
+    found: dict[str, Any] = {
+        "background": math.exp(total / measure) if field.logarithmic else float(total / measure),
+        "parameters": float(posterior.linear.field_parameters[number]),
+    }
+    if isinstance(prior, Matern) and not field.sharp:
+        found |= {"logarithmic": field.logarithmic, "sd": math.sqrt(chosen.variances[number])}
+        found |= {"length": prior.length, "smoothness": prior.smoothness}
+    return found

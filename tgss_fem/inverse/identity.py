@@ -45,7 +45,7 @@ def digest(comm: Comm, values: Array | float | None, keys: Array) -> Digest:
 
 
 def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
-    """A digest of each part of the problem. docs/results.md lists the keys."""
+    """A digest of each part of the problem. docs/checkpoints.md lists the keys."""
     nodes, comm = model.nodes, model.nodes.comm
     parts: dict[str, Digest] = {
         "nodes": [float(nodes.count)],

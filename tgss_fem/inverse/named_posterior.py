@@ -56,8 +56,8 @@ class NamedPosterior:
         """The log posterior at these values, up to a constant, for one solve of each experiment.
 
         It is the density of the logarithms of positive unknowns, by the nonlinear model and at the
-        chosen hyperparameters. An unknown that is left out keeps its estimate. A vector's components
-        go by their own names, such as "b_0".
+        chosen hyperparameters. An unknown that is left out keeps its estimate. A vector's
+        components go by their own names, such as "b_0".
         """
         x, unknowns = self._posterior.centre.copy(), self._unknowns
         for name, value in values.items():

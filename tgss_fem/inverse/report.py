@@ -1,6 +1,5 @@
 """From a run's last iterate to its result."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from tgss_fem.bayes.posterior import Posterior
-from tgss_fem.bayes.priors.matern import Matern
 from tgss_fem.diagnostics import early_stopping
 from tgss_fem.diagnostics.notes import Finished, diagnosis
 from tgss_fem.errors import SolveError
 from tgss_fem.fem.assembly import compile_time
-from tgss_fem.inverse.estimates import Estimate, estimates, with_vectors
+from tgss_fem.inverse.estimates import Estimate, estimates, prior_summary, with_vectors
 from tgss_fem.inverse.fits import fits_of
 from tgss_fem.inverse.named_posterior import NamedPosterior
 from tgss_fem.inverse.result import Reconstruction
@@ -33,7 +31,7 @@ def reconstruction(run: Run) -> Reconstruction:
             try:
                 outcome = run.outcome()
                 if outcome.posterior is not None:
-                    _ = outcome.posterior.scales
+                    _ = outcome.posterior.reaches
             except SolveError as error:
                 outcome = Outcome(run.loop.result())
                 failures.append(f"A solve failed, so there are no intervals: {error}.")
@@ -124,20 +122,3 @@ def _estimates(
             prior |= prior_summary(posterior, number)
         found[block.name] = replace(found[block.name], prior=prior)
     return with_vectors(found, run.model.vectors(), at.values)
-
-
-def prior_summary(posterior: Posterior, number: int) -> dict[str, Any]:
-    """What the data chose of one field's prior."""
-    field, chosen = posterior.model.coordinates.fields[number], posterior.state.hyperparameters
-    grid, prior = field.laplacian.grid, chosen.priors[number]
-    total, measure = reduced(
-        grid.comm, [grid.mass @ posterior.centre[field.entries], grid.mass.sum()]
-    )
-    found: dict[str, Any] = {
-        "background": math.exp(total / measure) if field.logarithmic else float(total / measure),
-        "parameters": float(posterior.linear.field_parameters[number]),
-    }
-    if isinstance(prior, Matern) and not field.sharp:
-        found |= {"logarithmic": field.logarithmic, "sd": math.sqrt(chosen.variances[number])}
-        found |= {"length": prior.length, "smoothness": prior.smoothness}
-    return found

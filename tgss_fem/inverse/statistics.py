@@ -17,7 +17,7 @@ from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.solver import LinearSolver
-from tgss_fem.linalg.system import Matrix
+from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.finer import coarse_error
 from tgss_fem.physics.model import Model
@@ -26,26 +26,29 @@ from tgss_fem.physics.scales import root_mean_square
 from tgss_fem.unknowns.shapes import FieldBlock
 
 
+def field_of(block: FieldBlock, entries: slice, laplacian: System, scale: float) -> Field:
+    sd = block.sd
+    if sd and block.logarithmic and block.initial is not None:
+        sd /= root_mean_square(block, block.initial)
+    return Field(
+        name=block.name,
+        entries=entries,
+        laplacian=laplacian,
+        keys=block.support.distinct_keys,
+        scale=scale,
+        length=block.smoothing_length or None,
+        sd=sd,
+        logarithmic=block.logarithmic,
+        sharp=block.prior == "sharp",
+    )
+
+
 def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
-    fields = []
-    for block in model.unknowns:
-        if isinstance(block, FieldBlock):
-            sd = block.sd
-            if sd and block.logarithmic and block.initial is not None:
-                sd /= root_mean_square(block, block.initial)
-            field = Field(
-                name=block.name,
-                entries=model.unknowns.entries[block.name],
-                laplacian=model.laplacian(block),
-                keys=block.support.distinct_keys,
-                scale=scales[block.name],
-                length=block.smoothing_length or None,
-                sd=sd,
-                logarithmic=block.logarithmic,
-                sharp=block.prior == "sharp",
-            )
-            fields.append(field)
-    return fields
+    return [
+        field_of(each, model.unknowns.entries[each.name], model.laplacian(each), scales[each.name])
+        for each in model.unknowns
+        if isinstance(each, FieldBlock)
+    ]
 
 
 def bayesian_model(

@@ -28,8 +28,8 @@ _OVERSAMPLING = 1.7
 FIRST_RANK = 48
 # Up to this rank, dense algebra costs no more than setting up a sparse system.
 _CHEAP_RANK = 300
-# The largest dense block, of a low rank or within sparse factors, which takes a second to factorise;
-# and the most entries of G, of which a few copies of 640 MB are held.
+# The largest dense block, of a low rank or within sparse factors, which takes a second to
+# factorise; and the most entries of G, of which a few copies of 640 MB are held.
 _LARGEST_BLOCK, _MOST_ENTRIES = 2_500, 80_000_000
 
 

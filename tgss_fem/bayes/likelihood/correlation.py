@@ -4,9 +4,10 @@ Two readings at the distance d have the covariance
 
     variance · (1 − nugget) · exp(−(d/length)^power),
 
-which is fitted to the residuals' correlogram, as in geostatistics. Maximum likelihood would be ruled
-by the finest scales, where blurred noise has next to no power and the kernel's form is a guess. What
-limits an inversion is the power at the coarse scales, and that is the correlogram's integral.
+which is fitted to the residuals' correlogram, as in geostatistics. Maximum likelihood would be
+ruled by the finest scales, where blurred noise has next to no power and the kernel's form is a
+guess. What limits an inversion is the power at the coarse scales, and that is the correlogram's
+integral.
 """
 
 import math

@@ -111,6 +111,11 @@ class Readings:
         return self.neighbours.comm
 
     @cached_property
+    def typical_sigma(self) -> float:
+        """The root mean square of σ."""
+        return math.sqrt(reduced(self.comm, self.sigmas @ self.sigmas) / self.neighbours.count)
+
+    @cached_property
     def distinct(self) -> Array:
         """The places of each sensor's first reading."""
         return np.arange(len(self.values)) if self.sensors is None else np.unique(self.sensors)

@@ -1,7 +1,8 @@
 """Checkpoints: a run's snapshot in a zip archive of .npy arrays, for any number of ranks.
 
 Entries are stored with keys that do not depend on the partition, in pieces of bounded size, so no
-rank ever holds a whole field. The archive's CRCs expose damage. docs/results.md gives the layout.
+rank ever holds a whole field. The archive's CRCs expose damage. docs/checkpoints.md gives the
+layout.
 """
 
 import io

@@ -5,9 +5,9 @@ from typing import Any
 
 from tgss_fem.errors import InputError
 from tgss_fem.inverse.view import RunView
-from tgss_fem.io.checkpoints.migration import from_format_1
+from tgss_fem.io.checkpoints.migration import from_format_1, from_format_2
 
-FORMAT = 2
+FORMAT = 3
 REMEDY = "run without --resume to start again"
 # Sums over the mesh differ by rounding from one partition to another.
 _ROUNDING = 1e-10
@@ -33,7 +33,7 @@ def of_run(run: RunView) -> dict[str, Any]:
 
 def checked(header: dict[str, Any], run: RunView, remedy: str = REMEDY) -> dict[str, Any]:
     """The header in today's format. Raises InputError unless it is that of this very run."""
-    if header.get("format") not in (1, FORMAT):
+    if header.get("format") not in range(1, FORMAT + 1):
         raise InputError(
             f"has format {header.get('format')!r}, and this version reads formats 1 to {FORMAT}; "
             f"upgrade tgss-fem, or {remedy}"
@@ -47,6 +47,8 @@ def checked(header: dict[str, Any], run: RunView, remedy: str = REMEDY) -> dict[
     if first:
         _check_fingerprint(header["problem"], run.first_fingerprint(), remedy)
         header = from_format_1(header) | {"fingerprint": run.fingerprint}
+    if header["format"] == 2:
+        header = from_format_2(header)
     # Another method has other priors too, so it is the better message.
     _check_settings(header["settings"], run.settings, remedy)
     _check_fingerprint(header["fingerprint"], run.fingerprint, remedy)

@@ -1,4 +1,4 @@
-"""Headers of earlier formats in today's. The arrays in the archive stay as they are."""
+"""Headers of each earlier format in the next. The arrays in the archive stay as they are."""
 
 from typing import Any
 
@@ -33,3 +33,11 @@ def from_format_1(header: dict[str, Any]) -> dict[str, Any]:
             )
         pieces.append({"layout": space, "arrays": files})
     return {"format": 2, "settings": header["settings"], "numbers": numbers, "pieces": pieces}
+
+
+def from_format_2(header: dict[str, Any]) -> dict[str, Any]:
+    """A fit with a prior begins anew from the stored iterate, even if it had ended there."""
+    numbers = header["numbers"]
+    if "posterior_progress" in numbers:
+        numbers = {"history": numbers["history"], "stop_reason": None, "failure": None, "fit": None}
+    return header | {"format": 3, "numbers": numbers}

@@ -103,7 +103,7 @@ def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | No
     if frame is None:
         # Failed points may all be written at the origin.
         if np.bincount(point, ~np.isnan(samples.values)).max() > 1:
-            fitted = "every row is fitted, unless frame in data picks one or the mean"
+            fitted = "they count as repeated readings, unless frame in data picks one or the mean"
             notes.append(f"{occurs}; {fitted}")
         return replace(samples, notes=notes)
     if frame == "mean":

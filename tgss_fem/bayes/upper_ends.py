@@ -1,0 +1,72 @@
+"""The upper ends of a positive field on which the data depend linearly, as they do on a source.
+
+Where such a field is near 0, the data hardly feel its logarithm, and Laplace's method leaves it as
+wide as the prior. Yet they plainly rule out large values. For a rise δ of the logarithm, the secant
+(e^δ − 1)/δ takes the place of the tangent in J, and δ is iterated to the end of its own interval.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from tgss_fem.bayes.laplace.linear import LinearPosterior
+from tgss_fem.bayes.linearisation import linearised
+from tgss_fem.bayes.model import Model
+from tgss_fem.bayes.score_test import exact_response
+from tgss_fem.bayes.state import State
+from tgss_fem.bayes.tolerances import NEGLIGIBLE
+from tgss_fem.errors import SolveError
+from tgss_fem.parallel import Array
+
+# The tangent serves until an interval reaches this far, a factor of 20. From there, four damped
+# Newton steps bring each end to within a few percent of its limit.
+_WIDE, _STEPS = 3.0, 4
+
+
+def narrowing(
+    model: Model, state: State, reaches: Array, reaches_of: Callable[[LinearPosterior], Array]
+) -> Array:
+    """The factor on each upper reach, laid out like x. It is 1 for all other unknowns.
+
+    Args:
+        reaches: Those of Laplace's method.
+        reaches_of: Gives them for another linear posterior.
+    """
+    comm, fields = state.level.comm, model.coordinates.fields
+    chosen = np.zeros(len(reaches), dtype=bool)
+    for field in fields:
+        wide = field.logarithmic and comm.allreduce(np.sum(reaches[field.entries] > _WIDE))
+        chosen[field.entries] = wide and _is_linear(model, state, field.entries)
+    if not comm.allreduce(chosen.sum()):
+        return np.ones(len(reaches))
+    chosen &= reaches > 0
+    rises = np.minimum(reaches[chosen], _WIDE)
+    for _ in range(_STEPS):
+        weights = np.ones(len(reaches))
+        weights[chosen] = special.exprel(rises)
+        own = [weights[field.entries] for field in fields]
+        problem = linearised(model, replace(state, linear=None), weights=own)
+        found = reaches_of(LinearPosterior(problem, state.hyperparameters))[chosen]
+        # A reach falls about as the root of its weight.
+        rises *= (found / rises) ** (1 / (1 + rises / 2))
+    factors = np.ones(len(reaches))
+    factors[chosen] = np.minimum(rises / reaches[chosen], 1)
+    return factors
+
+
+def _is_linear(model: Model, state: State, entries: slice) -> bool:
+    """Whether the data follow F′ while the field grows tenfold."""
+    equation, rise = model.equation, np.zeros(len(model.coordinates.start))
+    rise[entries] = 1
+    expected = (1 / NEGLIGIBLE - 1) * exact_response(model, state, rise)
+    x = equation.domain.vector(state.point.z.array_r - np.log(NEGLIGIBLE) * rise)
+    try:
+        change = equation.operator.linearize(x).value - state.point.linearization.value
+    except SolveError:
+        return False
+    error, size = (
+        state.likelihood.covariance.squares(v).sum() for v in (change.array_r - expected, expected)
+    )
+    return bool(error < NEGLIGIBLE**4 * size)
