@@ -1,9 +1,11 @@
-"""−Δu + cu = power·f on the unit interval or square by SciPy, as an operator with `responses`.
+"""−Δu + cu = power·f on the unit interval or square by SciPy, as an `Assembled` operator.
 
 Every rank solves the whole equation and keeps its share, so nothing here needs DOLFINx. The
-unknowns are log c, or log c in halves of the domain, and perhaps the power.
+unknowns are log c and perhaps the power.
 """
 
+import json
+from itertools import islice
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -12,20 +14,37 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from tgss_fem.posterior.noise import Sigma
-from tgss_fem.posterior.step import PosteriorStep
 
-from tgss_fem.bayes.forward import Field, Response, Scalars
+from tgss_fem.bayes.coordinates import Coordinates
+from tgss_fem.bayes.fit import fit
+from tgss_fem.bayes.forward import Blocks, Field, Scalars
+from tgss_fem.bayes.likelihood.gaussian import Likelihood
+from tgss_fem.bayes.likelihood.readings import Readings, Sigma
+from tgss_fem.bayes.model import Model
+from tgss_fem.bayes.posterior import Posterior
+from tgss_fem.bayes.state import Phase
+from tgss_fem.bayes.step import FitStep
 from tgss_fem.iteration.equation import Equation
+from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.garbage import lasting_comm
 from tgss_fem.linalg.grids import Grid
+from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.sparse import Sparse, vector
 from tgss_fem.linalg.system import Matrix, System
 
 
 def bump(points):
     return np.log(20 + 30 * np.exp(-np.sum((points - 0.4) ** 2, axis=1) / 0.03))
+
+
+def inclusion(points):
+    return np.log(20 + 60 * (np.linalg.norm(points - 0.43, axis=1) < 0.22))
+
+
+def layers(points):
+    depths = points @ [1, 0.2][: points.shape[1]]
+    return np.log([20.0, 70.0, 35.0])[np.digitize(depths, [0.33, 0.71])]
 
 
 class Box:
@@ -108,15 +127,45 @@ class Box:
     def start(self, level=3.0):
         return np.append(np.full(len(self.own), level), [1.0] * self.extra)
 
-    def step(self, sigma=Sigma.STATED, level=3.0, **prior):
-        count, some = len(self.own), np.ones(int(self.has_power))
-        field = Field("c", slice(0, count), self.system, self.own, 1.0, **prior)
-        scalars = Scalars(count + np.arange(self.extra), some, 0.3 * some, some)
-        sigmas = [sigma] * len(self.sources)
-        return PosteriorStep(self.comm, [field], scalars, self.start(level), sigmas)
+    def field(self, **prior):
+        return Field("c", slice(0, len(self.own)), self.system, self.own, 1.0, **prior)
 
-    def error(self, point, truth=bump):
-        difference = self.whole(point.z.array_r) - truth(self.points)
+    def step(self, equation, sigma=Sigma.STATED, level=3.0, power_sd=0.3, error=None, **keys):
+        """`keys` are those of the field and of the readings."""
+        of_field = {k: keys.pop(k) for k in ("length", "sd", "sharp") if k in keys}
+        some, count = np.ones(int(self.has_power)), len(self.rows)
+        scalars = Scalars(len(self.own) + np.arange(self.extra), some, power_sd * some, some)
+        coordinates = Coordinates(self.comm, [self.field(**of_field)], scalars, self.start(level))
+        near = Neighbours(self.comm, self.places[self.rows], self.rows.astype(np.uint64))
+        readings = [
+            Readings.examined(
+                own := slice(i * count, (i + 1) * count),
+                equation.data.array_r[own].copy(),
+                np.full(count, stated),
+                near,
+                sigma,
+                True,
+                **{"instrument": i} | keys,
+            )
+            for i, stated in enumerate(self.sigmas)
+        ]
+        self.solves = []
+        model = Model(equation, coordinates, error, self.solves.append)
+        start = equation.evaluate(equation.domain.vector(self.start(level)))
+        return FitStep(model, Likelihood.of(readings), start)
+
+    def states_of_fit(self, equation, **options):
+        """The model, and every state from the first to the last."""
+        step = self.step(equation, **options)
+        return step.model, [step.state, *islice(fit(step.model, step.state), 200)]
+
+    def solved(self, equation, **options):
+        model, states = self.states_of_fit(equation, **options)
+        assert states[-1].phase is Phase.AT_MODE
+        return Posterior(model, states[-1])
+
+    def error(self, posterior, truth=bump):
+        difference = self.whole(posterior.centre) - truth(self.points)
         return float(np.sqrt(self.mass @ difference**2))
 
 
@@ -127,11 +176,19 @@ class Linearization:
         self._values = [(box.observer @ u)[box.rows] for u in self._states]
         self.value = vector(box.comm, np.concatenate(self._values))
 
-    def responses(self):
+    def derivative(self, h):
+        box = self._box
+        change, more = box.whole(h.array_r), box.comm.bcast(h.array_r[-1] if box.extra else 0.0)
+        states = [
+            more / self._power * u - self._solve(self._reaction * change * u) for u in self._states
+        ]
+        return vector(box.comm, np.concatenate([(box.observer @ u)[box.rows] for u in states]))
+
+    def blocks(self):
         box = self._box
         matrix = Matrix(box.system, self._reaction[box.own])
         return [
-            Response(
+            Blocks(
                 matrix,
                 lambda load, _: self._solve(box.whole(load))[box.own],
                 [box.mat(sparse.diags(self._reaction * u), box.own)],
@@ -139,7 +196,6 @@ class Linearization:
                 box.sensors,
                 values[None][: int(box.has_power)] / self._power,
                 box.places[box.rows],
-                box.rows,
             )
             for u, values in zip(self._states, self._values, strict=True)
         ]
@@ -155,11 +211,16 @@ class Plain:
         return SimpleNamespace(norm=self._codomain.norm(self._codomain.vector(residual)))
 
 
-def run(equation, step, x, limit=40):
-    """Step until there is none to take, or the limit is reached; returns the last point."""
-    point = equation.evaluate(equation.domain.vector(x))
+def run(step, limit=60):
+    """Step until there is none to take, or the limit is reached; returns the last x."""
     for _ in range(limit):
-        if (following := step.advance(equation, point)) is None:
+        if step.advance(step.model.equation, step.state.point) is None:
             break
-        point = equation.evaluate(following)
-    return point
+    return step.state.point.z.array_r
+
+
+def saved(step):
+    """Its snapshot, as it comes back from a checkpoint."""
+    step.save(snapshot := Snapshot(domain={"z": step.state.point.z.array_r.copy()}))
+    snapshot.numbers = json.loads(json.dumps(snapshot.numbers))
+    return snapshot

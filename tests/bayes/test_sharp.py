@@ -1,34 +1,23 @@
 """The sharp prior, against dense algebra and against total variation at its best weight."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from posterior_cases import Box, run
+from posterior_cases import Box, inclusion, layers
 from scipy import sparse
-from sharp_cases import field_of, in_second_stage, inclusion, layers, sharp_step
-from support import ROOT, fields, invert, python, simulated, summary
-from tgss_fem.posterior.noise import Sigma
+from support import fields, invert, simulated, summary
 
 from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.bayes.priors.edges import Edges
 from tgss_fem.bayes.priors.sharp import Sharp
-from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.linalg.system import System
 
 
-def solved(box, equation, **options):
-    step, x = in_second_stage(box, equation, **options)
-    point = run(equation, step, x)
-    assert step.settled
-    return step, point
-
-
-def prior_of(box, field, guide, nodes=10**6):
+def prior_of(box, field, iterate, nodes=10**6):
     support = Level(box.comm, [field], nodes).supports[0]
-    return Sharp(support, Edges(field.laplacian, field.keys), guide)
+    return Sharp(support, Edges(field.laplacian, field.keys), iterate)
 
 
 def dense(mat):
@@ -66,14 +55,14 @@ def test_edges_give_back_the_laplacian_and_the_slope_of_a_plane():
 def test_couplings_of_the_wrong_sign_leave_the_precision_definite():
     box = Box(4)
     twice = box.stiffness @ box.stiffness
-    field = replace(field_of(box), laplacian=System(box.system.grid, box.mat(twice, box.own), 2))
+    field = replace(box.field(), laplacian=System(box.system.grid, box.mat(twice, box.own), 2))
     assert np.linalg.eigvalsh(dense(prior_of(box, field, inclusion(box.points)).precision))[0] > 0
 
 
 @pytest.mark.parametrize(("cells", "nodes"), [(5, 36), (20, 100)])
 def test_the_prior_is_consistent_on_the_mesh_and_on_a_grid(cells, nodes):
     box = Box(cells)
-    prior = prior_of(box, field_of(box), inclusion(box.points), nodes)
+    prior = prior_of(box, box.field(), inclusion(box.points), nodes)
     precision = dense(prior.precision)
     identity, root = np.eye(len(precision)), np.linalg.cholesky(precision)
     assert (len(precision) < len(box.mass)) == (cells == 20)
@@ -84,14 +73,16 @@ def test_the_prior_is_consistent_on_the_mesh_and_on_a_grid(cells, nodes):
     assert_allclose(whitened.T @ whitened / 2000, identity, atol=0.13)
 
 
-def test_the_prior_has_no_units_and_frees_the_guides_jump():
+def test_the_prior_has_no_units_and_frees_the_iterates_jump():
     box = Box(10)
-    field, guide, grid = field_of(box), inclusion(box.points), box.system.grid
+    field, iterate, grid = box.field(), inclusion(box.points), box.system.grid
     wide = replace(grid, positions=1e3 * grid.positions, mass=1e6 * grid.mass)
     other = replace(field, laplacian=replace(box.system, grid=wide))
-    prior = prior_of(box, field, guide)
-    assert_allclose(dense(prior_of(box, other, 7 - 1e-4 * guide).precision), dense(prior.precision))
-    pair = np.array([guide, inclusion(1 - box.points)]) - box.mass @ guide
+    prior = prior_of(box, field, iterate)
+    assert_allclose(
+        dense(prior_of(box, other, 7 - 1e-4 * iterate).precision), dense(prior.precision)
+    )
+    pair = np.array([iterate, inclusion(1 - box.points)]) - box.mass @ iterate
     own, moved = np.diag(prior.energy(pair))
     assert own == pytest.approx(prior.spread, rel=0.01)
     assert moved > 100 * own
@@ -107,84 +98,50 @@ def test_the_prior_has_no_units_and_frees_the_guides_jump():
 def test_the_error_is_near_that_of_total_variation_at_its_best(options, truth):
     box = Box(**options)
     equation = box.equation(truth, noise=0.005)
-    error = box.error(solved(box, equation)[1], truth)
+    error = box.error(box.solved(equation, sharp=True), truth)
     assert error < 1.2 * min(total_variation_errors(box, equation, truth))
-    assert error < 0.9 * box.error(run(equation, box.step(), box.start()), truth)
+    assert error < 0.9 * box.error(box.solved(equation), truth)
 
 
 def test_a_wrong_sigma_is_corrected():
     box = Box(16, sensors=150)
-    expected = box.error(solved(box, box.equation(inclusion))[1], inclusion)
-    step, point = solved(box, box.equation(inclusion, stated=0.2))
-    assert step.noise_factors == pytest.approx(5, rel=0.15)
-    assert box.error(point, inclusion) < 1.2 * expected
+    expected = box.error(box.solved(box.equation(inclusion), sharp=True), inclusion)
+    found = box.solved(box.equation(inclusion, stated=0.2), sharp=True)
+    assert found.state.hyperparameters.noises**0.5 == pytest.approx(5, rel=0.15)
+    assert box.error(found, inclusion) < 1.2 * expected
 
 
 def test_noise_makes_no_inclusion():
     box = Box(sensors=100)
     equation = box.equation(lambda points: np.full(len(points), 3.3))
-    assert_allclose(solved(box, equation)[1].z.array_r, 3.3, atol=0.05)
+    assert_allclose(box.solved(equation, sharp=True).centre, 3.3, atol=0.05)
 
 
 def test_data_that_the_start_fits_exactly_leave_it():
     box = Box()
     equation = box.equation()
     equation.data.array_w[:] = box.observer @ box.states(box.start())[1][0]
-    assert_allclose(solved(box, equation)[1].z.array_r, box.start())
+    assert_allclose(box.solved(equation, sharp=True).centre, box.start())
 
 
-def test_bounds_hold_and_there_are_no_intervals():
+def test_bounds_hold_and_only_the_constant_has_an_interval():
     box = Box(16, sensors=100, power=True)
     equation = box.equation(inclusion, noise=0.005, power=1.2, upper=np.log(80))
-    step, point = solved(box, equation)
-    assert point.z.array_r.max() <= np.log(80)
-    assert point.z.array_r[-1] == pytest.approx(1.2, rel=0.1)
-    assert np.isnan(step.summary(equation, point).fields[0].sd).all()
+    found, smooth = box.solved(equation, sharp=True), box.solved(equation)
+    assert found.centre.max() <= np.log(80)
+    assert np.isnan(found.reaches[:, :-1]).all()
+    assert found.centre[-1] == pytest.approx(smooth.centre[-1])
+    assert np.all(found.reaches[:, -1] >= 0.99 * smooth.reaches[:, -1])
 
 
-def test_the_first_stage_is_the_smooth_step():
-    box = Box()
-    equation = box.equation()
-    expected = run(equation, box.step(), box.start()).z.array_r
-    assert_allclose(in_second_stage(box, equation)[1], expected, rtol=1e-12)
-
-
-def test_jumps_that_wild_values_made_go_when_those_are_dropped():
+def test_wild_values_make_no_jumps():
     box = Box(16, sensors=150)
     equation = box.equation(inclusion, noise=0.005)
-    wild = np.arange(150) < 2
-    equation.data.array_w[:] = equation.data.array_r + 25 * box.sigmas * wild
-    step, point = solved(box, equation, sigma=Sigma.FIXED)
-    step.reweigh(1.0 - wild)
-    assert (
-        box.error(run(equation, step, point.z.array_r), inclusion) < box.error(point, inclusion) / 2
-    )
-
-
-def test_a_run_resumes_at_any_stage():
-    box = Box(10, sensors=30, power=True)
-    equation, step = box.equation(inclusion), sharp_step(box)
-    stages, x = [], box.start()
-    while not step.settled or step.next_stage():
-        x = run(equation, step, x, 1).z.array_r.copy()
-        step.save(snapshot := Snapshot())
-        snapshot.numbers = json.loads(json.dumps(snapshot.numbers))
-        stages.append((snapshot, x))
-    for snapshot, earlier in stages[1:-1:4]:
-        (resumed := sharp_step(box)).load(snapshot, equation.domain)
-        found = run(equation, resumed, earlier).z.array_r
-        if resumed.next_stage():
-            found = run(equation, resumed, found).z.array_r
-        assert_allclose(found, x, atol=1e-8)
-
-
-@pytest.mark.slow
-def test_one_and_three_ranks_agree():
-    runs = [python(ROOT / "tests/mpi_cases/sharp.py", ranks=ranks) for ranks in (1, 3)]
-    assert [each.returncode for each in runs] == [0, 0], runs[-1].stderr
-    one, three = (json.loads(each.stdout) for each in runs)
-    assert one[-1] is True
-    assert_allclose(three, one, atol=1e-5)
+    clean = box.error(box.solved(equation, sharp=True), inclusion)
+    equation.data.array_w[:] = equation.data.array_r + 25 * box.sigmas * (np.arange(150) < 2)
+    found = box.solved(equation, sharp=True)
+    assert np.flatnonzero(found.state.likelihood.covariance.outliers).tolist() == [0, 1]
+    assert box.error(found, inclusion) < 1.3 * clean
 
 
 def test_from_a_problem_file_with_a_constant_an_outlier_and_a_restart(tmp_path, monkeypatch):

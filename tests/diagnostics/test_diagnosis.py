@@ -213,7 +213,7 @@ def test_a_result_outlives_a_failure_of_its_intervals(image, monkeypatch):
     def failing(*arguments):
         raise SolveError("a matrix is singular")
 
-    monkeypatch.setattr("tgss_fem.posterior.step.summarise", failing)
+    monkeypatch.setattr("tgss_fem.inverse.run.Posterior", failing)
     result = invert(plate(image + NOISE, cells=10, sigma=5 * SIGMA), Settings(max_iterations=2))
     assert result.unknowns["c"].low is None and "no intervals" in said(result)
     assert result.relative_error < result.history[0].relative_error

@@ -21,8 +21,6 @@ from mpi_cases.specimens import (
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
-from tgss_fem.inverse.diagnosis.fields import maybe_outer
-from tgss_fem.posterior.weighted import Weighted
 
 from tgss_fem import (
     Boundary,
@@ -35,8 +33,9 @@ from tgss_fem import (
     forward,
     invert,
 )
-from tgss_fem.bayes.jacobians.assembled import Jacobian
+from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.jacobians.levels import Level
+from tgss_fem.diagnostics.features import maybe_outer
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.run import Run
 from tgss_fem.inverse.statistics import fields_of
@@ -343,13 +342,14 @@ def test_experiments_share_the_solves_for_the_sensors_that_they_share():
         for source, own in (("x", points[1:]), ("y", points[:-1]))
     ]
     run = Run(Problem(mesh, experiments, lower=0.0), Settings())
-    data = Weighted(run.fitting.equation, run.fitting.start, 1.0, 0.0)
-    level = Level(mesh.comm, fields_of(run.model, {"c": 1.0}), 1000)
-    responses = level.coarsened(data.responses, data.weights, [None])
-    shared, changes = Jacobian(level, responses), np.sin(np.arange(level.width))[None]
+    level, solves = Level(mesh.comm, fields_of(run.model, {"c": 1.0}), 1000), []
+    whitenings = run.method.step.state.likelihood.covariance.whitenings
+    blocks = level.coarsened(run.fitting.at_start.blocks(), whitenings, [None])
+    shared, plain = (AssembledJacobian(level, blocks, count) for count in (solves.append, int))
     shared.expect(100)
-    assert_allclose(shared.apply(changes), Jacobian(level, responses).apply(changes), atol=1e-12)
-    assert shared.solves == len(points)
+    changes = np.sin(np.arange(level.width))[None]
+    assert_allclose(shared.apply(changes), plain.apply(changes), atol=1e-12)
+    assert sum(solves) == len(points)
 
 
 @pytest.mark.parametrize("cell", DIMENSIONS)

@@ -69,7 +69,9 @@ def approach(model: Model, state: State) -> State:
     start to fit the noise.
     """
     problem = linearised(model, state)
-    best = Objective.near(problem, state.hyperparameters, _from_afar(state)).minimised()
+    best = Objective.near(problem, state.hyperparameters, _from_afar(state))
+    # J is about to change, so a factorisation for each trial of the variances would be wasted.
+    best = best.minimised() if best.cheap else best.minimised(updates=1)
     return _step(model, state, best, Phase.SELECT)
 
 
@@ -101,19 +103,18 @@ def select(model: Model, state: State) -> State:
 
 
 def converge(model: Model, state: State) -> State:
-    """One step near the mode. The best variances move with J, and J moves with them. So that this
-    cannot cycle, their trust region halves whenever their change reverses.
+    """One step near the mode. The best variances and scalars move with J, and J moves with them,
+    which the step does not foresee. So both are damped.
     """
-    hyperprior, radius = Hyperprior.of(state), state.variance_radius
-    logs = hyperprior.logs(state.hyperparameters)
-    hyperprior = hyperprior.within(logs - radius, logs + radius)
+    hyperprior = Hyperprior.of(state)
+    logs, before = hyperprior.logs(state.hyperparameters), state.position.scalars
+    hyperprior = hyperprior.within(*state.of_variances.around(logs))
     best = Objective.near(linearised(model, state), state.hyperparameters, hyperprior)
     best = best.minimised(finish=True)
-    change = hyperprior.logs(_next_hyperparameters(best)) - logs
-    if state.variance_change is not None and change @ state.variance_change < 0:
-        radius = float(np.abs(change).max()) / 2
-    state = replace(state, variance_change=change, variance_radius=radius)
-    return _step(model, state, best, Phase.REVISE)
+    of_variances = state.of_variances.after(hyperprior.logs(_next_hyperparameters(best)) - logs)
+    state = _step(model, replace(state, of_variances=of_variances), best, Phase.REVISE)
+    change = (state.position.scalars - before)[model.outer] / model.outer_scales
+    return replace(state, of_scalars=state.of_scalars.after(change)) if change.any() else state
 
 
 def revise(model: Model, state: State) -> State:
@@ -152,8 +153,8 @@ def profile(model: Model, state: State) -> State:
     if model.edges:
         # A sharp prior has no marginal likelihood, so the constants stay as the smooth one has
         # them.
-        covariance = Posterior(model, state).covariance_of_constants()
-        return _begin_sharpening(replace(state, constants_covariance=covariance))
+        covariance, tails = Posterior(model, state).as_gaussian()
+        return _begin_sharpening(replace(state, constants_covariance=covariance, tails=tails))
     return state.entering(Phase.AT_MODE)
 
 

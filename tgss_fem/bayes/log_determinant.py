@@ -31,7 +31,7 @@ def slope(model: Model, state: State) -> Array:
     posterior, coordinates, outer = state.linear, model.coordinates, state.outer(model)
     assert posterior is not None
     result, inner = np.zeros(len(coordinates.sds)), np.ones(len(coordinates.sds), dtype=bool)
-    inner[outer], units = False, (coordinates.sds / coordinates.scales)[outer]
+    inner[outer], units = False, 1 / model.outer_scales[: len(outer)]
     covariance = posterior.covariance
     variances, axes = np.linalg.eigh(covariance[np.ix_(outer, outer)] * np.outer(units, units))
     for variance, axis in list(zip(variances, axes.T, strict=True))[-_DIRECTIONS:]:

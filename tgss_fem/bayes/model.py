@@ -42,6 +42,11 @@ class Model:
         return wanted[self.coordinates.sds[wanted] > 0]
 
     @cached_property
+    def outer_scales(self) -> Array:
+        """A change of each of those that would be large."""
+        return self.coordinates.scales[self.outer] / self.coordinates.sds[self.outer]
+
+    @cached_property
     def edges(self) -> dict[int, Edges]:
         """Those of each sharp field's mesh, by the field's number."""
         fields = enumerate(self.coordinates.fields)

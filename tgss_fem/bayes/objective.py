@@ -81,13 +81,15 @@ class Objective:
         posterior, logs = self.posterior, self.logs + share * self.change
         return _moved(posterior.problem, self.hyperprior, posterior.hyperparameters, logs)
 
-    def minimised(self, rival: float = math.inf, finish: bool = False) -> "Objective":
+    def minimised(
+        self, rival: float = math.inf, finish: bool = False, updates: int = _UPDATES
+    ) -> "Objective":
         """After updates until the variances settle, or clearly cannot get L below a rival's.
 
         With the sparse solver, the last update is left to the next step unless this is to `finish`.
         """
         best, share = self, 1.0
-        for _ in range(_UPDATES):
+        for _ in range(updates):
             done = best.settled or (
                 not (finish or best.cheap) and best.changes_by_less_than(_TRUSTED_FACTOR)
             )

@@ -160,13 +160,12 @@ class Posterior:
         inner = sum(part.weight * part.covariance[own, own] for part in self._parts)
         return inner * np.outer(sds, sds) + directions.T @ directions
 
-    def covariance_of_constants(self) -> Array:
-        """In the coordinates b, that of a Gaussian with the same intervals."""
-        sds, widening = (
-            self.model.coordinates.scalars.sd,
-            quantile(self.freedom) / quantile(math.inf),
-        )
-        return widening**2 * self.scalar_scales / np.outer(sds, sds)
+    def as_gaussian(self) -> tuple[Array, Array]:
+        """The covariance of the constants in the coordinates b, and the tails, with which a
+        Gaussian would give the same intervals.
+        """
+        sds, factor = self.model.coordinates.scalars.sd, quantile(self.freedom) / quantile(math.inf)
+        return factor**2 * self.scalar_scales / np.outer(sds, sds), factor * self.tails
 
     @cached_property
     def scales(self) -> Array:

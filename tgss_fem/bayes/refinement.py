@@ -34,7 +34,7 @@ def spared(model: Model, state: State, best: Objective) -> tuple[State, Objectiv
         if revised := revision.with_correlation(state, residual, at_mode=False):
             return revised.entering(Phase.APPROACH), None
     leap = needed.nodes != resolution.nodes or needed.rank is None
-    if leap and best.cheap and not resolution.is_outgrown(posterior):
+    if leap and not (best.cheap and resolution.is_outgrown(posterior)):
         if (found := best_shapes(best)) is not best:
             state = replace(state.with_linear(found.posterior), curved=False)
         return replace(state, selected_at=found.posterior.parameters), found

@@ -41,6 +41,22 @@ class Phase(StrEnum):
     STUCK = "stuck"
 
 
+@dataclass(frozen=True)
+class Damping:
+    """A trust region that halves whenever a change reverses, so that an iteration cannot cycle."""
+
+    change: Sequence[float] = ()
+    radius: float | None = None
+
+    def around(self, values: Array, units: Array | float = 1.0) -> Limits:
+        room = (math.inf if self.radius is None else self.radius) * units
+        return values - room, values + room
+
+    def after(self, change: Array) -> "Damping":
+        reverses = len(self.change) and change @ self.change < 0
+        return Damping(change.tolist(), np.abs(change).max() / 2 if reverses else self.radius)
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """Attributes:
@@ -48,8 +64,8 @@ class State:
     position: The unknowns on the `level`. Unlike the point, it may lie beyond a bound.
     radius: The largest change of any unknown in the next step, in units of its scale.
     curved: The last step was straight in the fields' exponentials.
-    variance_change: That of the log variances in the last step of `CONVERGE`.
-    variance_radius: The largest such change in the next.
+    of_variances, of_scalars: How far `CONVERGE` may change the log variances, and the outer
+        scalars in units of their scales.
     selected_at: The effective number of parameters when the priors' shapes were last chosen.
     revisions: How often the likelihood has been revised.
     sharpenings, reweightings: How often `SHARPEN` has begun, and how many of its steps are left.
@@ -68,8 +84,8 @@ class State:
     likelihood: Likelihood
     radius: float = FIRST_RADIUS
     curved: bool = False
-    variance_change: Array | None = None
-    variance_radius: float = math.inf
+    of_variances: Damping = Damping()
+    of_scalars: Damping = Damping()
     selected_at: float = 0.0
     revisions: int = 0
     sharpenings: int = 0
@@ -95,7 +111,7 @@ class State:
         return cls(Phase.APPROACH, point, position, level, resolution, hyperparameters, likelihood)
 
     def entering(self, phase: Phase) -> "State":
-        return replace(self, phase=phase, variance_change=None, variance_radius=math.inf)
+        return replace(self, phase=phase, of_variances=Damping(), of_scalars=Damping())
 
     def with_linear(self, linear: LinearPosterior) -> "State":
         return replace(self, linear=linear, hyperparameters=linear.hyperparameters)
@@ -159,8 +175,11 @@ class State:
         constants and zones.
         """
         low, high = (each.copy() for each in model.limits)
+        outer, now = self.outer(model), self.position.scalars
+        near = self.of_scalars.around(now[outer], model.outer_scales[: len(outer)])
+        low[outer], high[outer] = np.maximum(low[outer], near[0]), np.minimum(high[outer], near[1])
         for which in (list(held), slice(model.coordinates.count if self.sharpenings else 0)):
-            low[which] = high[which] = self.position.scalars[which]
+            low[which] = high[which] = now[which]
         return low, high
 
 

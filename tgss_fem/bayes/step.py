@@ -3,7 +3,7 @@
 docs/checkpoints.md describes each key.
 """
 
-import math
+from dataclasses import asdict
 from typing import Any
 
 from petsc4py import PETSc
@@ -21,7 +21,7 @@ from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.priors.base import Prior
 from tgss_fem.bayes.priors.matern import MaternFamily
 from tgss_fem.bayes.priors.sharp import Sharp
-from tgss_fem.bayes.state import Phase, State
+from tgss_fem.bayes.state import Damping, Phase, State
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.spaces import Space
@@ -66,8 +66,8 @@ class FitStep(Step):
             "noise_factors": chosen.noises.tolist(),
             "step_radius": state.radius,
             "step_curved": state.curved,
-            "variance_change": _listed(state.variance_change),
-            "variance_radius": None if math.isinf(state.variance_radius) else state.variance_radius,
+            "variance_damping": asdict(state.of_variances),
+            "scalar_damping": asdict(state.of_scalars),
             "selected_at": state.selected_at,
             "revisions": state.revisions,
             "sharpenings": state.sharpenings,
@@ -125,10 +125,8 @@ class FitStep(Step):
             likelihood=self._likelihood(saved, snapshot),
             radius=saved["step_radius"],
             curved=saved["step_curved"],
-            variance_change=_array(saved["variance_change"]),
-            variance_radius=math.inf
-            if saved["variance_radius"] is None
-            else saved["variance_radius"],
+            of_variances=Damping(**saved["variance_damping"]),
+            of_scalars=Damping(**saved["scalar_damping"]),
             selected_at=saved["selected_at"],
             revisions=saved["revisions"],
             sharpenings=saved["sharpenings"],

@@ -60,38 +60,35 @@ def notes(
 
     if not (anywhere := greatest(slice(None))):
         return
-    for key, load in () if coarse else model.known_loads():
-        density = np.abs(load) / mass
+    loads = {} if coarse else {key: np.abs(load) / mass for key, load in model.known_loads()}
+    fluxes = {key: loads.pop(key) for key in list(loads) if key.endswith(".flux")}
+    for key, density in loads.items():
         under = density >= 0.25 * reduced(comm, density.max(initial=0), MPI.MAX)
-        if key.endswith(".flux") and greatest(density > 0) == anywhere:
-            yield (
-                f"{block.name} stands out most on a boundary with a given flux, {key}. A wrong "
-                "flux has this effect, and still fits the data: check it, or make it unknown."
-            )
-            return
-        if (
-            not key.endswith(".flux")
-            and reduced(comm, mass @ under) < _LOCAL * measure
-            and greatest(under) > anywhere / 2
-        ):
+        if reduced(comm, mass @ under) < _LOCAL * measure and greatest(under) > anywhere / 2:
             yield (
                 f"{block.name} stands out right at the source {key}. A wrong power has this "
                 "effect, and still fits the data. Make the power unknown: declare [unknown.power] "
                 'and write "power * (…)" there.'
             )
             return
-    if sd is None or greatest(maybe_outer(model, block)) < anywhere:
+    if greatest(maybe_outer(model, block)) < anywhere:
         return
     if greatest(outer := block.support.on_boundary) < anywhere:
         return
     walls = KDTree(np.concatenate(comm.allgather(grid.positions[outer])))
-    inner = np.isinf(
-        walls.query(grid.positions, distance_upper_bound=_LOCAL / 2 * grid.extent.min())[0]
-    )
-    low = float(reduced(comm, x[inner].min(initial=background), MPI.MIN))
-    high = float(reduced(comm, x[inner].max(initial=background), MPI.MAX))
+    depths = walls.query(grid.positions, distance_upper_bound=_LOCAL / 2 * grid.extent.min())[0]
+    low = float(reduced(comm, x[np.isinf(depths)].min(initial=background), MPI.MIN))
+    high = float(reduced(comm, x[np.isinf(depths)].max(initial=background), MPI.MAX))
     # A feature's tail also ends at the boundary, but a layer outdoes all that is inside.
-    if greatest(outer & (np.maximum(x - high, low - x) > high - low)) == anywhere:
+    beyond = np.maximum(x - high, low - x) / ((high - low) or math.ulp(1))
+    for key, density in fluxes.items():
+        if greatest((density > 0) & (beyond > _LOCAL)) == anywhere:
+            yield (
+                f"{block.name} stands out most on a boundary with a given flux, {key}. A wrong "
+                "flux has this effect, and still fits the data: check it, or make it unknown."
+            )
+            return
+    if sd is not None and greatest(outer & (beyond > 1)) == anywhere:
         yield (
             f"{block.name} stands out in a layer at the boundary. A wrong boundary condition has "
             "this effect, and still fits the data: if you expect no feature there, check them."

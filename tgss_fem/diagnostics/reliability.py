@@ -13,6 +13,7 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from tgss_fem.bayes.hyperprior import Hyperprior
+from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.priors.matern import Matern, MaternFamily
@@ -190,6 +191,11 @@ def of_local_minima(posterior: Posterior) -> Iterator[str]:
     from cell to cell. A true field seldom needs that; one in a wrong valley of L does.
     """
     state, linear = posterior.state, posterior.linear
+    jacobian = linear.problem.jacobian
+    if isinstance(jacobian, AssembledJacobian) and all(
+        each.matrix.system.definite for each in jacobian.blocks
+    ):
+        return  # a diffusion has no phase to slip
     left = state.likelihood.instruments @ linear.residual_freedom
     if np.all(2 * left > state.likelihood.instruments @ linear.problem.counts):
         return

@@ -8,13 +8,12 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from posterior_cases import Box, bump
-from tgss_fem.posterior.weighted import Weighted
 
 from tgss_fem import Experiment, Measurements, Problem, Settings, StopReason, forward, invert
-from tgss_fem.bayes.jacobians.assembled import Jacobian
+from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.jacobians.levels import Level
-from tgss_fem.bayes.laplace.kkt_system import Constraints
-from tgss_fem.early_stopping.preconditioned_cg import Matched
+from tgss_fem.bayes.laplace.kkt_system import KktSystem
+from tgss_fem.early_stopping.preconditioned_cg import PreconditionedCg
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.inverse.run import Run
 from tgss_fem.linalg.sparse import vector
@@ -45,7 +44,7 @@ def test_less_noise_gives_less_error(share):
     assert share < 1 or errors[2] < errors[0] / 10
 
 
-def test_a_run_resumes_among_the_penalised_steps():
+def test_a_run_resumes_among_the_levenberg_marquardt_steps():
     run, stages = Run(precise(3e-4), Settings()), []
     for _ in run.loop:
         if run.method.step.relief.active:
@@ -57,17 +56,17 @@ def test_a_run_resumes_among_the_penalised_steps():
 
 
 @pytest.mark.parametrize("penalty", [1e-4, 1e-1, 1e2])
-def test_matched_iterations_agree_with_the_sparse_system(penalty):
+def test_preconditioned_cg_agrees_with_the_sparse_system(penalty):
     box = Box(cells=24, sensors=0)
     equation = box.equation(bump, noise=1e-4)
-    point = equation.evaluate(equation.domain.vector(box.start()))
-    data = Weighted(equation, point, 1.0, 0.0)
-    level = Level(box.comm, box.step()._model.coordinates.fields, len(box.mass))
-    jacobian = Jacobian(level, level.coarsened(data.responses, data.weights, [None]))
+    state, level = box.step(equation).state, Level(box.comm, [box.field()], len(box.mass))
+    whitenings = state.likelihood.covariance.whitenings
+    blocks = level.coarsened(state.point.linearization.blocks(), whitenings, [None])
+    jacobian = AssembledJacobian(level, blocks, box.solves.append)
     precision, load = box.system.stiffness.copy(), jacobian.white_noise(range(1))
     precision.setDiagonal(vector(box.comm, box.mass), True)
     precision.scale(penalty)
-    _, (exact,) = Constraints(jacobian).inverse([precision], np.ones(1), np.ones(1)).solve(0, load)
-    _, fitted = Matched.of(jacobian).solve(precision, penalty, load[0])
+    _, (exact,) = KktSystem(jacobian).inverse([precision], np.ones(1), np.ones(1)).solve(0, load)
+    _, fitted = PreconditionedCg.of(jacobian).solve(precision, penalty, load[0])
     assert np.linalg.norm(fitted - exact) < 0.15 * np.linalg.norm(exact)
-    assert jacobian.solves < 20
+    assert sum(box.solves) < 20
