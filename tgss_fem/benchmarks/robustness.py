@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.fem.nodes import Nodes
@@ -42,7 +43,9 @@ class Trial:
     """How a method did on one problem; the errors are relative ones in L².
 
     Attributes:
-        coverage: The share of the nodes at which the interval holds the truth, if there is one.
+        coverage: The least share of a field's nodes at which its interval holds the truth, if any
+            has one.
+        constants: For each, whether its interval holds, and that interval's width over the truth.
     """
 
     stop_reason: StopReason
@@ -52,6 +55,8 @@ class Trial:
     coverage: float | None
     seconds: float
     notes: tuple[str, ...]
+    intervals: str
+    constants: dict[str, tuple[bool, float]]
 
 
 def random_problem(comm: Comm, seed: int, diffusion: bool = False) -> tuple[Problem, Traits]:
@@ -101,14 +106,54 @@ def random_problem(comm: Comm, seed: int, diffusion: bool = False) -> tuple[Prob
     return replace(problem, experiments=[replace(experiment, data=data, sigma=sigma)]), traits
 
 
+def with_blurred_noise(comm: Comm, seed: int) -> tuple[Problem, Problem, str]:
+    """A synthetic image with white noise, and with the same noise after a blur, which keeps its
+    power at low frequencies. Each states the standard deviation of one pixel.
+    """
+    random, side = np.random.default_rng([3, seed]), 65
+    centre, radius = random.uniform(0.25, 0.75, (2, 1)), random.uniform(0.12, 0.25)
+
+    def truth(x: Array) -> Array:
+        return 10 + 20 * np.exp(-np.sum((x[:2] - centre) ** 2, axis=0) / radius**2)
+
+    mesh, finer = (box_mesh(comm, [[0, 0], [1, 1]], [cells] * 2) for cells in (32, 128))
+    problem = Problem(finer, [Experiment(source=10.0)], lower=0.0, truth=truth)
+    points = np.pad((np.indices([side] * 2).reshape(2, -1).T + 0.5) / side, [(0, 0), (0, 1)])
+    (state,) = forward(problem)
+    exact = at_points(Nodes(state.function_space), state, "u", points)
+    white = random.normal(0, exact.mean() * random.uniform(0.003, 0.03), (side, side))
+    if seed % 3:
+        width = random.uniform(0.6, 2.0)
+        blurred, text = ndimage.gaussian_filter(white, width), f"Gaussian blur of {width:.1f}"
+    else:
+        width = int(random.choice([2, 3, 5]))
+        blurred, text = ndimage.uniform_filter(white, width), f"box blur of {width}"
+    experiments = (
+        Experiment(Measurements(points, exact + noise.ravel()), float(noise.std()), source=10.0)
+        for noise in (white, blurred)
+    )
+    plain, smoothed = (replace(problem, mesh=mesh, experiments=[each]) for each in experiments)
+    return plain, smoothed, f"{text} pixels"
+
+
 def attempt(problem: Problem, settings: Settings) -> Trial:
     """On one rank."""
-    result = invert(problem, settings)
-    (found,), coverage = result.unknowns.values(), None
-    if found.low is not None:
-        low, truth, high = (each.x.array for each in (found.low, found.truth, found.high))
-        coverage = float(np.mean((low <= truth) & (truth <= high)))
-    first, last = result.history[0].relative_error or 0.0, result.relative_error or 0.0
+    result, coverages, constants = invert(problem, settings), [], {}
+    for name, found in result.unknowns.items():
+        if found.low is not None and found.shape == "constant":
+            width = (found.high - found.low) / abs(found.truth)
+            constants[name] = found.low <= found.truth <= found.high, width
+        elif found.low is not None:
+            low, truth, high = (each.x.array for each in (found.low, found.truth, found.high))
+            coverages.append(float(np.mean((low <= truth) & (truth <= high))))
     return Trial(
-        result.stop_reason, result.pde_solves, last, first, coverage, result.seconds, result.notes
+        stop_reason=result.stop_reason,
+        pde_solves=result.pde_solves,
+        error=result.relative_error or 0.0,
+        start_error=result.history[0].relative_error or 0.0,
+        coverage=min(coverages, default=None),
+        seconds=result.seconds,
+        notes=result.notes,
+        intervals=result.intervals,
+        constants=constants,
     )

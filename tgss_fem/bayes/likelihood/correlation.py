@@ -31,7 +31,7 @@ _ANCHORS = 1_000
 _CONDITIONED = 24
 # Noise is told from signal by its scale. If a fit with k parameters leaves signal, that correlates
 # over about 0.7 n/k of the n readings; noise must do so over less than this many times n/k.
-_SCALE_SEPARATION = 0.25
+_SCALE_SEPARATION = 0.5
 
 
 @dataclass(frozen=True)
