@@ -1,11 +1,11 @@
 """What a run writes and shows, read back by the programs that users read it with."""
 
+import base64
 import csv
 import errno
 import json
 import os
 import pty
-import re
 import resource
 import select
 import shutil
@@ -82,10 +82,11 @@ def test_pyvista_and_meshio_read_the_fields(written, cell_type, ranks):
         assert_allclose(found[name], serial[name], atol=1e-5 * np.abs(serial[name]).max())
 
 
-def test_the_fields_are_base64_that_every_python_decodes(written):
-    for path in written.glob("*/[13]/**/*.vtu"):
-        appended = ElementTree.parse(path).find("AppendedData").text.strip()
-        assert re.fullmatch(r"_[A-Za-z0-9+/]+", appended) and len(appended) % 4 == 1
+@pytest.mark.parametrize("cell_type", BLOCKS)
+def test_each_array_is_inline_and_strict_base64(written, cell_type):
+    for array in ElementTree.parse(written / cell_type / "3/fields.vtu").iter("DataArray"):
+        content = base64.b64decode(array.text.strip(), validate=True)
+        assert int.from_bytes(content[:8], "little") == len(content) - 8 > 0
 
 
 def test_saved_iterates_form_a_series(written):

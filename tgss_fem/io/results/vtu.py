@@ -1,7 +1,7 @@
 """One VTU file for a distributed mesh: each node and cell once, whatever the ranks.
 
-The arrays are appended in base64, without any "=". meshio decodes from an array's start to the end
-of the file, and newer Pythons fail on a "=" on the way. It turns raw data into just such a text.
+The arrays are inline, in base64. Appended data would be quicker to read, but meshio fails on them
+under newer Pythons, and so does an older ParaView that is linked to a newer Expat.
 """
 
 from base64 import b64encode
@@ -24,7 +24,6 @@ _CELL_TYPES = {
     "hexahedron": 12,
 }
 _TYPE_NAMES = {"<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|u1": "UInt8"}
-_SIZE_BYTES = 8  # header_type="UInt64"
 
 
 def write_vtu(
@@ -45,7 +44,6 @@ def write_vtu(
 def _write(file: Any, header: bytes, rest: Iterator[Any]) -> None:
     file.write(header)
     file.writelines(rest)
-    file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
 def _pieces(
@@ -67,43 +65,39 @@ def _pieces(
         },
     }
     blocks = [block for section in sections.values() for block in section.values()]
-    sizes = comm.allreduce(np.array([block.nbytes for block in blocks]))
-    characters = 4 * -(-(_SIZE_BYTES + sizes) // 3)
-    offsets = iter(np.cumsum(characters) - characters)
-    lines = [
-        '<?xml version="1.0"?>',
+    sizes = iter(comm.allreduce(np.array([block.nbytes for block in blocks])))
+    yield (
+        '<?xml version="1.0"?>\n'
         '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
-        'header_type="UInt64">',
-        f'<UnstructuredGrid><Piece NumberOfPoints="{nodes.count}" NumberOfCells="{sum(counts)}">',
-    ]
+        'header_type="UInt64">\n'
+        f'<UnstructuredGrid><Piece NumberOfPoints="{nodes.count}" NumberOfCells="{sum(counts)}">\n'
+    ).encode()
     for section, members in sections.items():
         if not members:
             continue
         shown = f' Scalars="{next(iter(members))}"' if section == "PointData" else ""
-        lines.append(f"<{section}{shown}>")
+        yield f"<{section}{shown}>\n".encode()
         for name, block in members.items():
             components = ' NumberOfComponents="3"' if block.ndim == 2 else ""
-            lines.append(
+            yield (
                 f'<DataArray type="{_TYPE_NAMES[block.dtype.str]}" Name="{name}"{components} '
-                f'format="appended" offset="{next(offsets)}"/>'
-            )
-        lines.append(f"</{section}>")
-    yield "\n".join(
-        [*lines, '</Piece></UnstructuredGrid>\n<AppendedData encoding="base64">\n_']
-    ).encode()
-    for size, block in zip(sizes, blocks, strict=True):
-        yield from _encoded(int(size), streamed(comm, block.tobytes()))
+                'format="binary">\n'
+            ).encode()
+            yield from _encoded(int(next(sizes)), streamed(comm, block.tobytes()))
+            yield b"\n</DataArray>\n"
+        yield f"</{section}>\n".encode()
+    yield b"</Piece></UnstructuredGrid>\n</VTKFile>\n"
 
 
 def _encoded(size: int, pieces: Iterable[bytes]) -> Iterator[bytes]:
-    """An array's size and bytes in base64, filled up with zeros to a multiple of three bytes."""
-    rest = size.to_bytes(_SIZE_BYTES, "little")
+    """An array's size and bytes as one base64 text, which is padded only at its end."""
+    rest = size.to_bytes(8, "little")
     for piece in pieces:
         joined = memoryview(rest + piece)
         whole = len(joined) - len(joined) % 3
         yield b64encode(joined[:whole])
         rest = bytes(joined[whole:])
-    yield b64encode(rest + bytes(-len(rest) % 3))
+    yield b64encode(rest)
 
 
 def _upright(nodes: Nodes) -> Array:
