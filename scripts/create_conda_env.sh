@@ -9,4 +9,4 @@ while read -r package; do
 done < <(sed -n '/^dependencies:/,$s/^  - \([^:]*\)$/\1/p' "$(dirname "$0")/../environment.yml")
 
 # Unlike `env create`, this has the same flags in all three, and ignores the user's other channels.
-exec "$1" create --yes --quiet --prefix "$2" --override-channels --channel conda-forge "${packages[@]}"
+exec "$1" create --yes --prefix "$2" --override-channels --channel conda-forge "${packages[@]}"

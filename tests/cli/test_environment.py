@@ -249,7 +249,7 @@ class Project:
 
     def working_manager(self, name):
         self.tool("installed", "exit 0")
-        make = 'mkdir -p "$5/conda-meta" "$5/bin"; cp "$HOME/bin/installed" "$5/bin/python"'
+        make = 'mkdir -p "$4/conda-meta" "$4/bin"; cp "$HOME/bin/installed" "$4/bin/python"'
         self.tool(name, make)
 
     def calls(self, start):
@@ -316,7 +316,7 @@ def test_set_up_falls_back_in_a_path_that_conda_cannot_use(project):
 
 
 def test_set_up_falls_back_when_conda_fails_unless_told_not_to(project):
-    project.tool("mamba", 'mkdir -p "$5/conda-meta"; echo no route to host; exit 1')
+    project.tool("mamba", 'mkdir -p "$4/conda-meta"; echo no route to host; exit 1')
     _, fallback, *others = project.set_up(status=1).splitlines()
     assert "build/conda.log" in fallback and "standalone extra" in fallback
     assert "No usable Python" in others[0]
