@@ -24,6 +24,7 @@ def serial(tmp_path_factory):
 
 @pytest.mark.parametrize(("ranks", "names"), [(2, []), (3, []), (4, ["nesterov"])])
 @pytest.mark.slow
+@pytest.mark.alone
 def test_results_do_not_depend_on_the_ranks(serial, tmp_path, ranks, names):
     found = results(tmp_path, ranks, *names)
     for name in names or serial:
@@ -47,6 +48,7 @@ def test_a_fault_on_one_rank_reaches_or_ends_all():
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_many_inversions_leak_neither_memory_nor_communicators():
     run = python(CASES / "endurance.py", ranks=2)
     assert run.returncode == 0, run.stderr

@@ -30,7 +30,9 @@ from support import (
 from tgss_fem.fem.meshes import mesh_from_arrays
 from tgss_fem.io.mesh_files import read_mesh
 
-on_1_and_3_ranks = pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.slow)])
+on_1_and_3_ranks = pytest.mark.parametrize(
+    "ranks", [1, pytest.param(3, marks=[pytest.mark.slow, pytest.mark.alone])]
+)
 BLOCKS = {
     "line": [16],
     "triangle": [16, 3],

@@ -145,6 +145,7 @@ def values(folder="out"):
 
 @pytest.mark.parametrize(("method", "before", "after"), [("adaptive", 3, 1), ("tgss-dbts", 1, 3)])
 @pytest.mark.slow
+@pytest.mark.alone
 def test_simulate_invert_and_resume_with_every_kind_of_entry(method, before, after):
     simulated(tagged_aquifer() | {"solver": {"method": method}}, ranks=before)
     said = invert("--save-every", 1, out="whole")

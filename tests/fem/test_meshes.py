@@ -7,6 +7,7 @@ from support import ROOT, python
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_fewer_cells_than_ranks_and_cells_without_neighbours():
     run = python(ROOT / "tests/mpi_cases/few_cells.py", ranks=7)
     assert (run.returncode, run.stderr) == (0, "")

@@ -16,6 +16,7 @@ from tgss_fem.physics.terms import VERTEX_RULE, FormTerm, LumpedTerm
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_every_shape_in_every_place_has_the_right_derivatives(tmp_path):
     found = {}
     for ranks in (1, 3):

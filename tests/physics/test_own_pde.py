@@ -73,6 +73,7 @@ def test_the_examples_find_the_truth_within_their_intervals(name):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_three_ranks_agree_with_one_also_after_a_restart(stokes):
     run = python(ROOT / "tests/mpi_cases/own_forms.py", stokes[1], ranks=3, timeout=600)
     assert run.returncode == 0, run.stderr
