@@ -264,6 +264,7 @@ def test_a_fit_begins_anew_from_a_stored_iterate():
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_one_and_three_ranks_agree():
     runs = [python(ROOT / "tests/mpi_cases/posterior.py", ranks=ranks) for ranks in (1, 3)]
     assert not any(each.returncode for each in runs), [each.stderr for each in runs]
