@@ -149,7 +149,7 @@ def profile(model: Model, state: State) -> State:
         if found.better and state.revisions < MOST_REVISIONS:
             better = replace(found.better, revisions=state.revisions + 1, selected_at=0.0)
             return better.entering(Phase.SELECT)
-        state = replace(state, tails=found.tails)
+        state = replace(state, tails=found.tails, unbounded=found.unbounded)
     if model.edges:
         # A sharp prior has no marginal likelihood, so the constants stay as the smooth one has
         # them.

@@ -16,6 +16,7 @@ from scipy import special
 
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.hyperprior import Hyperprior
+from tgss_fem.bayes.laplace.linear import LinearPosterior
 from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import WORTHWHILE, Objective
@@ -29,13 +30,28 @@ _DEVIATIONS = float(special.ndtri(0.975))
 # A walk has at most so many points, and each takes at most so many steps. As each point is twice
 # as far out, the last is where no one would quote the interval.
 _POINTS = 7
+# log det K counts the prior's fields as equally rough everywhere. A field that is flat but for one
+# feature has less volume to lose, and L then overshoots. Up to this share of the change was seen to
+# be false for a single bump or disc, so a value is also admitted if it would be without that share.
+_DOUBTFUL_VOLUME = 1 / 3
 
 
 class _Point(NamedTuple):
-    """A state at the mode for one value of the scalar, with the L there."""
+    """A state at the mode for one value of the scalar.
+
+    Attributes:
+        value: L.
+        volume: How much log det K has risen since the walk's start, at fixed hyperparameters.
+    """
 
     state: State
     value: float
+    volume: float
+
+    @property
+    def values(self) -> Array:
+        """L, and L with only the sure share of that rise."""
+        return self.value - np.array([0, _DOUBTFUL_VOLUME * self.volume])
 
 
 class Profile:
@@ -43,89 +59,102 @@ class Profile:
     tails: For each side, the one-sided spread that the parabola lacks, laid out like x. It is one
         standard deviation, and is zero where the parabola reaches as far as the profile.
     better: A state with a clearly lower L, if the walks met one.
+    unbounded: The scalar's place among all, if a walk found no end of its interval.
     """
 
     def __init__(self, model: Model, state: State) -> None:
-        self._model, self.better = model, None
+        self._model = model
+        self.better: State | None = None
+        self.unbounded: int | None = None
         self.tails = np.zeros((2, len(model.coordinates.start)))
-        sizes = [
-            self._size(state, self._slope(state, i).scaled(_sd(state, i))) for i in model.outer
-        ]
+        moves = [_slope(state, index).scaled(_sd(state, index)) for index in model.outer]
+        sizes = [model.coordinates.size(state.level, move) for move in moves]
         if _DEVIATIONS * max(sizes) < NEGLIGIBLE:
             return
         self._index = int(model.outer[np.argmax(sizes)])
         self._reach = _DEVIATIONS * _sd(state, self._index)
-        self._mode = self._lowest = self._minimised(state)
+        self._inner = np.setdiff1d(np.arange(len(state.position.scalars)), model.outer)
+        self._points = [self._minimised(state, None)]
         self.tails = np.array([self._tail(side) for side in (-1, 1)])
-        if self._lowest.value < self._mode.value - 2 * WORTHWHILE:
-            self.better = self._lowest.state
-
-    def _size(self, state: State, change: Position) -> float:
-        return self._model.coordinates.size(state.level, change)
-
-    @staticmethod
-    def _slope(state: State, index: int) -> Position:
-        """How the linear posterior's mode moves as this scalar rises."""
-        assert state.linear is not None
-        scalars = state.linear.covariance[index] / state.linear.covariance[index, index]
-        return Position(scalars @ state.linear.compensations, scalars)
+        lowest = min(self._points, key=lambda point: point.value)
+        if lowest.value < self._points[0].value - 2 * WORTHWHILE:
+            self.better = lowest.state
 
     def _distance(self, point: _Point) -> float:
-        scalars = point.state.position.scalars - self._mode.state.position.scalars
+        scalars = point.state.position.scalars - self._points[0].state.position.scalars
         return abs(float(scalars[self._index]))
 
     def _deviations(self, point: _Point) -> float:
-        """How many standard deviations out a parabola is as high."""
-        return math.sqrt(max(point.value - self._lowest.value, 0))
+        """How many standard deviations out a parabola is as high, by the more lenient value."""
+        least = np.min([each.values for each in self._points], axis=0)
+        return math.sqrt(min(point.values - least))
 
-    def _minimised(self, state: State) -> _Point:
+    def _minimised(self, state: State, previous: _Point | None) -> _Point:
         """Over the variances, the fields and all other scalars."""
-        model, before = self._model, math.inf
-        inner = np.setdiff1d(np.arange(len(state.position.scalars)), model.outer)
+        model, before, volume = self._model, math.inf, 0.0
         for _ in range(_POINTS):
             state = state.relinearised() if state.anchor is not None else state
             problem = linearised(model, state)
             best = Objective.near(problem, state.hyperparameters, Hyperprior.of(state)).minimised()
             posterior, state = best.posterior, state.with_linear(best.posterior)
             # The outer scalars are not integrated out here.
-            value = best.least - posterior.log_determinant() + posterior.log_determinant(inner)
+            value = best.least - posterior.log_determinant() + self._volume(posterior)
             newton = GaussNewton(model, state, 0 * state.position.scalars, held=[self._index])
             settled = abs(value - before) < WORTHWHILE or newton.distance < WORTHWHILE
             if settled or (moved := newton.step()) is None:
                 break
             state, before = moved, value
-        return _Point(state if state.linear else state.with_linear(posterior), value)
+        if previous is not None:
+            assert previous.state.linear is not None
+            first = previous.state.linear
+            moved_to = LinearPosterior(problem, first.hyperparameters)
+            volume = previous.volume + self._volume(moved_to) - self._volume(first)
+        return _Point(state if state.linear else state.with_linear(posterior), value, volume)
+
+    def _volume(self, posterior: LinearPosterior) -> float:
+        return posterior.log_determinant(self._inner)
 
     def _next(self, point: _Point, side: int) -> _Point | None:
         """The first is where the parabola ends, and each other twice as far out."""
         model, state = self._model, point.state
-        slope = self._slope(state, self._index)
-        length = min(self._distance(point) or self._reach, FIRST_RADIUS / self._size(state, slope))
-        position = state.position.plus(slope, side * length)
+        slope = _slope(state, self._index)
+        longest = FIRST_RADIUS / model.coordinates.size(state.level, slope)
+        position = state.position.plus(
+            slope, side * min(self._distance(point) or self._reach, longest)
+        )
         position = Position(position.fields, np.clip(position.scalars, *model.limits))
         if position.scalars[self._index] == state.position.scalars[self._index]:
             return None
         with suppress(SolveError):
             x = model.equation.domain.vector(model.coordinates.values(state.level, position))
             moved = replace(state, position=position, point=model.equation.evaluate(x))
-            return self._minimised(moved.relinearised())
+            return self._minimised(moved.relinearised(), point)
         return None
 
     def _tail(self, side: int) -> Array:
-        inside = outside = self._mode
+        mode = inside = outside = self._points[0]
         for _ in range(_POINTS):
             if (following := self._next(outside, side)) is None:
                 break
             inside, outside = outside, following
-            self._lowest = min(self._lowest, outside, key=lambda each: each.value)
+            self._points.append(outside)
             if self._deviations(outside) > (1 - NEGLIGIBLE) * _DEVIATIONS:
                 break
+        else:
+            self.unbounded = self._index
         low, high = self._deviations(inside), self._deviations(outside)
         share = (_DEVIATIONS - low) / (high - low) if high > _DEVIATIONS else 1.0
-        ends = [each.state.point.z.array_r for each in (self._mode, inside, outside)]
+        ends = [each.state.point.z.array_r for each in (mode, inside, outside)]
         distance = (1 - share) * self._distance(inside) + share * self._distance(outside)
         excess = math.sqrt(1 - (self._reach / max(distance, self._reach)) ** 2)
         return ((1 - share) * ends[1] + share * ends[2] - ends[0]) * excess / _DEVIATIONS
+
+
+def _slope(state: State, index: int) -> Position:
+    """How the linear posterior's mode moves as this scalar rises."""
+    assert state.linear is not None
+    scalars = state.linear.covariance[index] / state.linear.covariance[index, index]
+    return Position(scalars @ state.linear.compensations, scalars)
 
 
 def _sd(state: State, index: int) -> float:

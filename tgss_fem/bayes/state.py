@@ -70,7 +70,7 @@ class State:
     revisions: How often the likelihood has been revised.
     sharpenings, reweightings: How often `SHARPEN` has begun, and how many of its steps are left.
     constants_covariance: From then on, that which the smooth priors gave the constants and zones.
-    tails: Those of the `Profile`, once it is taken.
+    tails, unbounded: Those of the `Profile`, once it is taken.
     anchor: The x at which J is taken, if that is not the point's own.
     linear: The latest linear posterior. It only saves work, and is not stored.
     """
@@ -92,6 +92,7 @@ class State:
     reweightings: int = 0
     constants_covariance: Array | None = None
     tails: Array | None = None
+    unbounded: int | None = None
     anchor: Array | None = None
     linear: LinearPosterior | None = None
 

@@ -50,10 +50,12 @@ def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]
     vague = (sd > _VAGUE * sizes) & np.array(
         [each.block.sd is None for each in scalars], dtype=bool
     )
-    if not vague.any():
+    unbounded = np.arange(len(scalars)) == posterior.state.unbounded
+    if not (vague := vague | unbounded).any():
         return
     columns = linear.problem.columns[: len(scalars)] / coordinates.scalars.sd[:, None]
     tangled = reduced(coordinates.comm, columns**2 @ linear.weights) * (NEGLIGIBLE * sd) ** 2 > 1
+    tangled |= unbounded
     linked = (scales**2 > NEGLIGIBLE * np.outer(sd, sd) ** 2) & np.outer(tangled, tangled)
     groups, alone = connected_components(linked)[1], []
     for group in dict.fromkeys(groups[vague]):
