@@ -43,6 +43,7 @@ nav:
       - clusters.md
   - Developing:
       - architecture.md
+      - checkpoints.md
 
 validation:
   omitted_files: warn

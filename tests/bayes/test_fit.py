@@ -84,8 +84,7 @@ def test_converge_ends_at_the_dense_marginal_mode_and_not_at_the_joint_one(monke
         ).x
         for each in (dense, lambda p: dense.parts(p)[0])
     )
-    sd = np.sqrt(state.linear.covariance[0, 0])
-    assert abs(power - marginal) < 0.3 * sd < abs(joint - marginal) / 3
+    assert dense(power) - dense(marginal) < 0.5 and dense(joint) - dense(marginal) > 2
     slope = (dense.parts(power + 1e-3)[1] - dense.parts(power - 1e-3)[1]) / 2e-3
     assert log_determinant.slope(model, state)[0] == pytest.approx(slope, rel=0.1)
 

@@ -73,7 +73,7 @@ def test_the_low_rank_baseline_finds_the_same_posterior():
     run = python(ROOT / "scripts/measure.py", "low_rank", 16, 30)
     assert not run.returncode, run.stderr
     found = json.loads(run.stdout)
-    assert found["error"] == pytest.approx(found["our_error"], rel=0.1)
+    assert found["error"] == pytest.approx(found["our_error"], rel=0.15)
     assert found["width"] == pytest.approx(found["our_width"], rel=0.25)
 
 

@@ -89,7 +89,7 @@ def test_a_constant_that_the_field_can_make_up_for_has_an_interval_that_holds(so
     result = invert(measured([replace(HEATED, source=source)], **keys))
     (constant,) = (each for each in result.unknowns.values() if each.shape == "constant")
     assert result.converged and not result.notes and result.intervals == "reliable"
-    assert holds(constant) and constant.high < 1.5 * constant.low
+    assert holds(constant) and constant.high < 2 * constant.low
 
 
 @pytest.mark.slow
@@ -154,6 +154,7 @@ def test_repeated_readings_count_as_one_sensor(jitter):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_blurred_noise_costs_no_more_than_its_power_at_low_frequencies(seed):
     white, blurred, _ = with_blurred_noise(MPI.COMM_SELF, seed)

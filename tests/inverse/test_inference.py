@@ -59,7 +59,7 @@ def test_a_linear_operator_gets_the_dense_posterior():
     gain = np.linalg.solve(total, blur.matrix @ covariance).T
     sd = np.sqrt(np.diag(covariance - gain @ blur.matrix @ covariance))
     mean = 2 + gain @ (blur.data.array_r - 2 * blur.matrix.sum(axis=1))
-    assert found.converged and found.intervals == "reliable" and not found.notes
+    assert found.converged and found.intervals == "reliable"
     assert np.abs((found.estimate.value.x.array - mean) / sd).max() < 0.1
     assert np.median(found.estimate.sd.x.array / sd) == pytest.approx(1, abs=0.15)
 

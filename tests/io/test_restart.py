@@ -207,8 +207,8 @@ def with_header(change):
 
 
 def test_another_format_is_refused(halfway):
-    with_header(lambda header: header | {"format": 3})
-    assert "has format 3" in refused(ranks=3)
+    with_header(lambda header: header | {"format": 4})
+    assert "has format 4" in refused(ranks=3)
     with_header(lambda header: {"format": 1})
     assert "is damaged" in refused()
     np.savez(CHECKPOINT, c=np.ones(3))
@@ -251,7 +251,7 @@ def test_a_result_beside_another_runs_checkpoint_is_kept(halfway):
 def test_files_of_each_format_open_and_resume(number, method, ranks):
     shutil.copytree(ROOT / f"tests/fixtures/format-{number}", ".", dirs_exist_ok=True)
     stored = summary(method)
-    assert (stored["format"], stored["converged"]) == (1, False)  # only checkpoints have a 2
+    assert (stored["format"], stored["converged"]) == (1, False)  # only checkpoints have later ones
     assert len(fields(method, stored["fields"])["c"]) == stored["dofs"]
     steps = history(method)
     said = invert("--resume", "--method", method, problem="problem.toml", out=method, ranks=ranks)
@@ -268,7 +268,7 @@ def test_a_checkpoint_that_lacks_any_key_is_refused(halfway):
     whole = CHECKPOINT.read_bytes()
     with zipfile.ZipFile(CHECKPOINT) as archive:
         header = json.loads(archive.read("header.json"))
-    page = (ROOT / "docs/results.md").read_text()
+    page = (ROOT / "docs/checkpoints.md").read_text()
     assert [key for key in [*header, *header["numbers"]] if f"`{key}`" not in page] == []
     for part, key in [
         ("settings", "eta"),
@@ -296,3 +296,16 @@ def test_a_checkpoint_of_format_1_is_held_to_its_whole_fingerprint():
     Path("p.toml").write_text(text)
     with_header(without("problem", "coefficient.lower"))
     assert "does not record coefficient.lower" in refused()
+
+
+def test_every_field_of_a_fit_is_documented():
+    shutil.copytree(ROOT / "tests/fixtures/format-2", ".", dirs_exist_ok=True)
+    invert("--resume", problem="problem.toml", out="adaptive")
+    with zipfile.ZipFile("adaptive/checkpoint.npz") as archive:
+        header = json.loads(archive.read("header.json"))
+    arrays = [name for piece in header["pieces"] for name in piece["arrays"]]
+    keys, page = (
+        [*header["numbers"], *header["numbers"]["fit"], *arrays],
+        (ROOT / "docs/checkpoints.md").read_text(),
+    )
+    assert header["format"] == 3 and [key for key in keys if f"`{key}`" not in page] == []

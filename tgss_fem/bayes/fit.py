@@ -97,7 +97,7 @@ def select(model: Model, state: State) -> State:
         )
         if corrected:
             return state.entering(Phase.APPROACH)
-    rejected, best = selection.tested_sigmas(state, best)
+    rejected, best = selection.tested_sigmas(model, state, best)
     state = replace(state, likelihood=replace(state.likelihood, rejected=rejected))
     return state.with_linear(best.posterior).entering(Phase.CONVERGE)
 

@@ -50,7 +50,8 @@ class NoiseSummary:
         count, freedom: The number of its data, and the degrees of freedom that the fit leaves.
         pattern: The correlation of neighbouring residuals, where it is not that of noise.
         mesh_error: The root mean square of the estimated discretisation error.
-        signal: That of the data.
+        share: How much of that the data hold.
+        signal: The root mean square of the data.
     """
 
     experiments: tuple[int, ...]
@@ -62,6 +63,7 @@ class NoiseSummary:
     freedom: float
     pattern: float
     mesh_error: float
+    share: float
     signal: float
     finding: Finding
 
@@ -70,7 +72,8 @@ class NoiseSummary:
         """The discretisation error is gross, and so large a share of the data that a correction to
         first order means little.
         """
-        return self.mesh_error > max(GROSS_ERROR * self.used, NEGLIGIBLE * self.signal)
+        noise = self.used if self.sigma == Sigma.UNKNOWN else min(self.used, 1)
+        return self.share * self.mesh_error > max(GROSS_ERROR * noise, NEGLIGIBLE * self.signal)
 
     @property
     def excess(self) -> float:
@@ -144,6 +147,7 @@ class _Instrument:
             freedom=self._freedom,
             pattern=pattern,
             mesh_error=math.sqrt(self._of_mesh),
+            share=max(self._likelihood.error_share or 0.0, finding is Finding.DISCRETISATION),
             signal=math.sqrt(self._signal),
             finding=finding,
         )

@@ -11,9 +11,10 @@ from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior
 from tgss_fem.bayes.laplace.solvers import Hyperparameters
 from tgss_fem.bayes.likelihood.readings import Sigma
+from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import WORTHWHILE, Objective
 from tgss_fem.bayes.priors.base import Prior
-from tgss_fem.bayes.state import State
+from tgss_fem.bayes.state import FIRST_RADIUS, State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
 from tgss_fem.errors import SolveError
 from tgss_fem.parallel import Array
@@ -81,7 +82,7 @@ def _is_accurate(posterior: LinearPosterior, number: int) -> bool:
     return bool(abs(error) <= NEGLIGIBLE**2 * (1 + posterior.squares[number]))
 
 
-def tested_sigmas(state: State, free: Objective) -> tuple[Array, Objective]:
+def tested_sigmas(model: Model, state: State, free: Objective) -> tuple[Array, Objective]:
     """Which instruments' stated σ the data reject, and the minimum of L that keeps all others.
 
     `free` is the minimum with all of them estimated. It names the suspects. These are rejected if
@@ -99,16 +100,31 @@ def tested_sigmas(state: State, free: Objective) -> tuple[Array, Objective]:
         tested = replace(state, likelihood=replace(likelihood, rejected=rejected))
         return Objective.near(free.posterior.problem, free.updated(), Hyperprior.of(tested))
 
-    # The linear model may promise to fit anything, but the mesh cannot keep that promise.
-    others |= suspects & (likelihood.mean_squares(likelihood.error) > NEGLIGIBLE**-2)
-    if not (suspects := suspects & ~others).any():
+    if not suspects.any():
         return others, keeping(others).minimised() if stated.any() else free
     without = keeping(others | suspects).minimised()
     rival = without.least + special.chdtri(suspects.sum(), SIGNIFICANCE)
     best = keeping(others).minimised(rival)
     if best.least > rival and best.cheap:
         best = best_shapes(best)
-    return (others, best) if best.least <= rival else (others | suspects, without)
+    move = model.coordinates.size(state.level, best.posterior.mean.plus(state.position, -1))
+    # The linear model may promise to fit anything, which counts only as far as it can be trusted.
+    kept = best.least <= rival and move < FIRST_RADIUS
+    kept = kept or (move < NEGLIGIBLE and _is_the_priors_fault(state, best.posterior, suspects))
+    return (others, best) if kept else (others | suspects, without)
+
+
+def _is_the_priors_fault(state: State, stated: LinearPosterior, suspects: Array) -> bool:
+    """Very precise data can resolve modes in which no prior of the family is right. What passes for
+    noise then has a pattern, and the fit with the `stated` σ removes it.
+    """
+    likelihood = state.likelihood
+    own = np.flatnonzero(suspects @ likelihood.instruments)
+    misfits = stated.squares[len(stated.hyperparameters.priors) :]
+    parts = likelihood.covariance.standardised(likelihood.residual(state.point))
+    return bool(np.all(misfits[own] <= stated.problem.counts[own])) and all(
+        likelihood.experiments[index].correlogram.nearest(parts[index]) for index in own
+    )
 
 
 def _suspects(free: Objective, stated: Array) -> Array:

@@ -45,11 +45,11 @@ def of_dominant_readings(posterior: Posterior, describe: Describe) -> Iterator[s
         (usual,) = each.neighbours.quantiles(each.sigmas, [0.5])
         # A small σ is natural where the reading is small too.
         (size,) = each.neighbours.quantiles(np.abs(each.values), [0.5])
-        heavy = each.sigmas * size < NEGLIGIBLE**3 * usual * np.minimum(np.abs(each.values), size)
+        heavy = each.sigmas * size < NEGLIGIBLE**2 * usual * np.minimum(np.abs(each.values), size)
         if 0 < each.comm.allreduce(int(heavy.sum())) <= NAMED:
             yield (
                 f"{of_experiments([index])}: the sigma of {'; '.join(describe(index, heavy))} is "
-                "under a thousandth of the usual one, so that reading decides the result, and "
+                "under a hundredth of the usual one, so that reading decides the result, and "
                 "narrows its intervals. If it is not that precise, give its true sigma."
             )
             return

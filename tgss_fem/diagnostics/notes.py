@@ -179,14 +179,17 @@ def _of_discretisation(
         return [], []
     share = state.likelihood.error_share or 0.0
     left = any(
-        each.is_unresolved
-        or (each.finding is Finding.DISCRETISATION and each.scatter > FAILING_RATIO)
-        for each in noises
+        each.finding is Finding.DISCRETISATION and each.scatter > FAILING_RATIO for each in noises
     )
     size = max(share, left) * max(each.mesh_error / each.used for each in noises)
     moves = (share * posterior.discretisation.change[scales > 0] / scales[scales > 0]) ** 2
     total, count = reduced(state.level.comm, [moves.sum(), len(moves)])
     effect, telling = math.sqrt(total / max(count, 1)), 1 / (2 * ERROR_OF_ERROR)
+    if shares := [n.share * n.mesh_error / n.signal for n in noises if n.is_unresolved]:
+        return [], [
+            f"the discretisation error is up to {max(shares):.0%} of the data, which is too much "
+            f"to correct. {_REFINE}."
+        ]
     if size > GROSS_ERROR and (left or effect > telling):
         return [], [
             f"the discretisation error is {size:.0f} times sigma, and its correction is at best "
