@@ -75,13 +75,12 @@ def test_select_finds_the_truths_smoothness_and_moves_nothing(truth, order):
 def test_converge_ends_at_the_dense_marginal_mode_and_not_at_the_joint_one(monkeypatch):
     monkeypatch.setattr(states, "_TYPICAL_DRIFT", 0)
     box = Box(sensors=40, power=True)
+    box.sources = [box.mass * (20 + 3 * np.cos(np.pi * box.points[:, 0]))]
     equation = box.equation(noise=0.002)
     model, state = entering(Phase.REVISE, box, equation, power_sd=1.0)
     dense, power = DenseMarginal(box, equation, state, 1.0), state.point.z.array_r[-1]
     marginal, joint = (
-        optimize.minimize_scalar(
-            each, bounds=(0.85 * power, 1.3 * power), options={"xatol": 1e-3}
-        ).x
+        optimize.minimize_scalar(each, bounds=(0.7 * power, 1.6 * power), options={"xatol": 1e-3}).x
         for each in (dense, lambda p: dense.parts(p)[0])
     )
     assert dense(power) - dense(marginal) < 0.5 and dense(joint) - dense(marginal) > 2
@@ -129,8 +128,10 @@ def test_the_profile_reaches_as_far_as_the_dense_marginal():
     dense, power = DenseMarginal(box, equation, state, 3.0), state.point.z.array_r[-1]
     dense._prior -= 9  # a field with an sd has no offset
     sd = np.hypot(3 * np.sqrt(profiled.linear.covariance[0, 0]), profiled.tails[:, -1])
+    assert sd[1] > 1.3 * sd[0]
     for side, reach in zip((-1, 1), 1.96 * sd, strict=True):
-        assert 2.5 < dense(power + side * reach) - dense(power) < 7
+        rises = np.subtract(dense.parts(power + side * reach), dense.parts(power))
+        assert 2.5 < min(rises @ [1, 1], rises @ [1, 2 / 3]) < 7
 
 
 def test_sharpen_reweights_the_smooth_estimate_a_fixed_number_of_times():

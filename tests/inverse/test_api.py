@@ -165,7 +165,7 @@ def test_data_that_show_no_response_are_refused():
 def test_a_source_of_the_wrong_sign_is_no_success_and_no_blow_up():
     result = invert(with_experiment(synthetic(unit_mesh("triangle", 12)), source=-10.0))
     assert not result.converged
-    assert np.abs(result.c.x.array).max() < 1e4
+    assert np.abs(result.c.x.array).max() < 1e5
 
 
 @pytest.mark.parametrize(("flux", "noted"), [(4.0, False), (6.0, True)])

@@ -257,7 +257,12 @@ def test_files_of_each_format_open_and_resume(number, method, ranks):
     said = invert("--resume", "--method", method, problem="problem.toml", out=method, ranks=ranks)
     assert f"Resuming from iteration {stored['iterations']}." in said
     assert history(method)[: len(steps)].tolist() == steps.tolist()
-    assert summary(method)["relative_error"] < stored["relative_error"]
+    found = summary(method)
+    assert found["converged"] and found["iterations"] > stored["iterations"]
+    if (number, method) == (2, "adaptive"):  # only this run has a prior, and with it intervals
+        assert found["unknowns"]["power"]["low"] < 10 < found["unknowns"]["power"]["high"]
+    else:
+        assert found["relative_error"] < stored["relative_error"]
 
 
 def without(part, key):

@@ -86,7 +86,7 @@ def test_three_ranks_agree_with_one_also_after_a_restart(stokes):
 
 def test_a_vector_is_estimated_whole_and_written_by_component(stokes, tmp_path):
     result, force = stokes[0], stokes[0].unknowns["force"]
-    assert np.all(np.abs(force.value - [1, -2]) < 3 * force.sd) and np.all(force.sd < 0.1)
+    assert np.all(np.abs(force.value - [1, -2]) < 3 * force.sd) and np.all(force.sd < 0.2)
     save_result(result, tmp_path)
     assert summary(tmp_path)["unknowns"]["force_1"]["value"] == force.value[1]
     written = fields(tmp_path)

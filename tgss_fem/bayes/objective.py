@@ -9,15 +9,15 @@ from scipy import linalg
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior, LinearProblem
 from tgss_fem.bayes.laplace.solvers import Hyperparameters
-from tgss_fem.bayes.tolerances import NEGLIGIBLE
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, TRIALS
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.quadratic import minimum_in_box
 
 # L is −2 log of a probability. One that is lower by less than this is at most 1.3 times as
 # probable.
 WORTHWHILE = 0.5
-# One update changes a variance by at most this factor, and a search takes at most so many updates.
-_LARGEST_FACTOR, _UPDATES = 100.0, 12
+# One update changes a variance by at most this factor, beyond which Newton's model is no guide.
+_LARGEST_FACTOR = 100.0
 # The sparse solver factorises for each trial. So it leaves a factor below the first of these, which
 # moves an interval's width by under 5 %, and takes one below the second without a trial.
 _SETTLED_FACTOR, _TRUSTED_FACTOR = 1.3, 3.0
@@ -82,7 +82,7 @@ class Objective:
         return _moved(posterior.problem, self.hyperprior, posterior.hyperparameters, logs)
 
     def minimised(
-        self, rival: float = math.inf, finish: bool = False, updates: int = _UPDATES
+        self, rival: float = math.inf, finish: bool = False, updates: int = 2 * TRIALS
     ) -> "Objective":
         """After updates until the variances settle, or clearly cannot get L below a rival's.
 

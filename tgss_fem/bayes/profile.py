@@ -21,19 +21,12 @@ from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import WORTHWHILE, Objective
 from tgss_fem.bayes.state import FIRST_RADIUS, State
-from tgss_fem.bayes.tolerances import NEGLIGIBLE
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, PRIOR_MISFIT, TRIALS
 from tgss_fem.bayes.trust_region import GaussNewton
 from tgss_fem.errors import SolveError
 from tgss_fem.parallel import Array
 
 _DEVIATIONS = float(special.ndtri(0.975))
-# A walk has at most so many points, and each takes at most so many steps. As each point is twice
-# as far out, the last is where no one would quote the interval.
-_POINTS = 7
-# log det K counts the prior's fields as equally rough everywhere. A field that is flat but for one
-# feature has less volume to lose, and L then overshoots. Up to this share of the change was seen to
-# be false for a single bump or disc, so a value is also admitted if it would be without that share.
-_DOUBTFUL_VOLUME = 1 / 3
 
 
 class _Point(NamedTuple):
@@ -50,8 +43,10 @@ class _Point(NamedTuple):
 
     @property
     def values(self) -> Array:
-        """L, and L with only the sure share of that rise."""
-        return self.value - np.array([0, _DOUBTFUL_VOLUME * self.volume])
+        """L, and L without the share of that rise which may be false. A field that is rough in one
+        place only has less volume to lose than the prior counts, and L then overshoots.
+        """
+        return self.value - np.array([0, PRIOR_MISFIT * self.volume])
 
 
 class Profile:
@@ -92,7 +87,7 @@ class Profile:
     def _minimised(self, state: State, previous: _Point | None) -> _Point:
         """Over the variances, the fields and all other scalars."""
         model, before, volume = self._model, math.inf, 0.0
-        for _ in range(_POINTS):
+        for _ in range(TRIALS):
             state = state.relinearised() if state.anchor is not None else state
             problem = linearised(model, state)
             best = Objective.near(problem, state.hyperparameters, Hyperprior.of(state)).minimised()
@@ -133,7 +128,7 @@ class Profile:
 
     def _tail(self, side: int) -> Array:
         mode = inside = outside = self._points[0]
-        for _ in range(_POINTS):
+        for _ in range(1 + TRIALS):
             if (following := self._next(outside, side)) is None:
                 break
             inside, outside = outside, following

@@ -11,11 +11,8 @@ from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.score_test import exact_response
 from tgss_fem.bayes.selection import best_shapes
 from tgss_fem.bayes.state import Phase, State
-from tgss_fem.bayes.tolerances import DENSE
+from tgss_fem.bayes.tolerances import DENSE, JACOBIAN_ERROR
 from tgss_fem.parallel import Array
-
-# A coarse J may be off by this share. Gauss-Newton steps then still gain 94 % of what they promise.
-_COARSE_ERROR = 0.25
 
 
 def spared(model: Model, state: State, best: Objective) -> tuple[State, Objective | None]:
@@ -65,4 +62,4 @@ def is_too_coarse(model: Model, state: State) -> bool:
         posterior.energy(posterior.mode(data)[0].fields)
         for data in (jacobian.whitened(exact[None])[0] - own, own)
     )
-    return bool(error > _COARSE_ERROR**2 * whole)
+    return bool(error > JACOBIAN_ERROR**2 * whole)

@@ -119,7 +119,7 @@ def _is_the_priors_fault(state: State, stated: LinearPosterior, suspects: Array)
     noise then has a pattern, and the fit with the `stated` σ removes it.
     """
     likelihood = state.likelihood
-    own = np.flatnonzero(suspects @ likelihood.instruments)
+    own = np.flatnonzero(suspects @ likelihood.instruments).tolist()
     misfits = stated.squares[len(stated.hyperparameters.priors) :]
     parts = likelihood.covariance.standardised(likelihood.residual(state.point))
     return bool(np.all(misfits[own] <= stated.problem.counts[own])) and all(

@@ -17,15 +17,17 @@ from tgss_fem.bayes.laplace.solvers import Hyperparameters
 from tgss_fem.bayes.likelihood.gaussian import Likelihood
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.priors.matern import MaternFamily
+from tgss_fem.bayes.tolerances import JACOBIAN_ERROR
 from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array, reduced
 
 # The first step changes no unknown by more than this many times its scale: a logarithm's
 # linearisation is then off by a factor of 2 at most.
 FIRST_RADIUS = 1.5
-# J is kept while the unknowns stay within the first share of their scales as a root mean square,
-# and within the second at every node. The intervals then change by less than their sampling error.
-_TYPICAL_DRIFT, _LARGEST_DRIFT = 0.04, 0.25
+# J is kept while the unknowns stay within this share of their scales as a root mean square,
+# and within `JACOBIAN_ERROR` at every node. The intervals then change by less than their sampling
+# error.
+_TYPICAL_DRIFT = 0.04
 
 
 class Phase(StrEnum):
@@ -192,5 +194,5 @@ def _is_close(coordinates: Coordinates, change: Array) -> bool:
         part, mass = change[field.entries] / field.scale, field.laplacian.grid.mass
         square, measure = reduced(comm, [mass @ part**2, mass.sum()])
         close &= bool(square <= _TYPICAL_DRIFT**2 * measure)
-        close &= bool(np.abs(part).max(initial=0) <= _LARGEST_DRIFT)
+        close &= bool(np.abs(part).max(initial=0) <= JACOBIAN_ERROR)
     return bool(comm.allreduce(close, MPI.LAND))

@@ -10,7 +10,7 @@ import numpy as np
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.state import State
-from tgss_fem.bayes.tolerances import NEGLIGIBLE
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, TRIALS
 from tgss_fem.errors import SolveError
 from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array, reduced
@@ -18,8 +18,6 @@ from tgss_fem.parallel import Array, reduced
 # A step is good if it gains this share of what the linear model promised, and is taken if it gains
 # a `NEGLIGIBLE` share. These are the usual values (Nocedal and Wright, chapter 4).
 _GOOD = 0.7
-# A step is cut to a third at most so many times, and is corrected half as often.
-_SHORTENINGS = 6
 
 
 class _Trial(NamedTuple):
@@ -90,7 +88,7 @@ class GaussNewton:
         state, start = self._state, self._start
         size, radius = self._size(self._target.plus(start.position, -1)), state.radius
         share = first = min(1.0, radius / size) if size else 1.0
-        for _ in range(_SHORTENINGS // 3 if self.near else _SHORTENINGS):
+        for _ in range(TRIALS // 3 if self.near else TRIALS):
             promised = self.distance * share * (2 - share)
             trial, curved = self._best_trial(share, start.merit - _GOOD * promised)
             gain = start.merit - _merit(trial)
@@ -121,7 +119,7 @@ class GaussNewton:
             other = self._tried(change, not curved)
             if _merit(other) < _merit(best):
                 best, curved = other, not curved
-        for _ in range(_SHORTENINGS // 2):
+        for _ in range(TRIALS // 2):
             if best is None or best.merit <= good:
                 break
             data = posterior.problem.predicted(start.plus(change)) - best.residual

@@ -15,14 +15,13 @@ from tgss_fem.bayes.laplace.linear import LinearPosterior
 from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.score_test import exact_response
-from tgss_fem.bayes.state import State
-from tgss_fem.bayes.tolerances import NEGLIGIBLE
+from tgss_fem.bayes.state import FIRST_RADIUS, State
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, TRIALS
 from tgss_fem.errors import SolveError
 from tgss_fem.parallel import Array
 
-# The tangent serves until an interval reaches this far, a factor of 20. From there, four damped
-# Newton steps bring each end to within a few percent of its limit.
-_WIDE, _STEPS = 3.0, 4
+# The tangent serves until an interval reaches over two trust radii, a factor of 20.
+_WIDE = 2 * FIRST_RADIUS
 
 
 def narrowing(
@@ -43,7 +42,7 @@ def narrowing(
         return np.ones(len(reaches))
     chosen &= reaches > 0
     rises = np.minimum(reaches[chosen], _WIDE)
-    for _ in range(_STEPS):
+    for _ in range(TRIALS):
         weights = np.ones(len(reaches))
         weights[chosen] = special.exprel(rises)
         own = [weights[field.entries] for field in fields]
@@ -51,6 +50,8 @@ def narrowing(
         found = reaches_of(LinearPosterior(problem, state.hyperparameters))[chosen]
         # A reach falls about as the root of its weight.
         rises *= (found / rises) ** (1 / (1 + rises / 2))
+        if not comm.allreduce(np.sum(np.abs(found - rises) > 1 / 2)):
+            break
     factors = np.ones(len(reaches))
     factors[chosen] = np.minimum(rises / reaches[chosen], 1)
     return factors

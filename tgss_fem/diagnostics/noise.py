@@ -70,17 +70,9 @@ def of_correlation(posterior: Posterior) -> Iterator[str]:
 
 
 def of_misfit(
-    posterior: Posterior,
-    noises: Sequence[NoiseSummary],
-    cause: str | None,
-    relative: Sequence[bool],
+    posterior: Posterior, noises: Sequence[NoiseSummary], cause: str | None
 ) -> Iterator[str]:
-    """One note for each finding.
-
-    Args:
-        cause: What is known to keep the fit from the data, with its remedy.
-        relative: For each experiment, whether its σ is a share of the reading.
-    """
+    """One note for each finding. `cause` keeps the fit from the data, and has its remedy."""
     if any(each.finding is Finding.PATTERN for each in noises):
         # An excess in data that are too few to show a pattern most likely has the same cause.
         noises = [
@@ -93,18 +85,21 @@ def of_misfit(
         own = [each for each in noises if each.finding is finding]
         if own and finding is not Finding.NONE:
             experiments = [index for each in own for index in each.experiments]
-            text = _explained(posterior, own, _sizes(posterior, own, relative), cause)
+            text = _explained(posterior, own, _sizes(posterior, own), cause)
             if finding is Finding.PATTERN and not cause:
                 text += _local_minimum(own, noises)
             yield f"{of_experiments(experiments)}: {text}"
 
 
-def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary], relative: Sequence[bool]) -> str:
-    firsts = [each.experiments[0] for each in noises]
-    sigmas = [posterior.state.likelihood.experiments[index].typical_sigma for index in firsts]
-    ratios = spanned(each.scatter for each in noises)
-    if any(relative[index] for index in firsts):
-        return f"the data scatter by {ratios} times what relative_sigma gives"
+def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary]) -> str:
+    experiments, ratios = posterior.state.likelihood.experiments, spanned(n.scatter for n in noises)
+    sigmas, varied = [experiments[each.experiments[0]].typical_sigma for each in noises], 0
+    for each, sigma in zip(noises, sigmas, strict=True):
+        varied += sum(
+            not np.allclose(experiments[i].sigmas, sigma, NEGLIGIBLE, 0) for i in each.experiments
+        )
+    if experiments[0].comm.allreduce(varied):
+        return f"the data scatter by {ratios} times the given sigma of each reading"
     sizes = spanned(each.scatter * sigma for each, sigma in zip(noises, sigmas, strict=True))
     if any(each.sigma == Sigma.UNKNOWN for each in noises):
         return f"the data scatter by {sizes}"
@@ -134,10 +129,10 @@ def _explained(
             steps = spanned(each.rounding for each in readings)
             return f"{sizes}, as they are rounded to steps of {steps}. That was allowed for."
         case Finding.DISCRETISATION:
-            errors = (n.mesh_error * r.typical_sigma for n, r in zip(noises, readings, strict=True))
+            errors = spanned((each.mesh_error / each.scatter for each in noises), 2)
             return (
-                f"{sizes}. The discretisation error, of {spanned(errors, 2)}, can explain that. "
-                f"{used}. Refine the mesh; if the excess stays, sigma is too small."
+                f"{sizes}. The discretisation error is {errors} times that scatter, and can "
+                f"explain it. {used}. Refine the mesh; if the excess stays, sigma is too small."
             )
         case Finding.LARGER if cause:
             return f"{sizes}. {cause}."

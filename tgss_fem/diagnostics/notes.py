@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -51,27 +51,9 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
     model, posterior, scalars = run.model, run.posterior, listed_scalars(run.model.unknowns)
     notes: list[str] = []
     reasons: list[str] = []
-    held, coarse = _held_by_bounds(run), False
+    coarse = False
     if posterior is not None and run.noises:
-
-        def describe(index: int, which: Array) -> list[str]:
-            return run.data[index].described(model.nodes, which, NAMED)
-
-        dominant = list(noise.of_dominant_readings(posterior, describe))
-        notes += [*noise.of_outliers(posterior, describe, model.level), *dominant]
-        relative = [each.relative_sigma is not None for each in model.problem.experiments]
-        of_fit, reasons = of_posterior(posterior, run.noises, run.result, scalars, held, relative)
-        # Beside a tiny σ any discretisation error is large, and the mesh is not to blame for that.
-        of_mesh, gross = ([], []) if dominant else _of_discretisation(posterior, run.noises)
-        notes, reasons = notes + of_fit + of_mesh, reasons + gross
-        sharp = any(field.sharp for field in posterior.model.coordinates.fields)
-        # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
-        free = posterior.state.phase is Phase.AT_MODE and not (held or sharp)
-        # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
-        ridge = len(posterior.model.outer) and run.result.converged
-        if free and not ridge and not _contradicted(posterior, scalars):
-            notes += wrong_input.notes(model, run.at, posterior, run.noises)
-        coarse = bool(of_mesh or gross)
+        notes, reasons, coarse = _of_fit(run, posterior, scalars)
     elif posterior is not None:
         reasons += reliability.of_scalars(posterior, scalars)
     notes += _bounded_scalars(run, scalars)
@@ -92,26 +74,50 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
     return not reasons, [*notes, *(start + reason for reason in reasons)]
 
 
+def _of_fit(
+    run: Finished, posterior: Posterior, scalars: Sequence[Scalar]
+) -> tuple[list[str], list[str], bool]:
+    """The notes and the reasons, and whether the mesh is too coarse."""
+
+    def describe(index: int, which: Array) -> list[str]:
+        return run.data[index].described(run.model.nodes, which, NAMED)
+
+    held, notes = _held_by_bounds(run), [*noise.of_outliers(posterior, describe, run.model.level)]
+    if dominant := list(noise.of_dominant_readings(posterior, describe)):
+        # Beside a tiny σ every error is large, and neither the mesh nor the model is to blame.
+        noises = [replace(each, finding=Finding.NONE) for each in run.noises]
+        of_fit, reasons = of_posterior(posterior, noises, run.result, scalars, held)
+        return notes + dominant + of_fit, reasons, True
+    of_fit, reasons = of_posterior(posterior, run.noises, run.result, scalars, held)
+    of_mesh, gross = _of_discretisation(posterior, run.noises)
+    notes += of_fit + of_mesh
+    # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
+    free = posterior.state.phase is Phase.AT_MODE and not (held or posterior.model.edges)
+    # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
+    ridge = len(posterior.model.outer) and run.result.converged
+    if free and not ridge and not _contradicted(posterior, scalars):
+        notes += wrong_input.notes(run.model, run.at, posterior, run.noises)
+    return notes, reasons + gross, bool(of_mesh or gross)
+
+
 def of_posterior(
     posterior: Posterior,
     noises: Sequence[NoiseSummary],
     result: Result,
     scalars: Sequence[Scalar] = (),
     held: Sequence[str] = (),
-    relative: Sequence[bool] = (False,),
 ) -> tuple[list[str], list[str]]:
     """The notes that need no PDE, and the reasons why the intervals are unreliable.
 
     Args:
         held: The bounds that some unknown has reached.
-        relative: For each experiment, whether its σ is a share of the reading.
     """
     state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior))
     contradicted = _contradicted(posterior, scalars)
     unresolved = state.resolution.falls_short(posterior.linear)
     if state.phase in (Phase.AT_MODE, Phase.STUCK):
         cause = _cause(posterior, held, bool(contradicted), unresolved)
-        notes += noise.of_misfit(posterior, noises, cause, relative)
+        notes += noise.of_misfit(posterior, noises, cause)
     if state.phase is Phase.STUCK:
         reasons.append(
             "the search got stuck short of the most probable result. Give a better `initial`, or "
@@ -119,7 +125,10 @@ def of_posterior(
         )
     elif state.phase is not Phase.AT_MODE:
         return notes, ["the run is not finished."]
-    elif result.stop_reason is StopReason.STALLED:
+    elif result.stop_reason is StopReason.STALLED or (
+        # A larger σ makes honest intervals of an excess, but not if a bound or a fixed σ stays.
+        not result.converged and any(n.excess > 1 and (held or not n.rejected) for n in noises)
+    ):
         reasons.append("they assume that the model explains the data, and it does not.")
     if contradicted:
         reasons.append(
@@ -134,8 +143,7 @@ def of_posterior(
     if state.revisions >= MOST_REVISIONS:
         reasons.append(
             "the outliers, the correlation and the discretisation error did not settle. Look at "
-            "the "
-            'residuals, and try outliers = "keep" or correlation = "none".'
+            'the residuals, and try outliers = "keep" or correlation = "none".'
         )
     reasons += reliability.of_scalars(posterior, scalars)
     reasons += reliability.of_confounded_fields(posterior)

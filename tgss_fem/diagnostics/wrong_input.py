@@ -11,7 +11,7 @@ from tgss_fem.bayes.goodness_of_fit import NoiseSummary
 from tgss_fem.bayes.likelihood.readings import Sigma
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.score_test import ScoreTest, score_test
-from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE
+from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, PRIOR_MISFIT
 from tgss_fem.diagnostics.wording import NAMED
 from tgss_fem.parallel import reduced
 from tgss_fem.physics.model import Model, Suspect
@@ -20,9 +20,6 @@ from tgss_fem.physics.operator import DataLinearization
 # A fault is named if the data show it by this many standard deviations. That is far beyond chance,
 # as a true field need not look like a draw from its prior.
 _DEVIATIONS = 5.0
-# For the same reason, a fault that is not there may seem to explain this share of the fields'
-# energy, and of any pattern in the residual. It is the most that was seen on random problems.
-_FEIGNED = 0.3
 
 
 def notes(
@@ -31,7 +28,8 @@ def notes(
     """By a score test of each, for the first few experiments."""
     fields = posterior.model.coordinates.fields
     signal = posterior.linear.field_parameters.sum() + sum(n.pattern * n.count for n in noises)
-    least = math.sqrt(_DEVIATIONS**2 + _FEIGNED * signal)
+    # A fault that is not there may seem to explain part of the fields' energy, and of any pattern.
+    least = math.sqrt(_DEVIATIONS**2 + PRIOR_MISFIT * signal)
 
     def shown(
         posterior: Posterior, index: int, noise: NoiseSummary, suspect: Suspect
