@@ -88,7 +88,7 @@ def test_the_objectives_slope_is_that_of_its_value_and_its_minimum_that_of_a_gri
     hyperprior, problem = Hyperprior.of(state, free=True), state.linear.problem
 
     def at(logs):
-        return Objective.near(
+        return Objective.clipped(
             problem, hyperprior.with_logs(state.hyperparameters, logs), hyperprior
         )
 

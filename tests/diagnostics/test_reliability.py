@@ -170,6 +170,18 @@ def test_a_fixed_sigma_is_used_and_named():
     assert "sigma is too large" in result.notes[0] and "was kept" in result.notes[0]
 
 
+def test_a_fixed_sigma_below_the_rounding_is_unreliable():
+    problem = measured(unknowns={"c": Unknown(shape="constant", truth=4.0)}, sigma=1e-4)
+    data = problem.experiments[0].data
+    result = invert(
+        changed(problem, data=Measurements(data.points, data.values.round(2)), sigma_fixed=True)
+    )
+    assert not result.converged and reasons(result)
+    assert "allowed for" not in " ".join(result.notes) and "explained much" not in " ".join(
+        result.notes
+    )
+
+
 def test_relative_noise_is_fitted_as_such():
     problem = measured(points=scattered(300) * [0.9, 1] + [0.1, 0], sigma=0.0)
     data = problem.experiments[0].data

@@ -89,3 +89,9 @@ def test_bad_input_is_named(change, message):
     blur = Blur()
     with pytest.raises(InputError, match=message):
         infer(blur, blur.data, **{"unknown": Unknown(blur.start), "sigma": SIGMA} | change)
+
+
+def test_a_bound_that_holds_the_fit_back_is_named():
+    blur = Blur()
+    found = infer(blur, blur.data, Unknown(blur.start, upper=2.5), SIGMA)
+    assert not found.converged and "loosen unknown.upper = 2.5" in found.notes[0]

@@ -170,9 +170,10 @@ class _Instrument:
         rounding = max(each.rounding_factor for each in self._readings)
         # Coarse rounding also erases part of the noise that it adds to.
         coarse = rounding > ERROR_OF_ERROR
-        if 0 < excess <= _TOLERATED**2 * (rounding + coarse) - coarse:
+        fixed = self._sigma == Sigma.FIXED  # it then stays below both, and explains neither
+        if not fixed and 0 < excess <= _TOLERATED**2 * (rounding + coarse) - coarse:
             return Finding.ROUNDING
-        if 0 < excess <= self._share_of_error_left(excess) ** 2 * self._of_mesh:
+        if not fixed and 0 < excess <= self._share_of_error_left(excess) ** 2 * self._of_mesh:
             return Finding.DISCRETISATION
         return Finding.PATTERN if pattern else Finding.LARGER
 

@@ -36,7 +36,7 @@ class Objective:
 
     def __init__(self, posterior: LinearPosterior, hyperprior: Hyperprior) -> None:
         self.posterior, self.hyperprior, chosen = posterior, hyperprior, posterior.hyperparameters
-        self.logs, self.cheap = hyperprior.logs(chosen), posterior.problem.solver.cheap
+        self.logs, self.is_low_rank = hyperprior.logs(chosen), posterior.problem.solver.is_low_rank
         penalty, slope, curvature = hyperprior.penalty(self.logs)
         of_shapes = sum(prior.log_hyperprior for prior in chosen.priors)
         self.value = penalty - 2 * (posterior.log_marginal_likelihood + of_shapes)
@@ -56,7 +56,7 @@ class Objective:
         self.gain = float(self.change @ (descent - self.hessian @ self.change / 2))
 
     @classmethod
-    def near(
+    def clipped(
         cls, problem: LinearProblem, chosen: Hyperparameters, hyperprior: Hyperprior
     ) -> "Objective":
         """At the allowed hyperparameters that are nearest to these."""
@@ -73,13 +73,17 @@ class Objective:
 
     @property
     def settled(self) -> bool:
-        if self.cheap:
+        if self.is_low_rank:
             return self.changes_by_less_than(1 + NEGLIGIBLE) and self.gain < WORTHWHILE
         return self.changes_by_less_than(_SETTLED_FACTOR) or self.gain < WORTHWHILE
 
     def updated(self, share: float = 1.0) -> Hyperparameters:
         posterior, logs = self.posterior, self.logs + share * self.change
         return _moved(posterior.problem, self.hyperprior, posterior.hyperparameters, logs)
+
+    def next_hyperparameters(self) -> Hyperparameters:
+        """With the update that is still due, unless it is so small that it only moves the mode."""
+        return self.updated() if self.gain > 2 * WORTHWHILE else self.posterior.hyperparameters
 
     def minimised(
         self, rival: float = math.inf, finish: bool = False, updates: int = 2 * TRIALS
@@ -91,7 +95,7 @@ class Objective:
         best, share = self, 1.0
         for _ in range(updates):
             done = best.settled or (
-                not (finish or best.cheap) and best.changes_by_less_than(_TRUSTED_FACTOR)
+                not (finish or best.is_low_rank) and best.changes_by_less_than(_TRUSTED_FACTOR)
             )
             # The gain is a prediction, and may be a third of the truth.
             if done or best.least - 2 * (best.gain + 1) > rival or share < NEGLIGIBLE:
@@ -118,5 +122,5 @@ def _moved(
     alike = before + logs[-1] - before[-1]
     room = np.where(np.arange(len(logs)) < len(old.priors), math.log(_SETTLED_FACTOR), 1e-9)
     inside = (hyperprior.low - 1e-9 < alike) & (alike < hyperprior.high + 1e-9)
-    follows = not problem.solver.cheap and np.all(inside & (np.abs(alike - logs) <= room))
+    follows = not problem.solver.is_low_rank and np.all(inside & (np.abs(alike - logs) <= room))
     return hyperprior.with_logs(old, alike if follows else logs)

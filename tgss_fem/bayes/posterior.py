@@ -90,7 +90,7 @@ class Posterior:
     def _averaged(self) -> tuple[list[_Part], list[Array]]:
         """The parts of the average over priors, and how the second one's mean differs."""
         rival = None
-        if self.linear.problem.solver.cheap:
+        if self.linear.problem.solver.is_low_rank:
             hyperprior = Hyperprior.of(self.state)
             noises = np.log(hyperprior.factors(self.state.hyperparameters))
             best = Objective(self.linear, hyperprior.within(noises, noises))
@@ -160,11 +160,12 @@ class Posterior:
         inner = sum(part.weight * part.covariance[own, own] for part in self._parts)
         return inner * np.outer(sds, sds) + directions.T @ directions
 
-    def as_gaussian(self) -> tuple[Array, Array]:
-        """The covariance of the constants in the coordinates b, and the tails, with which a
-        Gaussian would give the same intervals.
+    def without_prior_freedom(self) -> tuple[Array, Array]:
+        """The covariance of the constants in the coordinates b, and the tails, that give the same
+        intervals once only σ counts for the degrees of freedom.
         """
-        sds, factor = self.model.coordinates.scalars.sd, quantile(self.freedom) / quantile(math.inf)
+        sds = self.model.coordinates.scalars.sd
+        factor = quantile(self.freedom) / quantile(self.noise_freedom)
         return factor**2 * self.scalar_scales / np.outer(sds, sds), factor * self.tails
 
     @cached_property

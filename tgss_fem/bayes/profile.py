@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from tgss_fem.bayes import log_determinant
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior
@@ -69,6 +70,8 @@ class Profile:
         self._index = int(model.outer[np.argmax(sizes)])
         self._reach = _DEVIATIONS * _sd(state, self._index)
         self._inner = np.setdiff1d(np.arange(len(state.position.scalars)), model.outer)
+        # The other outer scalars keep the slope that log det K has at the mode.
+        self._tilt = log_determinant.slope(model, state) if len(model.outer) > 1 else 0.0
         self._points = [self._minimised(state, None)]
         self.tails = np.array([self._tail(side) for side in (-1, 1)])
         lowest = min(self._points, key=lambda point: point.value)
@@ -90,11 +93,13 @@ class Profile:
         for _ in range(TRIALS):
             state = state.relinearised() if state.anchor is not None else state
             problem = linearised(model, state)
-            best = Objective.near(problem, state.hyperparameters, Hyperprior.of(state)).minimised()
+            best = Objective.clipped(
+                problem, state.hyperparameters, Hyperprior.of(state)
+            ).minimised()
             posterior, state = best.posterior, state.with_linear(best.posterior)
             # The outer scalars are not integrated out here.
             value = best.least - posterior.log_determinant() + self._volume(posterior)
-            newton = GaussNewton(model, state, 0 * state.position.scalars, held=[self._index])
+            newton = GaussNewton(model, state, self._tilt, held=[self._index])
             settled = abs(value - before) < WORTHWHILE or newton.distance < WORTHWHILE
             if settled or (moved := newton.step()) is None:
                 break

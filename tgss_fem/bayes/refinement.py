@@ -1,7 +1,5 @@
 """When the data resolve more than the present grids and rank can follow."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tgss_fem.bayes import revision
@@ -9,32 +7,32 @@ from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.score_test import exact_response
-from tgss_fem.bayes.selection import best_shapes
-from tgss_fem.bayes.state import Phase, State
+from tgss_fem.bayes.selection import with_best_shapes
+from tgss_fem.bayes.state import State
 from tgss_fem.bayes.tolerances import DENSE, JACOBIAN_ERROR
 from tgss_fem.parallel import Array
 
 
-def spared(model: Model, state: State, best: Objective) -> tuple[State, Objective | None]:
-    """Two cheaper explanations are tried before the resolution rises.
-
-    Correlated noise would soon be fitted as if it were signal, and could then no longer be found.
-    If there is some, the state has it in its likelihood, and the objective is None. And before a
-    finer grid or the sparse solver makes each trial dear, the priors' shapes are chosen.
+def with_early_correlation(model: Model, state: State) -> State | None:
+    """With correlated noise in the likelihood, if the linear model's residual shows some. At a
+    finer resolution it would be fitted as if it were signal, and could then no longer be found.
     """
-    resolution, posterior = state.resolution, best.posterior
-    if (needed := resolution.needed(posterior)) == resolution:
-        return state, best
-    if not state.sharpenings and state.likelihood.covariance.counts.max() >= DENSE:
-        change = posterior.mean.plus(state.position, -1)
-        residual = state.likelihood.residual(state.point) + _response(model, state, change)
-        if revised := revision.with_correlation(state, residual, at_mode=False):
-            return revised.entering(Phase.APPROACH), None
+    if state.sharpenings or state.likelihood.covariance.counts.max() < DENSE:
+        return None
+    assert state.linear is not None
+    change = state.linear.mean.plus(state.position, -1)
+    residual = state.likelihood.residual(state.point) + _response(model, state, change)
+    return revision.with_correlation(state, residual, at_mode=False)
+
+
+def with_shapes_before_a_leap(state: State, best: Objective) -> tuple[State, Objective]:
+    """They are chosen before a finer grid or the sparse solver makes each trial dear, unless a low
+    rank on this grid sees far too little of the data for that.
+    """
+    resolution, needed = state.resolution, state.resolution.needed(best.posterior)
     leap = needed.nodes != resolution.nodes or needed.rank is None
-    if leap and not (best.cheap and resolution.is_outgrown(posterior)):
-        if (found := best_shapes(best)) is not best:
-            state = replace(state.with_linear(found.posterior), curved=False)
-        return replace(state, selected_at=found.posterior.parameters), found
+    if leap and not (best.is_low_rank and resolution.is_outgrown(best.posterior)):
+        return with_best_shapes(state, best)
     return state, best
 
 

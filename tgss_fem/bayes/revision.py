@@ -1,5 +1,5 @@
 """The parts of the likelihood that are estimated from residuals, as in feasible generalised least
-squares. Each function returns a revised state, or None if it finds nothing to change.
+squares.
 """
 
 from dataclasses import replace
@@ -18,6 +18,18 @@ from tgss_fem.parallel import Array, reduced
 
 # Leverages may be sampled, to 15 % or so. Beyond this one, what is left to 1 is mostly that error.
 SURE_LEVERAGE = 0.75
+
+
+def revised(model: Model, state: State) -> tuple[State, bool]:
+    """With the first part revised that needs it, and whether one did. A large discretisation error
+    would pass for outliers, and either for correlated noise, so each waits for the one before.
+    """
+    state, corrected = with_discretisation_error(model, state)
+    if corrected:
+        return state, True
+    residual = state.likelihood.residual(state.point)
+    changed = with_outliers(state) or with_correlation(state, residual, at_mode=True)
+    return changed or state, changed is not None
 
 
 def with_discretisation_error(model: Model, state: State) -> tuple[State, bool]:
@@ -50,8 +62,10 @@ def with_discretisation_error(model: Model, state: State) -> tuple[State, bool]:
     stale = bool(state.level.supports and taken > max(posterior.parameters, 1))
     # A third estimate that still does so would only wander.
     stale &= state.revisions < 2
-    revised = state.with_likelihood(replace(new, error_is_stale=stale))
-    return replace(revised, selected_at=0.0 if stale else state.selected_at), True
+    state = state.with_likelihood(replace(new, error_is_stale=stale))
+    return replace(
+        state, parameters_at_selection=0.0 if stale else state.parameters_at_selection
+    ), True
 
 
 def leverages(state: State) -> Array:
@@ -69,7 +83,9 @@ def leverages(state: State) -> Array:
 
 
 def with_outliers(state: State) -> State | None:
-    """With the readings left out that the others cannot predict, and all others taken in."""
+    """With the readings left out that the others cannot predict, and all others taken in; None if
+    that changes nothing.
+    """
     old = state.likelihood
     if all(each.keep_outliers for each in old.experiments):
         return None
@@ -97,7 +113,7 @@ def with_outliers(state: State) -> State | None:
 
 
 def with_correlation(state: State, residual: Array, at_mode: bool) -> State | None:
-    """With each instrument's correlation estimated from this residual.
+    """With each instrument's correlation estimated from this residual; None if it stays.
 
     One that was found on the way is checked `at_mode`, and is given up for good if it fails.
     """
@@ -122,5 +138,5 @@ def with_correlation(state: State, residual: Array, at_mode: bool) -> State | No
     if not changed:
         return None
     covariance = replace(old.covariance, correlations=found)
-    revised = replace(old, covariance=covariance, uncorrelated=tuple(uncorrelated))
-    return replace(state.with_likelihood(revised), selected_at=0.0)
+    likelihood = replace(old, covariance=covariance, uncorrelated=tuple(uncorrelated))
+    return replace(state.with_likelihood(likelihood), parameters_at_selection=0.0)

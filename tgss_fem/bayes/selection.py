@@ -20,6 +20,20 @@ from tgss_fem.errors import SolveError
 from tgss_fem.parallel import Array
 
 
+def are_shapes_due(state: State, best: Objective) -> bool:
+    """With the sparse solver each trial costs a factorisation. So the shapes are then chosen again
+    only if the data resolve twice as many parameters as last time.
+    """
+    return best.is_low_rank or best.posterior.parameters > 2 * state.parameters_at_selection
+
+
+def with_best_shapes(state: State, best: Objective) -> tuple[State, Objective]:
+    found = best_shapes(best)
+    # The curved path leaves a field rough, which costs far more under a smoother prior.
+    state = replace(state.with_linear(found.posterior), curved=state.curved and found is best)
+    return replace(state, parameters_at_selection=found.posterior.parameters), found
+
+
 def best_shapes(best: Objective) -> Objective:
     """Go from prior to neighbouring prior, field by field, while L falls."""
     solver = best.posterior.problem.solver
@@ -27,7 +41,7 @@ def best_shapes(best: Objective) -> Objective:
         tried = {prior.shape}
         while untried := [
             each
-            for each in best.posterior.hyperparameters.priors[number].neighbours(solver.cheap)
+            for each in best.posterior.hyperparameters.priors[number].neighbours(solver.is_low_rank)
             if each.shape not in tried and solver.admits(each)
         ]:
             tried.add(untried[0].shape)
@@ -44,7 +58,9 @@ def rougher(best: Objective, rival: float) -> Objective | None:
             chosen = _exchanged(best.posterior, chosen, number, others[0])
     if chosen is not first:
         with suppress(SolveError):
-            trial = Objective.near(best.posterior.problem, chosen, best.hyperprior).minimised(rival)
+            trial = Objective.clipped(best.posterior.problem, chosen, best.hyperprior).minimised(
+                rival
+            )
             return trial if trial.least < rival else None
     return None
 
@@ -64,11 +80,11 @@ def _exchanged(
 def _better(best: Objective, number: int, prior: Prior) -> Objective:
     """The minimum with this prior for one field, if that is clearly lower; or else `best`."""
     posterior, rival = best.posterior, best.least - WORTHWHILE
-    if not best.cheap and prior.width > posterior.hyperparameters.priors[number].width:
+    if not best.is_low_rank and prior.width > posterior.hyperparameters.priors[number].width:
         # A wider stencil costs the sparse solver several times as much.
         rival -= NEGLIGIBLE * posterior.field_parameters[number]
     chosen = _exchanged(posterior, best.updated(), number, prior)
-    trial = Objective.near(posterior.problem, chosen, best.hyperprior).minimised(rival)
+    trial = Objective.clipped(posterior.problem, chosen, best.hyperprior).minimised(rival)
     return trial if trial.least < rival and _is_accurate(trial.posterior, number) else best
 
 
@@ -97,15 +113,15 @@ def tested_sigmas(model: Model, state: State, free: Objective) -> tuple[Array, O
     others = stated & correlated & (np.abs(sizes) > 2 * math.log1p(NEGLIGIBLE))
 
     def keeping(rejected: Array) -> Objective:
-        tested = replace(state, likelihood=replace(likelihood, rejected=rejected))
-        return Objective.near(free.posterior.problem, free.updated(), Hyperprior.of(tested))
+        tested = state.with_rejected(rejected)
+        return Objective.clipped(free.posterior.problem, free.updated(), Hyperprior.of(tested))
 
     if not suspects.any():
         return others, keeping(others).minimised() if stated.any() else free
     without = keeping(others | suspects).minimised()
     rival = without.least + special.chdtri(suspects.sum(), SIGNIFICANCE)
     best = keeping(others).minimised(rival)
-    if best.least > rival and best.cheap:
+    if best.least > rival and best.is_low_rank:
         best = best_shapes(best)
     move = model.coordinates.size(state.level, best.posterior.mean.plus(state.position, -1))
     # The linear model may promise to fit anything, which counts only as far as it can be trusted.

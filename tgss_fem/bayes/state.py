@@ -55,6 +55,8 @@ class Damping:
         return values - room, values + room
 
     def after(self, change: Array) -> "Damping":
+        if not change.any():
+            return self
         reverses = len(self.change) and change @ self.change < 0
         return Damping(change.tolist(), np.abs(change).max() / 2 if reverses else self.radius)
 
@@ -66,15 +68,15 @@ class State:
     position: The unknowns on the `level`. Unlike the point, it may lie beyond a bound.
     radius: The largest change of any unknown in the next step, in units of its scale.
     curved: The last step was straight in the fields' exponentials.
-    of_variances, of_scalars: How far `CONVERGE` may change the log variances, and the outer
+    variance_damping, scalar_damping: How far `CONVERGE` may change the log variances, and the outer
         scalars in units of their scales.
-    selected_at: The effective number of parameters when the priors' shapes were last chosen.
-    revisions: How often the likelihood has been revised.
-    sharpenings, reweightings: How often `SHARPEN` has begun, and how many of its steps are left.
-    constants_covariance: From then on, that which the smooth priors gave the constants and zones.
-    tails, unbounded: Those of the `Profile`, once it is taken.
-    anchor: The x at which J is taken, if that is not the point's own.
-    linear: The latest linear posterior. It only saves work, and is not stored.
+    parameters_at_selection: The effective number of parameters when the priors' shapes were last
+    chosen. revisions: How often the likelihood has been revised. reselections: How often the fit
+    has returned from a mode to `SELECT`. sharpenings, reweightings: How often `SHARPEN` has begun,
+    and how many of its steps are left. constants_covariance: From then on, that which the smooth
+    priors gave the constants and zones. tails, unbounded: Those of the `Profile`, once it is taken.
+    anchor: The x at which J is taken, if that is not the point's own. linear: The latest linear
+    posterior. It only saves work, and is not stored.
     """
 
     phase: Phase
@@ -86,10 +88,11 @@ class State:
     likelihood: Likelihood
     radius: float = FIRST_RADIUS
     curved: bool = False
-    of_variances: Damping = Damping()
-    of_scalars: Damping = Damping()
-    selected_at: float = 0.0
+    variance_damping: Damping = Damping()
+    scalar_damping: Damping = Damping()
+    parameters_at_selection: float = 0.0
     revisions: int = 0
+    reselections: int = 0
     sharpenings: int = 0
     reweightings: int = 0
     constants_covariance: Array | None = None
@@ -114,10 +117,14 @@ class State:
         return cls(Phase.APPROACH, point, position, level, resolution, hyperparameters, likelihood)
 
     def entering(self, phase: Phase) -> "State":
-        return replace(self, phase=phase, of_variances=Damping(), of_scalars=Damping())
+        return replace(self, phase=phase, variance_damping=Damping(), scalar_damping=Damping())
 
     def with_linear(self, linear: LinearPosterior) -> "State":
         return replace(self, linear=linear, hyperparameters=linear.hyperparameters)
+
+    def with_rejected(self, rejected: Array | None) -> "State":
+        """With this verdict on each stated σ. None leaves them all to be estimated."""
+        return replace(self, likelihood=replace(self.likelihood, rejected=rejected))
 
     def relinearised(self) -> "State":
         """With J to be taken afresh at the point."""
@@ -134,7 +141,7 @@ class State:
         keeps = keeps and _is_close(model.coordinates, point.z.array_r - anchor)
         return state if keeps else state.relinearised()
 
-    def resolved(self, model: Model, resolution: Resolution) -> "State":
+    def refined_to(self, model: Model, resolution: Resolution) -> "State":
         """The same state at a finer resolution."""
         if resolution.nodes == self.resolution.nodes:
             return replace(self, resolution=resolution)
@@ -179,7 +186,7 @@ class State:
         """
         low, high = (each.copy() for each in model.limits)
         outer, now = self.outer(model), self.position.scalars
-        near = self.of_scalars.around(now[outer], model.outer_scales[: len(outer)])
+        near = self.scalar_damping.around(now[outer], model.outer_scales[: len(outer)])
         low[outer], high[outer] = np.maximum(low[outer], near[0]), np.minimum(high[outer], near[1])
         for which in (list(held), slice(model.coordinates.count if self.sharpenings else 0)):
             low[which] = high[which] = now[which]

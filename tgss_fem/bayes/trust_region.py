@@ -36,11 +36,13 @@ class GaussNewton:
     Attributes:
         distance: By how much the linear model expects the merit to fall. That is the squared length
             of the whole step, in posterior standard deviations.
-        near: The step is under one of those for each parameter.
+        within_one_sd: That is at most 1 for each effective parameter.
         reached: It is negligible.
     """
 
-    def __init__(self, model: Model, state: State, slope: Array, held: Sequence[int] = ()) -> None:
+    def __init__(
+        self, model: Model, state: State, slope: Array | float = 0.0, held: Sequence[int] = ()
+    ) -> None:
         assert state.linear is not None
         self._model, self._state, self._posterior = model, state, state.linear
         self._limits, self._slope = state.limits(model, held), slope
@@ -50,7 +52,7 @@ class GaussNewton:
         parameters = max(state.linear.parameters, 1)
         # Without fields, steps are cheap and the least-squares optimum is wanted closely.
         self._tolerance = parameters * NEGLIGIBLE ** (2 if state.level.supports else 5)
-        self.near = self.distance <= parameters
+        self.within_one_sd = self.distance <= parameters
         # A scalar is read by itself, so it may not use up the tolerance of all parameters.
         moves = np.abs(self._target.scalars - state.position.scalars)
         each = np.all(moves <= NEGLIGIBLE * np.sqrt(np.diag(state.linear.covariance)))
@@ -88,7 +90,7 @@ class GaussNewton:
         state, start = self._state, self._start
         size, radius = self._size(self._target.plus(start.position, -1)), state.radius
         share = first = min(1.0, radius / size) if size else 1.0
-        for _ in range(TRIALS // 3 if self.near else TRIALS):
+        for _ in range(TRIALS // 3 if self.within_one_sd else TRIALS):
             promised = self.distance * share * (2 - share)
             trial, curved = self._best_trial(share, start.merit - _GOOD * promised)
             gain = start.merit - _merit(trial)
@@ -101,7 +103,11 @@ class GaussNewton:
                     radius *= 2
                 moved = state.moved(self._model, trial.position, trial.point)
                 # An old J is not kept once it has predicted a long step badly.
-                if state.anchor is not None and not self.near and gain < _GOOD * self.distance:
+                if (
+                    state.anchor is not None
+                    and not self.within_one_sd
+                    and gain < _GOOD * self.distance
+                ):
                     moved = moved.relinearised()
                 return replace(moved, radius=radius, curved=curved)
             share /= 3

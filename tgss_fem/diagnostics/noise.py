@@ -110,10 +110,11 @@ def _explained(
     posterior: Posterior, noises: Sequence[NoiseSummary], sizes: str, cause: str | None
 ) -> str:
     readings = [posterior.state.likelihood.experiments[each.experiments[0]] for each in noises]
-    replaced = all(each.rejected for each in noises)
-    used = "The larger one was used" if replaced else "The given one was kept"
+    replaced = [each.rejected or each.sigma == Sigma.UNKNOWN for each in noises]
+    used = "The data's own sigma was used" if any(replaced) else "The given one was kept"
+    used += " for some of them" * (any(replaced) and not all(replaced))
     match noises[0].finding:
-        case Finding.SMALLER if not replaced:
+        case Finding.SMALLER if not any(replaced):
             return (
                 f"sigma is too large: {sizes}. {used}; the true one would give narrower intervals."
             )
@@ -124,7 +125,7 @@ def _explained(
                 "than the data hold. Correct sigma, or leave it out."
             )
         case Finding.SMALLER:
-            return f"sigma is too large: {sizes}. The smaller one was used."
+            return f"sigma is too large: {sizes}. {used}."
         case Finding.ROUNDING:
             steps = spanned(each.rounding for each in readings)
             return f"{sizes}, as they are rounded to steps of {steps}. That was allowed for."

@@ -21,7 +21,8 @@ from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.unknowns.scalars import Scalar, listed_scalars
-from tgss_fem.unknowns.shapes import FieldBlock
+from tgss_fem.unknowns.shapes import FieldBlock, Shaped
+from tgss_fem.unknowns.vector import Unknowns, Values
 
 UNRELIABLE = "The intervals are unreliable: "
 _REFINE = "Refine the mesh (twice the cells, or refine = 1 in a problem file)"
@@ -64,8 +65,7 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
                 sd = posterior.scales[model.unknowns.entries[block.name]]
             model.unknowns.assign(run.at.values)
             notes += features.notes(model, block, run.at.values[block.name], sd, coarse)
-    if run.result.failure:
-        notes.append(f"The last step failed: {run.result.failure}.")
+    notes += of_failure(run.result)
     options = [balance.matrix.solver.options for balance in model.physics.balances]
     if unused := [key for key in options[0].given if not any(key in each.used for each in options)]:
         notes.append(f"PETSc did not use these petsc_options: {', '.join(unused)}.")
@@ -82,7 +82,10 @@ def _of_fit(
     def describe(index: int, which: Array) -> list[str]:
         return run.data[index].described(run.model.nodes, which, NAMED)
 
-    held, notes = _held_by_bounds(run), [*noise.of_outliers(posterior, describe, run.model.level)]
+    held, notes = (
+        held_by_bounds(run.model.unknowns, run.at.values),
+        [*noise.of_outliers(posterior, describe, run.model.level)],
+    )
     if dominant := list(noise.of_dominant_readings(posterior, describe)):
         # Beside a tiny σ every error is large, and neither the mesh nor the model is to blame.
         noises = [replace(each, finding=Finding.NONE) for each in run.noises]
@@ -154,6 +157,10 @@ def of_posterior(
     return notes, reasons
 
 
+def of_failure(result: Result) -> list[str]:
+    return [f"The last step failed: {result.failure}."] if result.failure else []
+
+
 def _contradicted(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
     return reliability.contradicted_scalars(posterior, scalars) + reliability.contradicted_fields(
         posterior
@@ -213,11 +220,11 @@ def _of_discretisation(
     return [], []
 
 
-def _held_by_bounds(run: Finished) -> list[str]:
+def held_by_bounds(unknowns: Unknowns[Shaped], all_values: Values) -> list[str]:
     """The bounds that some value has reached. A positive unknown never reaches 0."""
     held = []
-    for block in run.model.unknowns:
-        values = run.at.values[block.name][block.sought]
+    for block in unknowns:
+        values = all_values[block.name][block.sought]
         for end in ("lower", "upper"):
             reached = np.isclose(values, bound := getattr(block, end), 1e-9, 0).any()
             if block.comm.allreduce(reached and not (block.logarithmic and bound == 0), MPI.LOR):

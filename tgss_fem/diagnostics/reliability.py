@@ -36,6 +36,12 @@ def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]
     """Constants and zones that are vague although no `sd` says so. They are tangled with other
     unknowns if knowing those would leave a negligible share of that.
     """
+    if (index := posterior.state.unbounded) is not None and index >= len(scalars):
+        yield (
+            "the data set no limit to the level of the field "
+            f"{posterior.model.coordinates.fields[index - len(scalars)].name}. Give it an `sd`, or "
+            "add an experiment in which it has more effect."
+        )
     coordinates, linear, scales = (
         posterior.model.coordinates,
         posterior.linear,

@@ -41,6 +41,7 @@ def notes(
         # With no field to imitate a fault, the data alone can speak, also for a wrong sign.
         size, sd = test.estimate(0.0, 0.5 if fields else 1 / NEGLIGIBLE)
         deviations = abs(size) / sd * (abs(size) > 2 * NEGLIGIBLE**2)
+        deviations /= 1 if noise.rejected else math.sqrt(noise.excess)
         if not fields and (noise.rejected or noise.sigma == Sigma.UNKNOWN):
             deviations = _studentised(deviations, noise.freedom)
         return deviations, size

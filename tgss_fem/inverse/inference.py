@@ -17,7 +17,7 @@ from tgss_fem.bayes.likelihood.readings import Readings, Sigma
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.step import FitStep
-from tgss_fem.diagnostics.notes import UNRELIABLE, of_posterior
+from tgss_fem.diagnostics.notes import UNRELIABLE, held_by_bounds, of_failure, of_posterior
 from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.estimates import Estimate, estimates, prior_summary
@@ -106,9 +106,10 @@ def infer(
     noises = noise_summaries(posterior)
     if result.stop_reason in (StopReason.DISCREPANCY, StopReason.STALLED):
         result = replace(result, stop_reason=verdict(step.state.phase, noises))
-    notes, reasons = of_posterior(posterior, noises, result)
+    values = unknowns.physical(result.x.array_r)
+    notes, reasons = of_posterior(posterior, noises, result, held=held_by_bounds(unknowns, values))
     covered = ["x"] * (block.prior == "smooth")
-    found = estimates(unknowns, unknowns.physical(result.x.array_r), posterior, covered)["x"]
+    found = estimates(unknowns, values, posterior, covered)["x"]
     return Inference(
         estimate=replace(found, prior={"kind": block.prior, **prior_summary(posterior, 0)}),
         posterior=NamedPosterior(posterior, unknowns, covered) if covered else None,
@@ -116,7 +117,7 @@ def infer(
         sigma=readings.typical_sigma * noises[0].used,
         stop_reason=result.stop_reason,
         iterations=result.iterations,
-        notes=(*notes, *(UNRELIABLE + reason for reason in reasons)),
+        notes=(*notes, *of_failure(result), *(UNRELIABLE + reason for reason in reasons)),
     )
 
 

@@ -29,7 +29,7 @@ class LowRank:
         basis, gradients: The rows of Wᵀ and of G.
     """
 
-    cheap = True
+    is_low_rank = True
 
     def __init__(
         self, jacobian: Jacobian, columns: Array, count: int, guess: Hyperparameters

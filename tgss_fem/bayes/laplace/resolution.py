@@ -61,7 +61,8 @@ class Resolution:
     def with_nodes(self, nodes: int, parameters: float) -> "Resolution":
         """With at least so many nodes, and no more rank than twice what these parameters need."""
         rank = max(FIRST_RANK, math.ceil(2 * _OVERSAMPLING * parameters))
-        return Resolution(max(self.nodes, nodes), min(rank, self.rank or rank))
+        nodes = max(self.nodes, nodes)
+        return Resolution(nodes, min(rank, self.rank or _LARGEST_BLOCK, _MOST_ENTRIES // nodes))
 
     def falls_short(self, posterior: LinearPosterior) -> bool:
         return self._lacks_rank(posterior) or _lacks_nodes(posterior)

@@ -65,10 +65,10 @@ class GaussianSolver(Protocol):
     """One way to solve the problem for a given J.
 
     Attributes:
-        cheap: A new set of hyperparameters costs little beside a new J.
+        is_low_rank: Then a new set of hyperparameters costs little beside a new J.
     """
 
-    cheap: bool
+    is_low_rank: bool
 
     def predict(self, rows: Array) -> Array:
         """Jh for each row, with J as this solver sees it."""

@@ -25,7 +25,7 @@ _PROBES = 4
 class SparseKkt:
     """A `GaussianSolver` that is exact at any rank."""
 
-    cheap = False
+    is_low_rank = False
 
     def __init__(self, jacobian: AssembledJacobian) -> None:
         self.jacobian, self.system = jacobian, KktSystem(jacobian)
