@@ -85,7 +85,7 @@ def test_converge_ends_at_the_dense_marginal_mode_and_not_at_the_joint_one(monke
     )
     assert dense(power) - dense(marginal) < 0.5 and dense(joint) - dense(marginal) > 2
     slope = (dense.parts(power + 1e-3)[1] - dense.parts(power - 1e-3)[1]) / 2e-3
-    assert log_determinant.slope(model, state)[0] == pytest.approx(slope, rel=0.1)
+    assert log_determinant.with_slope(model, state).slope[0] == pytest.approx(slope, rel=0.1)
 
 
 def test_damping_ends_a_cycle():

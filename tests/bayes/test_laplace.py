@@ -116,6 +116,7 @@ def test_the_score_test_is_generalised_least_squares():
 
 def test_samples_have_the_posteriors_intervals():
     box = Box(sensors=60, power=True)
+    box.sources = [box.mass * (20 + 15 * np.cos(np.pi * box.points[:, 0]))]
     posterior = box.solved(box.equation())
     samples = posterior.sample(3000, seed=1)
     ends = np.abs(np.quantile(samples, [0.025, 0.975], axis=0) - posterior.centre)

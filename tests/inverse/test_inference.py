@@ -93,5 +93,5 @@ def test_bad_input_is_named(change, message):
 
 def test_a_bound_that_holds_the_fit_back_is_named():
     blur = Blur()
-    found = infer(blur, blur.data, Unknown(blur.start, upper=2.5), SIGMA)
+    found = infer(blur, blur.data, Unknown(blur.start, upper=2.5), SIGMA, points=PLACES[:, None])
     assert not found.converged and "loosen unknown.upper = 2.5" in found.notes[0]

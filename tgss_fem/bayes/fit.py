@@ -81,7 +81,7 @@ def approach(model: Model, state: State) -> State:
 
 def select(model: Model, state: State) -> State:
     """The discrete choices, by the L of the problem as it is linearised here."""
-    state = state.with_rejected(None)
+    state = replace(state.with_rejected(None), slope=None)
     best = _objective(model, state, Hyperprior.of(state)).minimised()
     state = state.with_linear(best.posterior)
 
@@ -202,7 +202,8 @@ def _step(model: Model, state: State, best: Objective, following: Phase) -> Stat
 
 def _gauss_newton(model: Model, state: State, following: Phase) -> State:
     """The state after the step, or in the `following` phase if none is needed."""
-    newton = GaussNewton(model, state, slope=log_determinant.slope(model, state))
+    state = log_determinant.with_slope(model, state)
+    newton = GaussNewton(model, state, state.slope)
     if newton.within_one_sd if following is Phase.SELECT else newton.reached:
         return state.entering(following)
     if moved := newton.step():

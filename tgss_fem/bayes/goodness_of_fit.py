@@ -120,7 +120,8 @@ class _Instrument:
         shown = self._correlation.variance if self._correlation else estimate
         # That estimate is of the noise at a mode, which a bound or a failure may have barred.
         freedom, total = max(self._freedom, 1), self._square * self._count
-        if missed := total > _TOLERATED**2 * special.chdtri(freedom, self._rate) * self._used:
+        allowed = min(self._used, max(shown, self._sigma != Sigma.UNKNOWN))
+        if missed := total > _TOLERATED**2 * special.chdtri(freedom, self._rate) * allowed:
             shown = total / freedom
         stated, rejected = self._sigma != Sigma.UNKNOWN, self._is_rejected()
         repeats = self._likelihood.covariance.averaged[self._members[0]][1]

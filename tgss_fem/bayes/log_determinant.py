@@ -14,42 +14,46 @@ from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.laplace.linear import LinearPosterior
 from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
-from tgss_fem.bayes.state import State
+from tgss_fem.bayes.state import Phase, State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE
-from tgss_fem.parallel import Array
 
 # Each direction costs a Jacobian. The bias along one grows with its standard deviation, so only so
 # many of the widest are followed.
 _DIRECTIONS = 4
 
 
-def slope(model: Model, state: State) -> Array:
-    """The gradient of log det K by the scalars, with the fields following as their mode does.
+def with_slope(model: Model, state: State) -> State:
+    """With the gradient of log det K by the scalars, where the fields follow as their mode does.
 
-    It is taken by differences along the principal axes of the outer scalars' posterior.
+    It is taken by differences along the principal axes of the outer scalars' posterior, from the
+    widest on, and is kept as long as J is. Far from the mode, the widest is enough.
     """
+    if state.slope is not None:
+        return state
     posterior, coordinates, outer = state.linear, model.coordinates, state.outer(model)
     assert posterior is not None
-    result, inner = np.zeros(len(coordinates.sds)), np.ones(len(coordinates.sds), dtype=bool)
-    inner[outer], units = False, 1 / model.outer_scales[: len(outer)]
-    covariance = posterior.covariance
+    result, units = np.zeros(len(coordinates.sds)), 1 / model.outer_scales[: len(outer)]
+    inner, covariance = np.setdiff1d(np.arange(len(result)), outer), posterior.covariance
     variances, axes = np.linalg.eigh(covariance[np.ix_(outer, outer)] * np.outer(units, units))
-    for variance, axis in list(zip(variances, axes.T, strict=True))[-_DIRECTIONS:]:
-        if not variance > 0:
-            continue
-        dual = axis * units / np.sqrt(variance)
-        scalars = covariance[:, outer] @ dual
-        change = Position(scalars @ posterior.compensations, scalars)  # one standard deviation
-        # Each parameter adds 2 log|J| to the determinant, and J changes by at most about `size`.
-        size = coordinates.size(state.level, change)
-        if posterior.parameters * size > NEGLIGIBLE:
-            length = NEGLIGIBLE**2 / size
-            low, high = model.limits
-            ahead = state.position.scalars + length * scalars
-            length *= 1 if np.all((low <= ahead) & (ahead <= high)) else -1
-            rise = _displaced(model, state, change.scaled(length)).log_determinant(inner)
-            result[outer] += dual * (rise - posterior.log_determinant(inner)) / length
-    return result
+    duals = [axis * units / v**0.5 for v, axis in zip(variances, axes.T, strict=True) if v > 0]
+    # A change of one standard deviation along each, and the largest change of x in it.
+    moves = [covariance[:, outer] @ dual for dual in duals[-_DIRECTIONS:]]
+    changes = [Position(scalars @ posterior.compensations, scalars) for scalars in moves]
+    sizes = [coordinates.size(state.level, change) for change in changes]
+    # Each parameter adds 2 log|J| to the determinant, and J changes by at most about the size.
+    rate = 2 * posterior.parameters
+    for index in np.argsort(sizes)[::-1][: 1 if state.phase is Phase.APPROACH else None].tolist():
+        # A slope of 2 moves the minimum of L by one standard deviation.
+        if rate * sizes[index] < 2 * NEGLIGIBLE:
+            break
+        length, (low, high) = NEGLIGIBLE**2 / sizes[index], model.limits
+        ahead = state.position.scalars + length * moves[index]
+        length *= 1 if np.all((low <= ahead) & (ahead <= high)) else -1
+        displaced = _displaced(model, state, changes[index].scaled(length))
+        rise = (displaced.log_determinant(inner) - posterior.log_determinant(inner)) / length
+        result[outer] += duals[-_DIRECTIONS:][index] * rise
+        rate = min(rate, max(abs(rise), 1) / sizes[index])
+    return replace(state, slope=result)
 
 
 def _displaced(model: Model, state: State, change: Position) -> LinearPosterior:

@@ -15,11 +15,13 @@ from tgss_fem.parallel import Array
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Attributes:
-    equation: It evaluates F within the bounds of x.
-    discretisation_error: Estimates the exact model's data less those of F at a point, given the
-        standard deviation of each reading. None if F is exact.
-    count: Is told of the solves that F does not count itself.
+    """The forward map with its unknowns.
+
+    Attributes:
+        equation: It evaluates F within the bounds of x.
+        discretisation_error: Estimates the exact model's data less those of F at a point, given the
+            standard deviation of each reading. None if F is exact.
+        count: Is told of the solves that F does not count itself.
     """
 
     equation: Equation

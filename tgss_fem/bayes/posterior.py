@@ -226,12 +226,15 @@ class Posterior:
                 scalars = root @ stream.standard_normal(len(root))
                 draw = Position(values + scalars @ part.linear.compensations, scalars)
                 row += math.sqrt(part.weight) * self._change(draw)
+        directions = np.vstack([self._directions, self.tails])
         for row, stream in zip(rows, streams, strict=True):
-            row += stream.standard_normal(len(self._directions)) @ self._directions
-            row += np.maximum(stream.standard_normal() * np.array([-1, 1]), 0) @ self.tails
+            row += stream.standard_normal(len(directions)) @ directions
             if math.isfinite(self.freedom):
                 row /= math.sqrt(stream.chisquare(self.freedom) / self.freedom)
-        return self.centre + np.where(rows > 0, self._narrowing, 1) * rows
+        # So far the draws are symmetric. Each side of each entry is now scaled to its own reach.
+        whole = quantile(self.freedom) * np.hypot(self.scales, np.hypot(*self.tails))
+        below, above = np.divide(self.reaches, whole, np.ones(self.reaches.shape), where=whole > 0)
+        return self.centre + np.where(rows > 0, above, below) * rows
 
     @property
     def log_evidence(self) -> float:

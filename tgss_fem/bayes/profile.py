@@ -71,7 +71,7 @@ class Profile:
         self._reach = _DEVIATIONS * _sd(state, self._index)
         self._inner = np.setdiff1d(np.arange(len(state.position.scalars)), model.outer)
         # The other outer scalars keep the slope that log det K has at the mode.
-        self._tilt = log_determinant.slope(model, state) if len(model.outer) > 1 else 0.0
+        self._tilt = log_determinant.with_slope(model, state).slope
         self._points = [self._minimised(state, None)]
         self.tails = np.array([self._tail(side) for side in (-1, 1)])
         lowest = min(self._points, key=lambda point: point.value)

@@ -63,20 +63,24 @@ class Damping:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Attributes:
-    point: F at the unknowns.
-    position: The unknowns on the `level`. Unlike the point, it may lie beyond a bound.
-    radius: The largest change of any unknown in the next step, in units of its scale.
-    curved: The last step was straight in the fields' exponentials.
-    variance_damping, scalar_damping: How far `CONVERGE` may change the log variances, and the outer
-        scalars in units of their scales.
-    parameters_at_selection: The effective number of parameters when the priors' shapes were last
-    chosen. revisions: How often the likelihood has been revised. reselections: How often the fit
-    has returned from a mode to `SELECT`. sharpenings, reweightings: How often `SHARPEN` has begun,
-    and how many of its steps are left. constants_covariance: From then on, that which the smooth
-    priors gave the constants and zones. tails, unbounded: Those of the `Profile`, once it is taken.
-    anchor: The x at which J is taken, if that is not the point's own. linear: The latest linear
-    posterior. It only saves work, and is not stored.
+    """Where a fit stands.
+
+    Attributes:
+        point: F at the unknowns.
+        position: The unknowns on the `level`. Unlike the point, it may lie beyond a bound.
+        radius: The largest change of any unknown in the next step, in units of its scale.
+        curved: The last step was straight in the fields' exponentials.
+        variance_damping, scalar_damping: How far `CONVERGE` may change the log variances, and the
+            outer scalars in units of their scales.
+        parameters_at_selection: Their effective number when the priors' shapes were last chosen.
+        revisions: How often the likelihood has been revised.
+        reselections: How often the fit has returned from a mode to `SELECT`.
+        sharpenings, reweightings: How often `SHARPEN` has begun, and how many steps it has left.
+        constants_covariance: From then on, that which the smooth priors gave constants and zones.
+        tails, unbounded: Those of the `Profile`, once it is taken.
+        anchor: The x at which J is taken, if that is not the point's own.
+        slope: That of log det K by the scalars, once it is taken for this J.
+        linear: The latest linear posterior. It only saves work, and is not stored.
     """
 
     phase: Phase
@@ -99,6 +103,7 @@ class State:
     tails: Array | None = None
     unbounded: int | None = None
     anchor: Array | None = None
+    slope: Array | None = None
     linear: LinearPosterior | None = None
 
     @classmethod
@@ -128,7 +133,7 @@ class State:
 
     def relinearised(self) -> "State":
         """With J to be taken afresh at the point."""
-        return replace(self, anchor=None, linear=None)
+        return replace(self, anchor=None, slope=None, linear=None)
 
     def moved(self, model: Model, position: Position, point: Point) -> "State":
         """At other unknowns. An old J acts like that of a coarse grid: the residual is always the

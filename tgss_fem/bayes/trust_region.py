@@ -41,13 +41,13 @@ class GaussNewton:
     """
 
     def __init__(
-        self, model: Model, state: State, slope: Array | float = 0.0, held: Sequence[int] = ()
+        self, model: Model, state: State, slope: Array | None = None, held: Sequence[int] = ()
     ) -> None:
         assert state.linear is not None
         self._model, self._state, self._posterior = model, state, state.linear
-        self._limits, self._slope = state.limits(model, held), slope
+        self._limits, self._slope = state.limits(model, held), 0.0 if slope is None else slope
         self._start = self._assessed(state.position, state.point)
-        self._target, least = state.linear.mode(None, self._limits, slope)
+        self._target, least = state.linear.mode(None, self._limits, self._slope)
         self.distance = max(self._start.merit - least, 0.0)
         parameters = max(state.linear.parameters, 1)
         # Without fields, steps are cheap and the least-squares optimum is wanted closely.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -9,17 +10,16 @@ from petsc4py import PETSc
 import numpy as np
 
 from tgss_fem.bayes.coordinates import Coordinates
+from tgss_fem.bayes.fit import approach
 from tgss_fem.bayes.forward import Scalars
 from tgss_fem.bayes.likelihood.gaussian import Likelihood
 from tgss_fem.bayes.likelihood.readings import Readings, Sigma
 from tgss_fem.bayes.model import Model
-from tgss_fem.bayes.step import FitStep
+from tgss_fem.bayes.state import Phase, State
 from tgss_fem.early_stopping.coarse import CoarseLevel
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.iteration.equation import Equation, Point
-from tgss_fem.iteration.loop import Loop
-from tgss_fem.iteration.methods import to_optimum
-from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.methods import OPTIMUM_STEPS
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.sparse import vector
@@ -203,9 +203,13 @@ def _jointly(
         for part, channel in zip(operator.parts, operator.channels, strict=True)
     ]
     start = restricted.evaluate(levels.domain.vector(scalars.mean[own]))
-    step = FitStep(model, Likelihood.of(readings), start)
-    found = Loop(restricted, to_optimum(Settings(), step, start), start).run()
-    best = equation.evaluate(levels.spread(found.x, levels.base))
+    state = State.first(model, Likelihood.of(readings), start)
+    # The run itself goes on from here, so it is enough to come near the optimum.
+    with suppress(SolveError):
+        for _ in range(OPTIMUM_STEPS):
+            if (state := approach(model, state)).phase is not Phase.APPROACH:
+                break
+    best = equation.evaluate(levels.spread(state.point.z, levels.base))
     return (
         _where_felt(equation, best, point, blocks)
         if any(b.shape == "field" for b in operator.physics.unknowns)

@@ -22,7 +22,7 @@ _PARTS = {
     "tgss-nesterov": ("nesterov", "stripes"),
     "adaptive": ("none", "adaptive"),
 }
-_OPTIMUM_STEPS = 100
+OPTIMUM_STEPS = 100
 
 
 @dataclass
@@ -91,6 +91,6 @@ def compose(settings: Settings, equation: Equation, start: Point, size: float) -
 
 def to_optimum(settings: Settings, step: Any, start: Point) -> Method:
     """The adaptive method with a step that seeks an optimum, and is `Settling`."""
-    limit = _OPTIMUM_STEPS if settings.max_iterations is None else settings.max_iterations
+    limit = OPTIMUM_STEPS if settings.max_iterations is None else settings.max_iterations
     used = Settings(method=settings.method, max_iterations=limit)
     return Method(Momentum(), step, AtOptimum(step, start.z, limit), used)
