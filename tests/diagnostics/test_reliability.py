@@ -271,3 +271,9 @@ def test_a_wave_that_has_slipped_a_cycle_is_called_a_local_minimum():
     near, far = (invert(waves(18, start, values, sigma)) for start in (1.35, 1.0))
     assert near.relative_error < 0.03 and not reasons(near)
     assert far.relative_error < 0.03 or "local minimum" in reasons(far)
+
+
+def test_a_start_does_not_run_along_the_ridge_of_a_uniform_fit():
+    problem, _ = field_and_constants(MPI.COMM_SELF, 5162)
+    result = invert(problem)
+    assert result.history[0].relative_error < 10 and holds(result.unknowns["q"])

@@ -109,8 +109,9 @@ def tested_sigmas(model: Model, state: State, free: Objective) -> tuple[Array, O
     correlated = np.array([each is not None for each in likelihood.covariance.correlations])
     suspects = _suspects(free, stated & ~correlated)
     # The variance of correlated noise comes from its variogram, and is tested by its size alone.
+    # The fit takes some of it, which gives that size twice the room.
     sizes = free.logs[-len(stated) :]
-    others = stated & correlated & (np.abs(sizes) > 2 * math.log1p(NEGLIGIBLE))
+    others = stated & correlated & (np.abs(sizes) > 2 * math.log1p(2 * NEGLIGIBLE))
 
     def keeping(rejected: Array) -> Objective:
         tested = state.with_rejected(rejected)

@@ -1,9 +1,8 @@
 """The start: each unknown at its `initial`, or else at the constant that fits the data best."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -12,10 +11,14 @@ import numpy as np
 from tgss_fem.bayes.coordinates import Coordinates
 from tgss_fem.bayes.fit import approach
 from tgss_fem.bayes.forward import Scalars
+from tgss_fem.bayes.laplace.linear import LinearPosterior
+from tgss_fem.bayes.laplace.solvers import ROUNDING
 from tgss_fem.bayes.likelihood.gaussian import Likelihood
 from tgss_fem.bayes.likelihood.readings import Readings, Sigma
+from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
-from tgss_fem.bayes.state import Phase, State
+from tgss_fem.bayes.state import FIRST_RADIUS, Phase, State
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, TRIALS
 from tgss_fem.early_stopping.coarse import CoarseLevel
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.iteration.equation import Equation, Point
@@ -25,7 +28,7 @@ from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.parallel import Array
 from tgss_fem.physics.operator import DataLinearization, DataOperator
-from tgss_fem.physics.scales import response, scales
+from tgss_fem.physics.scales import scales
 from tgss_fem.unknowns.scalars import WIDE_LOGARITHM
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -183,13 +186,9 @@ def _jointly(
     assert isinstance(point.linearization, DataLinearization)
     scale_of = scales(point.linearization, equation.codomain.norm(equation.data), floors)
     scale = np.array([scale_of[block.name] for block in blocks])
-    lower, upper = (
-        np.array([b.coordinates(getattr(b, end)) for b in blocks])[own]
-        for end in ("lower", "upper")
-    )
-    restricted = Equation(levels, equation.data, equation.noise, lower, upper)
+    bounds = np.array([[b.coordinates(b.lower), b.coordinates(b.upper)] for b in blocks]).T
     scalars = Scalars(own, np.array(first), WIDE_LOGARITHM * scale, scale)
-    model = Model(restricted, Coordinates(comm, [], scalars, scalars.mean[own]))
+    coordinates = Coordinates(comm, [], scalars, scalars.mean[own])
     readings = [
         Readings(
             part,
@@ -202,30 +201,41 @@ def _jointly(
         )
         for part, channel in zip(operator.parts, operator.channels, strict=True)
     ]
-    start = restricted.evaluate(levels.domain.vector(scalars.mean[own]))
-    state = State.first(model, Likelihood.of(readings), start)
-    # The run itself goes on from here, so it is enough to come near the optimum.
+
+    def fitted(x: Array, held: Array) -> tuple[Array, Array]:
+        lower, upper = np.where(held, x, bounds)[:, own]
+        restricted = Equation(levels, equation.data, equation.noise, lower, upper)
+        start = restricted.evaluate(levels.domain.vector(x[own]))
+        return _near_optimum(Model(restricted, coordinates), Likelihood.of(readings), start)
+
+    x, sds = fitted(scalars.mean, held := np.zeros(len(blocks), dtype=bool))
+    # A uniform field is a wrong model, and its best fit may send a logarithm to where the data no
+    # longer determine it. No step could bring it back, so it returns towards its first guess.
+    has_fields = any(block.shape == "field" for block in operator.physics.unknowns)
+    for _ in range(TRIALS * has_fields):
+        vague = np.array([block.logarithmic for block in blocks]) & (sds > 1)
+        change = np.clip(scalars.mean - x, -FIRST_RADIUS * 2, FIRST_RADIUS * 2) * vague
+        if not np.abs(change).max() > NEGLIGIBLE:
+            break
+        try:
+            x, sds = fitted(x + change, held := held | vague)
+        except SolveError:
+            break
+    return equation.evaluate(levels.spread(levels.domain.vector(x[own]), levels.base))
+
+
+def _near_optimum(model: Model, likelihood: Likelihood, start: Point) -> tuple[Array, Array]:
+    """The scalars there, and the standard deviations that the data leave if their misfit is noise.
+    The run itself goes on from them, so they need not converge.
+    """
+    state, coordinates = State.first(model, likelihood, start), model.coordinates
     with suppress(SolveError):
         for _ in range(OPTIMUM_STEPS):
             if (state := approach(model, state)).phase is not Phase.APPROACH:
                 break
-    best = equation.evaluate(levels.spread(state.point.z, levels.base))
-    return (
-        _where_felt(equation, best, point, blocks)
-        if any(b.shape == "field" for b in operator.physics.unknowns)
-        else best
-    )
-
-
-def _where_felt(equation: Equation, best: Point, guess: Point, blocks: Sequence[Shaped]) -> Point:
-    """A uniform field is a wrong model, and its best fit may send a logarithm to where the data no
-    longer feel it. No step could bring it back. So it returns towards its first guess, until its
-    effect on the data is as large as the misfit.
-    """
-    at, x = best.linearization, best.z.array_r.copy()
-    assert isinstance(at, DataLinearization)
-    for block in (each for each in blocks if each.logarithmic):
-        own, felt = at.operator.physics.unknowns.entries[block.name], response(at, block)[0]
-        most = math.log(max(best.misfit.norm / felt, 1)) if felt else math.inf
-        x[own] += np.clip(guess.z.array_r[own] - x[own], -most, most)
-    return equation.evaluate(equation.domain.vector(x))
+    noises = likelihood.mean_squares(likelihood.residual(state.point)) @ likelihood.instruments
+    chosen = replace(state.hyperparameters, noises=noises + ROUNDING**2)
+    # A wide prior may be all that ends a ridge, so next to nothing of it is left in.
+    precision = LinearPosterior(linearised(model, state), chosen).precision
+    variances = np.diag(np.linalg.inv(precision - (1 - NEGLIGIBLE**4) * np.eye(len(precision))))
+    return coordinates.of_scalars(state.point.z.array_r), coordinates.sds * np.abs(variances) ** 0.5
