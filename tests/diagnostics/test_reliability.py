@@ -161,6 +161,7 @@ def test_blurred_noise_costs_no_more_than_its_power_at_low_frequencies(seed):
     result = invert(blurred)
     assert result.relative_error < 1.3 * invert(white).relative_error
     assert holds(result.unknowns["c"]) and result.fits[0].correlation_factor > 2
+    assert "sigma is too" not in " ".join(result.notes)
     assert invert(changed(blurred, correlation="none")).fits[0].correlation_factor == 1
 
 

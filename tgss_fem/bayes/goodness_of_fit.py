@@ -131,7 +131,8 @@ class _Instrument:
         used = math.sqrt(self._used) if stated and not rejected else used
         ratio, pattern = scatter if rejected or missed else used, self._pattern()
 
-        significant = rejected or math.log(shown) < special.ndtri(self._rate) * log_sd
+        below = math.log(shown) < special.ndtri(self._rate) * log_sd
+        significant = rejected or (below and not self._correlation)
         if stated and significant and scatter < 1 / _TOLERATED:
             finding = Finding.SMALLER
         elif not pattern and (ratio <= _TOLERATED or not stated):

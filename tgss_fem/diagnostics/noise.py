@@ -164,5 +164,5 @@ def _local_minimum(missed: Sequence[NoiseSummary], noises: Sequence[NoiseSummary
         return ""
     return (
         " Other experiments do fit, which makes a local minimum likely if the equation has waves: "
-        "fit these alone first, and start from that result."
+        "fit the missed ones alone first, and start from that result."
     )
