@@ -22,6 +22,8 @@ type Subdomains = Mapping[dolfinx.fem.IntegralType, list[tuple[int, Array]]]
 
 # Compiling happens once on a machine, so the time of an inversion leaves it out.
 compile_time = Stopwatch()
+# The most components for which DOLFINx's Python interface assembles into its own matrices.
+_LARGEST_BLOCK = 9
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ class MatrixAssembler:
         self._kept: Any = None
 
     def __call__(self) -> PETSc.Mat:
-        if len({space.dofmap.index_map_bs for space in self._bound.function_spaces}) > 1:
+        sizes = {space.dofmap.index_map_bs for space in self._bound.function_spaces}
+        if len(sizes) > 1 or max(sizes) > _LARGEST_BLOCK:
             return self._through_petsc()
         # Assembling straight into PETSc gains little from more ranks.
         matrix = self._kept or dolfinx.fem.create_matrix(self._bound)
@@ -125,7 +128,7 @@ class MatrixAssembler:
         return _to_petsc(matrix, lasting_comm(self._bound.mesh.comm))
 
     def _through_petsc(self) -> PETSc.Mat:
-        """DOLFINx's own matrices have square blocks, unlike those from a scalar to a vector."""
+        """DOLFINx's own matrices have small square blocks, unlike those from a scalar to a vector."""
         from dolfinx.fem.petsc import assemble_matrix
 
         blocked = assemble_matrix(self._bound)

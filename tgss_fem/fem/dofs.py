@@ -40,8 +40,12 @@ class Part:
 
     @property
     def is_scalar(self) -> bool:
-        """Its basis functions are the reference cell's, as those of Raviart–Thomas are not."""
-        return self.element.value_size == 1 and self.element.map_type == basix.MapType.identity
+        """Its basis functions are the reference cell's. Those of Raviart–Thomas are mapped, and
+        those of serendipity elements are mixed by the orientation of each cell's edges.
+        """
+        element = self.element
+        unmapped = element.value_size == 1 and element.map_type == basix.MapType.identity
+        return unmapped and element.dof_transformations_are_permutations
 
     @property
     def is_nodal(self) -> bool:

@@ -94,20 +94,29 @@ def _owners(comm: Comm, ranks: int, graph: Any, ghosting: bool) -> Any:
     return dolfinx.cpp.graph.AdjacencyList_int32(owners[:, None])
 
 
-def cells_at_facets(mesh: dolfinx.mesh.Mesh) -> Array:
-    """How many cells, on all ranks, meet at each facet that this rank owns."""
+def facets_of_cells(mesh: dolfinx.mesh.Mesh) -> Array:
+    """A row of local facets for each of this rank's own cells."""
     topology, dimension = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dimension - 1, dimension)
     topology.create_connectivity(dimension, dimension - 1)
-    links, facets = (
-        topology.connectivity(dimension, dimension - 1),
-        topology.index_map(dimension - 1),
-    )
-    of_own_cells = links.array[: links.offsets[topology.index_map(dimension).size_local]]
-    counts = dolfinx.la.vector(facets)
-    counts.array[:] = np.bincount(of_own_cells, minlength=len(counts.array))
+    links, own = topology.connectivity(dimension, dimension - 1), topology.index_map(dimension)
+    count = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, dimension - 1)
+    return links.array[: own.size_local * count].reshape(-1, count)
+
+
+def counted_at_facets(mesh: dolfinx.mesh.Mesh, facets: Array) -> Array:
+    """How often the lists of all ranks name each local facet, ghosts included."""
+    counts = dolfinx.la.vector(mesh.topology.index_map(mesh.topology.dim - 1))
+    counts.array[:] = np.bincount(facets, minlength=len(counts.array))
     counts.scatter_reverse(dolfinx.la.InsertMode.add)
-    return counts.array[: facets.size_local].copy()
+    counts.scatter_forward()
+    return counts.array.astype(int)
+
+
+def cells_at_facets(mesh: dolfinx.mesh.Mesh) -> Array:
+    """How many cells, on all ranks, meet at each facet that this rank owns."""
+    counts = counted_at_facets(mesh, facets_of_cells(mesh).ravel())
+    return counts[: mesh.topology.index_map(mesh.topology.dim - 1).size_local]
 
 
 def outer_facets(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:

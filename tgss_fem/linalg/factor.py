@@ -15,6 +15,7 @@ from tgss_fem.errors import SolveError
 from tgss_fem.linalg.blocks import as_dense
 from tgss_fem.linalg.sparse import mark_symmetric
 from tgss_fem.linalg.stacking import from_own_rows, own_rows
+from tgss_fem.memory import shortage_behind
 from tgss_fem.parallel import Array, Comm
 
 # MUMPS's controls and results, by the numbers of its manual.
@@ -22,6 +23,7 @@ _MATCHING, _ORDERING, _SPARE_MEMORY, _DETERMINANT = 6, 7, 14, 33
 _MINIMUM_FILL, _AUTOMATIC = 2, 7
 _MANTISSA, _EXPONENT = 12, 34
 _OUT_OF_SPARE_MEMORY, _UNMATCHED = (-8, -9, -17, -20), -6
+_NOT_ALLOCATED = (-5, -7, -13, -19)
 # The default way to pair zero diagonals with pivots can take ten times as long as the factors.
 # The quick way now and then finds no pairing where there is one; pivoting alone then serves.
 _BOTTLENECK, _NO_MATCHING = 2, 0
@@ -32,6 +34,12 @@ COPIED = 20_000
 # With up to so many entries, by the mesh's dimension, PETSc's own factors solve for one load about
 # four times as fast as MUMPS's, and for many as fast.
 _FEW_ENTRIES = {1: math.inf, 2: 200_000, 3: 10_000}
+
+
+def check_memory(status: int) -> None:
+    """Raise if MUMPS's status, which all ranks share, is that of a failed allocation."""
+    if status in _NOT_ALLOCATED and (shortage := shortage_behind(MemoryError())):
+        raise shortage
 
 
 class Factor:
@@ -55,6 +63,7 @@ class Factor:
             found = self._by_mumps(mat, dimension, symmetric)
         # Copies may be ordered differently, and the ranks must agree to the last bit.
         status, self.log_determinant = min(self._comm.allgather(found))
+        check_memory(status)
         if status < 0 or not math.isfinite(self.log_determinant):
             raise SolveError(
                 f"a sparse matrix could not be factorised (MUMPS's status is {status})"

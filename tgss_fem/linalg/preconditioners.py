@@ -139,10 +139,10 @@ class GridMultigrid(Preconditioner):
             matrix.set_shift(np.abs(shift))
 
 
-def choose(system: System, scale: float) -> Preconditioner:
+def choose(system: System, scale: float, copies: bool = True) -> Preconditioner:
     grid = system.grid
     if not system.definite:
-        return CopiedLu() if grid.comm.size > 1 and grid.count <= COPIED else Lu()
+        return CopiedLu() if copies and grid.comm.size > 1 and grid.count <= COPIED else Lu()
     if grid.comm.size == 1 and grid.count <= _DIRECT_LIMIT[system.dimension]:
         return Cholesky()
     return GridMultigrid(system, scale)

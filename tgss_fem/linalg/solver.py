@@ -9,7 +9,7 @@ import numpy as np
 from tgss_fem.errors import SolveError
 from tgss_fem.iteration.dense import orthonormal_combinations
 from tgss_fem.linalg import preconditioners
-from tgss_fem.linalg.factor import Factor
+from tgss_fem.linalg.factor import Factor, check_memory
 from tgss_fem.linalg.options import PREFIX, Options
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.system import Matrix, System
@@ -50,7 +50,7 @@ class LinearSolver:
         self._factor: Factor | None = None
         self._ksp: PETSc.KSP = None
         self._preconditioner = preconditioners.Preconditioner()
-        self._worn, self._fresh, self._grids_fail = True, False, False
+        self._worn, self._fresh, self._grids_fail, self._copies_fail = True, False, False, False
 
     def times(self, matrix: Matrix, values: Array, transposed: bool = False) -> Array:
         self._use(matrix)
@@ -81,6 +81,9 @@ class LinearSolver:
             on_grids = isinstance(self._preconditioner, preconditioners.GridMultigrid)
             if on_grids and "INDEFINITE" not in failure and "ksp_max_it" not in given:
                 self._ksp, self._grids_fail = None, True
+            elif isinstance(self._preconditioner, preconditioners.CopiedLu):
+                # Copies hide why they failed, and one shared factorisation needs less memory.
+                self._ksp, self._copies_fail = None, True
             elif "INDEFINITE" in failure:
                 raise SolveError(_INDEFINITE)
             else:
@@ -154,7 +157,7 @@ class LinearSolver:
             self._preconditioner = (
                 preconditioners.Preconditioner()
                 if "pc_type" in self.options.given or self._grids_fail
-                else preconditioners.choose(matrix.system, self._scale)
+                else preconditioners.choose(matrix.system, self._scale, not self._copies_fail)
             )
         with self.options.in_database(self._preconditioner.options()):
             self._ksp = self._ksp or self._new_ksp(matrix.system)
@@ -165,6 +168,8 @@ class LinearSolver:
             self._ksp.setOperators(self._shifted.mat)
             self._ksp.setUp()
             pc.setReusePreconditioner(True)
+            if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+                check_memory(pc.getFactorMatrix().getMumpsInfog(1))
             self._worn, self._fresh = False, True
             if self._preconditioner.shows_indefinite(pc):
                 return "DIVERGED_INDEFINITE_MAT"

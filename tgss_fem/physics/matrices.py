@@ -34,7 +34,12 @@ class SharedMatrix:
         held: Which of this rank's entries are fixed, or None if no rank's are.
         scalar: u is one value at each node, so that a symmetric A is taken to be definite.
         stiffness: K, where the terms give the shift alone.
+
+    Attributes:
+        components: That of each entry of u and their number, if there are several.
     """
+
+    components: tuple[Array, int] | None = None
 
     def __init__(
         self,

@@ -1,7 +1,14 @@
-"""A nonlinear state equation, solved by PETSc's SNES."""
+"""A nonlinear state equation, solved by PETSc's SNES.
+
+The residual's rows have any units, and a penalty makes some of them huge. So its norm judges
+nothing here. Damping and stopping both go by the simplified Newton correction A(u)⁻¹ R(u − λΔ),
+which estimates the error of u and which no scaling of the equations changes (Deuflhard's natural
+monotonicity test).
+"""
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,28 +16,56 @@ import numpy as np
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.options import PREFIX
 from tgss_fem.linalg.sparse import vector
-from tgss_fem.parallel import Array
+from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.matrices import SharedMatrix
 from tgss_fem.physics.terms import Term, summed
 from tgss_fem.unknowns.vector import Values
 
-_REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+_Reason = PETSc.SNES.ConvergedReason
+_REASONS = {code: name for name, code in vars(_Reason).items() if name.isupper()}
 _STEP_TOLERANCE = 1e-8
-# PETSc wants the residual below this, so 0 would refuse a start that is the exact solution.
-_SOLVED = np.finfo(float).tiny
+# A step below this share of u may be the rounding of an ill-conditioned system, which no damping
+# makes smaller.
+_ROUNDING = 1e-6
+# So many halvings reach from a nearly singular A to a step of the size of u.
+_MOST_HALVINGS = 60
 
 
 class _Newton:
-    """The residual, and its Jacobian as both a PETSc matrix and that matrix's exact inverse."""
+    """The residual, its Jacobian as both a PETSc matrix and that matrix's inverse, and the damping.
+
+    Attributes:
+        solves: The linear ones so far.
+    """
 
     def __init__(self, terms: Sequence[Term], shared: SharedMatrix, values: Values) -> None:
         self._terms, self._shared, self._values = terms, shared, values
         self.failure: str | None = None
+        self.solves, self._first_norm, self.tolerance = 0, 0.0, 0.0
+        self._converged: bool | None = None
+        self._last: tuple[Array, Array] | None = None
+
+    def _residual(self, u: Array) -> Array:
+        shared, last = self._shared, self._last
+        if last is None or not shared.comm.allreduce(np.array_equal(u, last[0]), MPI.LAND):
+            total = summed(self._terms, u)
+            total = shared.null.balanced(total) if shared.null else total
+            total = total if shared.held is None else np.where(shared.held, 0.0, total)
+            last = self._last = u.copy(), total
+        return last[1]
+
+    def _solve(self, load: Array) -> Array:
+        self.solves += 1
+        return self._shared.solver.solve(self._matrix, load, _STEP_TOLERANCE)
+
+    def _norms(self, values: Array) -> Array:
+        """That of each component, as their units may differ."""
+        component, count = self._shared.components or (np.zeros(len(values), dtype=int), 1)
+        with np.errstate(over="ignore"):
+            return np.sqrt(reduced(self._shared.comm, np.bincount(component, values**2, count)))
 
     def residual(self, _snes: PETSc.SNES, u: PETSc.Vec, result: PETSc.Vec) -> None:
-        held, null, total = self._shared.held, self._shared.null, summed(self._terms, u.array_r)
-        total = null.balanced(total) if null else total
-        result.array_w[:] = total if held is None else np.where(held, 0.0, total)
+        result.array_w[:] = self._residual(u.array_r)
 
     def jacobian(self, _snes: PETSc.SNES, u: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
         self._matrix, _ = self._shared.at(self._values, u.array_r)
@@ -43,11 +78,49 @@ class _Newton:
 
     def apply(self, _pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
         try:
-            result.array_w[:] = self._shared.solver.solve(
-                self._matrix, load.array_r, _STEP_TOLERANCE
-            )
+            result.array_w[:] = self._solve(load.array_r)
         except SolveError as error:
             self.failure, result.array_w[:] = str(error), np.nan
+
+    def damp(self, u: PETSc.Vec, change: PETSc.Vec) -> bool:
+        """Shorten the step until the correction after it is smaller than the step itself."""
+        start, step = u.array_r, change.array_r.copy()
+        sizes, scales = self._norms(step), np.maximum(self._norms(start), self._norms(start - step))
+        rounding, self._converged = sizes.max() <= _ROUNDING * scales.max(), False
+        for halvings in range(_MOST_HALVINGS if np.isfinite(sizes).all() else 0):
+            share = 0.5**halvings
+            if (correction := self._correction(start - share * step)) is None:
+                continue
+            errors = self._norms(correction)
+            if rounding or errors.max() <= (1 - share / 4) * sizes.max():
+                settled = (errors <= self.tolerance * scales) | (rounding & (errors >= sizes / 2))
+                self._converged = not halvings and bool(settled.all())
+                change.array_w[:] = step + correction if self._converged else share * step
+                return True
+        self.failure = self.failure or "no step along its direction comes nearer to a solution"
+        change.array_w[:] = 0.0
+        return True
+
+    def _correction(self, u: Array) -> Array | None:
+        residual = self._residual(u)
+        if not np.isfinite(self._norms(residual)).all():
+            return None
+        try:
+            return self._solve(residual)
+        except SolveError:
+            return None
+
+    def test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
+        """The residual's norm counts only if it is zero, or if the user's options ask for it."""
+        (size, step, norm), (relative, absolute, _, _) = norms, snes.getTolerances()
+        self._first_norm = self._first_norm if steps else norm
+        if self.failure:
+            return int(_Reason.DIVERGED_LINE_SEARCH)
+        if norm <= max(absolute, relative * self._first_norm):
+            return int(_Reason.CONVERGED_FNORM_ABS)
+        # Another snes_type may never call `damp`.
+        small = steps and self._converged is None and step <= self.tolerance * size
+        return int(_Reason.CONVERGED_SNORM_RELATIVE if self._converged or small else 0)
 
 
 def newton(
@@ -66,10 +139,13 @@ def newton(
         snes.getKSP().getPC().setPythonContext(context)
         snes.setFunction(context.residual, u.duplicate())
         snes.setJacobian(context.jacobian, jacobian)
-        # The residual has the user's units; the step's size relative to u has none.
-        snes.setTolerances(rtol=tolerance, atol=_SOLVED, stol=max(tolerance, 1e-10), max_it=50)
-        with shared.solver.options.in_database({}):
+        snes.setTolerances(rtol=0.0, atol=0.0, stol=max(tolerance, 1e-10), max_it=50)
+        snes.setConvergenceTest(context.test)
+        with shared.solver.options.in_database({"snes_linesearch_type": "none"}):
             snes.setFromOptions()
+        if snes.getType() == PETSc.SNES.Type.NEWTONLS:
+            snes.setLineSearchPreCheck(context.damp)
+        context.tolerance = snes.getTolerances()[2]
         snes.solve(None, u)
         reason, steps = snes.getConvergedReason(), snes.getIterationNumber()
     finally:
@@ -78,4 +154,4 @@ def newton(
     if reason < 0:
         cause = context.failure or _REASONS.get(reason, reason)
         raise SolveError(f"Newton's method did not converge in {steps} steps ({cause})")
-    return u.array_r.copy(), steps
+    return u.array_r.copy(), context.solves

@@ -28,6 +28,7 @@ from tgss_fem.fem.assembly import (
 from tgss_fem.fem.nodes import is_p1
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
 from tgss_fem.parallel import Array
+from tgss_fem.physics.norms import rounded_at_zero
 from tgss_fem.unknowns.blocks import Block
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -206,7 +207,7 @@ class FormTerm(Term):
             return None
         if u is not None:
             self._set_state(u)
-        bound = self._bind("matrix", lambda: ufl.derivative(self._form, self._state), self._space)
+        bound = self._bind("matrix", lambda: self._derivative(self._state), self._space)
         return bound and bound()
 
     def coupling(self, name: str, u: Array) -> LinearMap | None:
@@ -219,8 +220,11 @@ class FormTerm(Term):
                 return None
             zeros = np.zeros((len(column), 1), dtype=int)
             return Sparse.from_rows(block.comm, zeros, column[:, None], block.size)
-        bound = self._bind(label, lambda: ufl.derivative(self._form, p), p.function_space)
+        bound = self._bind(label, lambda: self._derivative(p), p.function_space)
         return bound and Sparse(block.gathered(bound()))
+
+    def _derivative(self, by: dolfinx.fem.Function) -> ufl.Form:
+        return ufl.derivative(rounded_at_zero(self._form), by)
 
     def _set_state(self, u: Array) -> None:
         self._state.x.array[: owned_size(self._space)] = u

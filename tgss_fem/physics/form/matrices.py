@@ -126,7 +126,10 @@ def _units(dofs: Dofs, system: System) -> Array:
 def _finite_system(key: str, shared: SharedMatrix, values: Values, u: Array) -> System:
     system = shared.at(values, u)[0].system
     if not np.isfinite(system.stiffness.norm()):
-        raise InputError(f"{key}.residual has no finite derivative at the start; {_FINITE}")
+        raise InputError(
+            f"{key}.residual has no finite derivative at the start; {_FINITE}. Under a root that "
+            "may be 0, add a small number"
+        )
     return system
 
 
@@ -183,6 +186,8 @@ class Matrices:
         self._unknowns.assign(self._start)
         definite = system.definite and self._is_regular(make(null), guess)
         shared = make(null, self._options, definite)
+        if dofs.components > 1:
+            shared.components = dofs.component.astype(int), dofs.components
         _finite_system(key, shared, self._start, guess)
         if (
             shared.linear

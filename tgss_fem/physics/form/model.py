@@ -18,6 +18,7 @@ from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
 from tgss_fem.physics.form import components, declarations, finer
 from tgss_fem.physics.form.assembler import Assembler
+from tgss_fem.physics.form.conditions import check_conditions
 from tgss_fem.physics.form.matrices import Matrices
 from tgss_fem.physics.form.measuring import Measuring, Observer
 from tgss_fem.physics.form.pieces import Cutter, Summands, compiling
@@ -88,6 +89,11 @@ class FormModel(Model):
         model gives at the start.
         """
         check_noise_keys(self.nodes.comm, self.problem.experiments, self.problem.noise_norm)
+        unknowns = declarations.declared(self.problem).items()
+        self.notes += check_conditions(
+            (piece for residual in self._residuals for _, piece in residual),
+            {declarations.key_of(name): each.of for name, each in unknowns},
+        )
         found, self._observers, floating = [], [], []
         with collecting_faults() as checked:
             for experiment, state in zip(self.problem.experiments, self.at_start, strict=True):

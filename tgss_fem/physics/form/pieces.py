@@ -6,6 +6,7 @@ current into any of 32 electrodes needs one compiled form, and 32 vectors.
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -18,6 +19,7 @@ from ufl.classes import CoefficientDerivative, Division, Product, RealValue, Sum
 from tgss_fem.errors import InputError, fault_handler
 from tgss_fem.fem.assembly import position
 from tgss_fem.fem.jit import FormError
+from tgss_fem.fem.meshes import cells_at_facets
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.parallel import Array
 
@@ -78,6 +80,8 @@ class Cutter:
     def _cut(self, integral: ufl.Integral, key: str) -> Iterator[tuple[float, Piece]]:
         if integral.ufl_domain() != self._nodes.mesh.ufl_domain():
             raise InputError(f"{key} has an integral over another mesh; use the state's")
+        if integral.integral_type() == "interior_facet":
+            self._check_both_sides(integral, key)
         integrand, entities = integral.integrand(), self._entities(integral, key)
         if has_type(integrand, CoefficientDerivative):
             integrand = expand_derivatives(integrand)
@@ -93,6 +97,24 @@ class Cutter:
                 raise InputError(f"{key} is not a valid form: {error}") from None
             identity = piece.signature, id(entities), *map(id, terminals)
             yield factor, self._pieces.setdefault(identity, piece)
+
+    @cached_property
+    def _one_sided(self) -> Array:
+        """This rank's inner facets whose second cell it does not hold, not even as a ghost."""
+        mesh = self._nodes.mesh
+        everywhere, dimension = cells_at_facets(mesh), mesh.topology.dim
+        here = np.diff(mesh.topology.connectivity(dimension - 1, dimension).offsets)
+        return np.flatnonzero(here[: len(everywhere)] < everywhere)
+
+    def _check_both_sides(self, integral: ufl.Integral, key: str) -> None:
+        facets, tags, ids = self._one_sided, integral.subdomain_data(), integral.subdomain_id()
+        if hasattr(tags, "indices") and ids not in ("everywhere", "otherwise"):
+            facets = np.intersect1d(facets, tags.indices[np.isin(tags.values, ids)])
+        if self._nodes.comm.allreduce(len(facets)):
+            raise InputError(
+                f"{key} integrates over dS between the cells of two ranks, and the mesh has no "
+                "ghost cells; create it with ghost_mode=dolfinx.mesh.GhostMode.shared_facet"
+            )
 
     def _check(self, terminals: Sequence[Any], key: str) -> None:
         for each in terminals:
