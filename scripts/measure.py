@@ -33,7 +33,8 @@ from tgss_fem.benchmarks.problems import CASES
 from tgss_fem.cli import main
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.run import Run
-from tgss_fem.physics.builtin.model import BuiltinModel
+from tgss_fem.physics.builtin.statement import BuiltinStatement
+from tgss_fem.physics.model import Model
 
 COMM, TINY = MPI.COMM_WORLD, 8
 Figures = dict[str, Any]
@@ -74,7 +75,7 @@ def _forward_seconds(problem: Problem) -> float:
     """From the mesh to u, with assembly and set-up, at the tolerance that the inversion uses."""
     solves = Run(problem, Settings()).model.physics.solves
     with timed() as figures:
-        model = BuiltinModel(problem, Nodes.on(problem.mesh))
+        model = Model(BuiltinStatement(problem, Nodes.on(problem.mesh)))
         model.physics.solves.state_tolerance = solves.state_tolerance
         model.physics.at({block.name: block.truth for block in model.unknowns})
     return figures["seconds"]

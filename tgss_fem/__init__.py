@@ -25,11 +25,11 @@ if TYPE_CHECKING:
     from tgss_fem.iteration.settings import METHODS, Settings
     from tgss_fem.iteration.spaces import Space
     from tgss_fem.iteration.stopping import StopReason
-    from tgss_fem.physics.builtin.problem import Boundary, Experiment, PointSource, Problem
-    from tgss_fem.physics.form.forward import predict
+    from tgss_fem.physics.builtin.problem import Boundary, Experiment, Problem, Total
     from tgss_fem.physics.form.problem import FormExperiment, FormProblem, Functionals
-    from tgss_fem.physics.problems import forward
-    from tgss_fem.unknowns.declaration import Unknown
+    from tgss_fem.physics.points import PointSource
+    from tgss_fem.physics.problems import forward, predict
+    from tgss_fem.unknowns.declaration import Observed, Unknown
 
 __version__ = "0.2.0"
 
@@ -37,16 +37,16 @@ _MODULES = {
     "errors": ("InputError", "OutputError", "SolveError", "TgssError"),
     "inverse.inversion": ("Inversion", "invert"),
     "inverse.inference": ("Inference", "infer"),
-    "physics.problems": ("forward",),
-    "physics.form.forward": ("predict",),
+    "physics.problems": ("forward", "predict"),
+    "physics.points": ("PointSource",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
     "inverse.checking": ("check_derivatives",),
     "iteration.checking": ("DerivativeCheck",),
     "io.checkpoints.api": ("load_checkpoint", "save_checkpoint"),
-    "physics.builtin.problem": ("Boundary", "Experiment", "PointSource", "Problem"),
+    "physics.builtin.problem": ("Boundary", "Experiment", "Problem", "Total"),
     "fem.observations": ("Measurements",),
     "inverse.estimates": ("Estimate",),
-    "unknowns.declaration": ("Unknown",),
+    "unknowns.declaration": ("Observed", "Unknown"),
     "inverse.result": ("Fit", "Reconstruction"),
     "io.problem.loading": ("load_problem",),
     "io.results.folder": ("save_result",),
@@ -61,10 +61,11 @@ _MODULES = {
 __all__ = [
     "METHODS", "Boundary", "DerivativeCheck", "Estimate", "Experiment", "Fit", "FormExperiment",
     "FormProblem", "Functionals", "Inference", "InputError", "Inversion", "Iteration",
-    "Linearization", "Measurements", "Operator", "OutputError", "PointSource", "Problem",
-    "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError", "Space",
-    "StopReason", "TgssError", "Unknown", "check_derivatives", "forward", "infer", "invert",
-    "load_checkpoint", "load_problem", "predict", "save_checkpoint", "save_result", "solve",
+    "Linearization", "Measurements", "Observed", "Operator", "OutputError", "PointSource",
+    "Problem", "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError",
+    "Space", "StopReason", "TgssError", "Total", "Unknown", "check_derivatives", "forward", "infer",
+    "invert", "load_checkpoint", "load_problem", "predict", "save_checkpoint", "save_result",
+    "solve",
 ]  # fmt: skip
 
 

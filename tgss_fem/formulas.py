@@ -66,6 +66,11 @@ _FUNCTIONS = {
     "near": _Function(_near, 2, 3),
 }
 AXES = ("x", "y", "z")
+# The solution's name, unless an unknown has it, and the keys whose formulas may use it.
+STATE, WITH_STATE = "u", ("source", "diffusion", "flux", "transfer")
+MISPLACED_STATE = (
+    "uses the solution u, which may stand only in source, diffusion, flux and transfer"
+)
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _CONSTANTS = {"pi": math.pi, "e": math.e, **_TRUTHS}
 _OPERATORS: dict[type, np.ufunc] = {

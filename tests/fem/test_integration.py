@@ -12,14 +12,14 @@ from tgss_fem.fem import integration
 from tgss_fem.fem.integration import CellIntegrator, Integrand
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.formulas import Formula
-from tgss_fem.physics.builtin.forward import solved
+from tgss_fem.physics.problems import solved
 from tgss_fem.physics.ranges import ranges
 
 
 def inflow(mesh, source, **unknowns):
     declared = {name: Unknown(truth=value) for name, value in unknowns.items()}
     model, _ = solved(Problem(mesh, [Experiment(source=source)], c=1.0, unknowns=declared), {})
-    return model.total_inflows()[0], " ".join(model.notes)
+    return model.total_inflow(0), " ".join(model.notes)
 
 
 def gaussian(width, x=0.43, y=0.52):

@@ -1,4 +1,4 @@
-"""Print the message for a form that lacks ghost cells, or memory: awkward_forms.py ghosts|memory."""
+"""The message for a form that lacks ghost cells, or memory: awkward_forms.py ghosts|memory."""
 
 import resource
 import sys

@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-import ufl
 from mpi_cases.specimens import COOLED, HEATED, HELD, bump, synthetic, unit_mesh
 from numpy.testing import assert_allclose
 from support import ROOT, python
@@ -12,7 +11,7 @@ from support import ROOT, python
 from tgss_fem import Experiment, Problem, Settings, forward, invert
 from tgss_fem.inverse.run import Run
 from tgss_fem.physics.builtin import forms
-from tgss_fem.physics.terms import VERTEX_RULE, FormTerm, LumpedTerm
+from tgss_fem.physics.terms import FormTerm, LumpedTerm
 
 
 @pytest.mark.slow
@@ -47,7 +46,7 @@ def test_the_fast_path_equals_the_derived_one(cell, ambient, monkeypatch):
         assert type(operator.physics.balances[0].terms[1]) is kind
         h, w = (s.vector(rng.normal(size=s.size)) for s in (operator.domain, operator.codomain))
         found.append([v.array.copy() for v in (at.value, at.derivative(h), at.adjoint(w))])
-        monkeypatch.setattr(FormTerm, "fastest", lambda term, m=None: term)
+        monkeypatch.setattr(FormTerm, "fastest", lambda term: term)
     for fast, derived in zip(*found, strict=True):
         assert_allclose(fast, derived, atol=1e-7 * np.abs(derived).max())
 
@@ -62,8 +61,8 @@ def test_changing_the_form_changes_the_answer(monkeypatch):
     mesh = unit_mesh("triangle", 10)
     linear = invert(synthetic(mesh, [COOLED]))
 
-    def cubic(u, v, c, ambient):
-        return c * (u + u**3) * v * ufl.dx(metadata=VERTEX_RULE)
+    def cubic(u, v, c, ambient, dx):
+        return c * (u + u**3) * v * dx
 
     monkeypatch.setattr(forms, "reaction", cubic)
     assert_allclose(forward(Problem(mesh, [Experiment(source=10.0)]), 1.0)[0].x.array, 2)

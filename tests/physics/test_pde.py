@@ -40,7 +40,8 @@ from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.run import Run
 from tgss_fem.inverse.statistics import fields_of
-from tgss_fem.physics.builtin.model import BuiltinModel
+from tgss_fem.physics.builtin.statement import BuiltinStatement
+from tgss_fem.physics.model import Model
 
 
 def state_error(problem, c, exact):
@@ -149,7 +150,9 @@ def test_experiments_share_a_solver_exactly_when_their_matrices_are_equal():
         Experiment(source=1.0, boundary=[Boundary(left, transfer=3.0)]),
     ]
     problem = Problem(mesh, experiments)
-    solvers = [each.matrix for each in BuiltinModel(problem, Nodes.on(mesh)).physics.balances]
+    solvers = [
+        each.matrix for each in Model(BuiltinStatement(problem, Nodes.on(mesh))).physics.balances
+    ]
     assert [solvers.index(solver) for solver in solvers] == [0, 0, 2, 2, 4, 5]
     for experiment, u in zip(experiments, forward(problem, bump), strict=True):
         assert_allclose(u.x.array, forward(Problem(mesh, [experiment]), bump)[0].x.array)
@@ -266,7 +269,7 @@ LARGE = {
 def test_multigrid_agrees_with_a_direct_solve(name):
     problem = LARGE[name]()
     nodes = Nodes.on(problem.mesh)
-    physics = BuiltinModel(problem, nodes).physics
+    physics = Model(BuiltinStatement(problem, nodes)).physics
     physics.solves.state_tolerance = 1e-10
     # The second c wears out the preconditioner of the first.
     for factor in (1, 1000):
@@ -320,7 +323,7 @@ def test_many_loads_on_one_matrix_are_solved_together_and_alike():
     sources = [lambda x, k=k: np.cos(k * x[0] + x[1]) + 2 for k in range(0, 48, 4)]
     problem = Problem(unstructured_square(16), [replace(HELD, source=f) for f in sources])
     nodes = Nodes.on(problem.mesh)
-    physics, c = BuiltinModel(problem, nodes).physics, {"c": bump(nodes.coordinates.T)}
+    physics, c = Model(BuiltinStatement(problem, nodes)).physics, {"c": bump(nodes.coordinates.T)}
     together = physics.at(c)
     assert together[0].balance.matrix.solver._factor is not None
     for index, state in enumerate(together):
@@ -329,7 +332,7 @@ def test_many_loads_on_one_matrix_are_solved_together_and_alike():
 
 def test_the_priors_laplacian_may_come_from_the_equation():
     problem = Problem(unit_mesh("triangle", 24), [Experiment(source=1.0)], diffusion=0.3)
-    model = BuiltinModel(problem, nodes := Nodes.on(problem.mesh))
+    model = Model(BuiltinStatement(problem, nodes := Nodes.on(problem.mesh)))
     found = model.laplacian(model.unknowns["c"])
     assert found is not nodes.laplacian
     for ours, plain in zip(found.hierarchy(), nodes.laplacian.hierarchy(), strict=True):
@@ -356,5 +359,5 @@ def test_experiments_share_the_solves_for_the_sensors_that_they_share():
 def test_the_laplacian_shows_the_boundary_without_facets(cell):
     warp = (lambda x: x + 0.2 * x * (1 - x) * x[[1, 0, 0]]) if DIMENSIONS[cell] > 1 else None
     nodes = Nodes.on(mesh := unit_mesh(cell, 4, warp=warp))
-    model = BuiltinModel(Problem(mesh, [Experiment(source=1.0)]), nodes)
+    model = Model(BuiltinStatement(Problem(mesh, [Experiment(source=1.0)]), nodes))
     assert np.array_equal(maybe_outer(model, model.unknowns["c"]), nodes.on_boundary)

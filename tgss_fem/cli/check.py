@@ -25,7 +25,8 @@ from tgss_fem.io.results.stored import FIELDS, MANY_RESIDUALS, SUMMARY, check_pi
 from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.parallel import Comm, from_root, on_root
-from tgss_fem.physics.builtin.model import BuiltinModel
+from tgss_fem.physics.builtin.statement import BuiltinStatement
+from tgss_fem.physics.model import Model
 
 
 def run(comm: Comm, arguments: Namespace) -> int:
@@ -35,21 +36,18 @@ def run(comm: Comm, arguments: Namespace) -> int:
         problem = problem_on(build_mesh(comm, file.mesh), file, with_data=True)
         try:
             checked = Checked(problem, Settings(**file.solver.settings()))
-            model = checked.model
-            for index, data in enumerate(checked.data):
-                model.bias(index, data)  # for its checks
         except InputError as fault:
             # Data that miss the mesh are best understood from a picture of both.
             with suppress(InputError):
-                sound = BuiltinModel(problem, Nodes.on(problem.mesh))
+                sound = Model(BuiltinStatement(problem, Nodes.on(problem.mesh)))
                 fault.args = (f"{fault}\n{_show(file, sound, folder)}",)
             raise
-    assert isinstance(model, BuiltinModel)
+    model = checked.model
     pictures = _show(file, model, folder)
     notes = [*problem.notes, *model.notes, *(n for each in checked.data for n in each.notes)]
-    for number, each in enumerate(checked.data, start=1):
-        if each.dropped:
-            notes.append(f"experiment[{number}]: {each.dropped:,} points are outside the mesh.")
+    for each in model.series:
+        if each.data.dropped:
+            notes.append(f"{each.key}: {each.data.dropped:,} points are outside the mesh.")
     out = "" if folder == Path("results", file.path.stem) else f" --out {shlex.quote(str(folder))}"
     say(
         comm,
@@ -60,7 +58,7 @@ def run(comm: Comm, arguments: Namespace) -> int:
     return 0
 
 
-def _show(file: ProblemFile, model: BuiltinModel, folder: Path) -> str:
+def _show(file: ProblemFile, model: Model, folder: Path) -> str:
     """Say and draw what was understood; returns a sentence on the pictures."""
     comm, understood, scratch = model.nodes.comm, Understood(file, model), folder / ".check"
     say(comm, *understood.lines)
@@ -89,7 +87,7 @@ def _clear(folder: Path, scratch: Path) -> None:
 
 
 def _write_for_drawing(
-    file: ProblemFile, model: BuiltinModel, understood: Understood, folder: Path
+    file: ProblemFile, model: Model, understood: Understood, folder: Path
 ) -> None:
     nodes, drawable, tables = model.nodes, understood.drawable, []
     write_vtu(folder / FIELDS, nodes, drawable.at_nodes, drawable.in_cells)
@@ -99,8 +97,9 @@ def _write_for_drawing(
         points = np.where(np.isin([0, 1, 2], nodes.axes), points, nodes.low)
         tables.append(records(number, dict(zip("xyz", points.T, strict=True), measured=values)))
     write_records(nodes.comm, folder / MANY_RESIDUALS, np.concatenate(tables))
-    sources = [model.source(index) for index in range(len(tables))]
-    write_marks(nodes, marks_of(model.problem, nodes, sources), folder)
+    loads = [(model.source(index), model.point_sources(index)) for index in range(len(tables))]
+    write_marks(nodes, marks_of(model.problem, nodes, loads), folder)
     summary = {key: getattr(drawable, key) for key in ("zones", "values", "places")}
     summary["data"] = [each.data.file.name for each in file.experiment if each.data]
+    summary["names"] = [each.name for each in file.experiment]
     on_root(nodes.comm, lambda: write_text(folder / SUMMARY, json.dumps(summary)))

@@ -7,9 +7,17 @@ from tgss_fem.cli.running import exit_status
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.result import Fit, Reconstruction
 from tgss_fem.io.results.arrays import renamed_unknowns
-from tgss_fem.io.results.wording import UNRELIABLE, interval_name, reasons_first, with_ends
+from tgss_fem.io.results.residuals import single_value
+from tgss_fem.io.results.wording import (
+    UNRELIABLE,
+    experiment_title,
+    interval_name,
+    reasons_first,
+    with_ends,
+    with_unit,
+)
 from tgss_fem.iteration.stopping import StopReason
-from tgss_fem.parallel import bounding_box
+from tgss_fem.parallel import Comm, bounding_box
 from tgss_fem.quoting import printable
 
 
@@ -27,6 +35,8 @@ def described(result: Reconstruction) -> list[str]:
     elif result.stop_reason is StopReason.MAX_ITERATIONS:
         lines.append("Add --resume and a larger --max-iterations to go on from here.")
     lines += [_of_fit(number, fit) for number, fit in enumerate(result.fits, start=1)]
+    comm = result.sensitivity.function_space.mesh.comm
+    lines += [_of_other_fit(comm, key, fit) for key, fit in result.other_fits.items()]
     for name, estimate in result.unknowns.items():
         lines += _of_unknown(result, name, estimate)
     if result.intervals == UNRELIABLE:
@@ -42,6 +52,12 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
         yield _of_number(name, estimate, interval)
     for zone, each in estimate.zones.items():
         yield _of_number(f"{name} in {printable(zone)}", each, interval)
+    if estimate.shape == "sensors":
+        ends = f"{estimate.value.min():.4g} to {estimate.value.max():.4g}"
+        yield (
+            f"{name} ranges from {with_unit(ends, estimate.unit)} over {len(estimate.value):,} "
+            "positions; summary.json lists them."
+        )
     if estimate.shape != "field":
         return
     function = estimate.value
@@ -54,7 +70,9 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
     else:
         known = name == "c" and result.constant is not None
         start = f" It started from {result.constant:.4g}." if known else ""
-        yield f"{name} ranges from {least:.4g} to {most:.4g}.{start}"
+        yield (
+            with_unit(f"{name} ranges from {least:.4g} to {most:.4g}", estimate.unit) + f".{start}"
+        )
     if (prior := estimate.prior or {}).get("kind") == "smooth":
         of = f"log {name}" if prior["logarithmic"] else name
         yield (
@@ -70,13 +88,23 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
 
 
 def _of_number(label: str, estimate: Estimate, interval: str) -> str:
+    plain = with_unit(f"{label} = {estimate.value:.4g}", estimate.unit)
     if estimate.sd == 0:
-        return f"{label} = {estimate.value:.4g} (fixed)"
+        return f"{plain} (fixed)"
     truth = "" if estimate.truth is None else f"; the truth is {estimate.truth:.4g}"
     if estimate.sd is None:
-        return f"{label} = {estimate.value:.4g}{truth}"
+        return f"{plain}{truth}"
     value, low, high = with_ends(estimate.value, estimate.low, estimate.high)
-    return f"{label} = {value} ± {estimate.sd:.2g} ({interval}: {low} to {high}){truth}"
+    spread = with_unit(f"{value} ± {estimate.sd:.2g}", estimate.unit)
+    return f"{label} = {spread} ({interval}: {low} to {high}){truth}"
+
+
+def _of_other_fit(comm: Comm, key: str, fit: Fit) -> str:
+    line = f"{key}: {fit.measurements:,} values; rms misfit {fit.rms_misfit:.3g}"
+    if single := single_value(comm, fit):
+        line = f"{key}: measured {single[0]:.5g}, fitted {single[1]:.5g}"
+    ratio = fit.misfit_over_noise
+    return line if ratio is None else f"{line}; the misfit is {ratio:.2g} times sigma"
 
 
 def _of_fit(number: int, fit: Fit) -> str:
@@ -86,7 +114,7 @@ def _of_fit(number: int, fit: Fit) -> str:
         "as outliers": fit.outliers,
     }
     counts = "".join(f", {count:,} {why} left out" for why, count in left_out.items() if count)
-    line = f"Experiment {number}: {fit.measurements:,} measurements{counts}; "
+    line = f"{experiment_title(number, fit.name)}: {fit.measurements:,} measurements{counts}; "
     line += f"total inflow {fit.total_inflow:.4g}; rms misfit {fit.rms_misfit:.3g}"
     if fit.misfit_over_noise is None:
         return line

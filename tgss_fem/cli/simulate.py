@@ -11,8 +11,8 @@ from tgss_fem.io.locks import holding_file
 from tgss_fem.io.problem.loading import naming
 from tgss_fem.io.problem.reading import read_problem_file
 from tgss_fem.io.results.wording import percent
-from tgss_fem.io.synthetic.files import plan, write_data, write_problem
-from tgss_fem.io.synthetic.simulation import simulate
+from tgss_fem.io.synthetic.files import plan, write_data, write_observed, write_problem
+from tgss_fem.io.synthetic.simulation import observed_tables, simulate
 from tgss_fem.parallel import Comm, from_root, on_root
 
 
@@ -29,7 +29,7 @@ def write_synthetic(comm: Comm, source: Path, folder: Path | None, seed: int) ->
 
     def write() -> None:
         entries = []
-        for path, entry, data in zip(paths, file.experiment, simulated, strict=True):
+        for path, entry, data in zip(paths, file.experiment, simulated.experiments, strict=False):
             entries.append(write_data(path, entry, data))
             parts = [f"sigma = {entry.sigma}"] if entry.sigma else []
             if entry.relative_sigma is not None:
@@ -39,14 +39,22 @@ def write_synthetic(comm: Comm, source: Path, folder: Path | None, seed: int) ->
                 comm,
                 f"{path}: {np.isfinite(data.values).sum():,} synthetic measurements with {noise}",
             )
+        observed, tables = {}, observed_tables(file)
+        for path, (name, data) in zip(
+            paths[len(entries) :], simulated.observed.items(), strict=True
+        ):
+            observed[name] = write_observed(path, tables[name], data)
+            say(comm, f"{path}: {np.isfinite(data.values).sum():,} synthetic values of {name}")
+        for number, values in enumerate(simulated.totals, start=1):
+            for count, value in enumerate(values, start=1):
+                say(comm, f"experiment[{number}].total[{count}]: a synthetic flow of {value:.6g}")
         if problem is not None:
-            write_problem(problem, file, entries, seed)
+            write_problem(problem, file, entries, simulated.totals, observed, seed)
 
-    notes: list[str] = []
     with holding_file(comm, paths[0]):
         with naming(file.path):
-            simulated = list(simulate(comm, file, seed, notes))
+            simulated = simulate(comm, file, seed)
         on_root(comm, write)
-    for note in notes:
+    for note in simulated.notes:
         say(comm, f"Note: {note}")
     return problem or file.path

@@ -99,6 +99,19 @@ def of_misfit(
             yield f"{of_experiments(experiments)}: {text}"
 
 
+def of_stated(keys: Sequence[str], noises: Sequence[NoiseSummary]) -> Iterator[str]:
+    """Totals and direct observations, whose σ is used as stated. `keys` names each series."""
+    for each in noises:
+        if each.finding in (Finding.LARGER, Finding.PATTERN, Finding.DISCRETISATION):
+            key = keys[each.experiments[0]]
+            sign = " and its sign (a flow out of the body is positive)" * (".total[" in key)
+            yield (
+                f"{key} scatters about the result by {each.scatter:.2g} times its sigma, so it "
+                f"disagrees with the other data or with the model. Check its units{sign}, and "
+                "its sigma."
+            )
+
+
 def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary], relative: Sequence[bool]) -> str:
     firsts = [each.experiments[0] for each in noises]
     sigmas = [posterior.state.likelihood.experiments[index].typical_sigma for index in firsts]

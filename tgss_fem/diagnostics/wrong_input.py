@@ -37,7 +37,7 @@ def notes(
         posterior: Posterior, index: int, noise: NoiseSummary, suspect: Suspect
     ) -> tuple[float, float]:
         """By how many standard deviations the data show a fault that matters, and its size."""
-        term, sensors = np.zeros(len(at.value.array_r)), at.operator.channels[index].sensors
+        term, sensors = np.zeros(len(at.value.array_r)), at.sensors[index]
         term[at.operator.parts[index]] = sensors.observe(suspect.change)
         test = _with_volume(posterior, score_test(posterior.model, posterior.state, term))
         # With no field to imitate a fault, the data alone can speak, also for a wrong sign.

@@ -38,7 +38,9 @@ def coarse_levels(operator: DataOperator) -> list["CoarseLevel"]:
     if others or block.known is not None:
         return []
     for balance, channel in zip(balances, operator.channels, strict=True):
-        acting = [p for p in (*balance.terms, balance.fixed, channel.bias) if p and p.unknowns]
+        acting = [p for p in (*balance.terms, balance.fixed) if p and p.unknowns]
+        if channel.reading and not channel.reading.is_affine:
+            return []
         if len(acting) != 1 or not isinstance(acting[0], LumpedTerm) or not balance.matrix.linear:
             return []
     systems = [balance.matrix.lasting_system() for balance in balances]

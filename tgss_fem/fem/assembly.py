@@ -128,7 +128,7 @@ class MatrixAssembler:
         return _to_petsc(matrix, lasting_comm(self._bound.mesh.comm))
 
     def _through_petsc(self) -> PETSc.Mat:
-        """DOLFINx's own matrices have small square blocks, unlike those from a scalar to a vector."""
+        """DOLFINx's own matrices have only small and square blocks."""
         from dolfinx.fem.petsc import assemble_matrix
 
         blocked = assemble_matrix(self._bound)

@@ -12,9 +12,9 @@ import ufl
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import integrals, owned_size
-from tgss_fem.fem.location import Located
 from tgss_fem.fem.meshes import nodes_of_cells
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.places import Places
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.hashing import mix
 from tgss_fem.linalg.sparse import Sparse, global_numbers
@@ -22,6 +22,8 @@ from tgss_fem.parallel import Array
 
 # A discontinuous entry has its value this share of the way from its point to its cell's centre.
 INSET = 1e-5
+# A basis function below this is zero but for rounding.
+_ZERO = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +195,7 @@ class Dofs:
     @cached_property
     def grid(self) -> Grid:
         nodes = self.nodes
-        if nodes.carry(self.space):
+        if self.are_nodes:
             return nodes.grid
         degree = max(1, *(part.element.embedded_superdegree for part in self.parts))
         return replace(
@@ -204,28 +206,89 @@ class Dofs:
             count=self.count,
         )
 
-    def sampler(self, located: Located, points: Array, components: Array) -> Sparse:
-        """From the entries to a component at each of this rank's points (n, 3)."""
-        reference = self._pulled_back(located, points)
-        width = max(part.element.dim for part in self.parts)
-        columns, weights = np.zeros((len(points), width), dtype=int), np.zeros((len(points), width))
+    @cached_property
+    def are_nodes(self) -> bool:
+        return self.nodes.carry(self.space)
+
+    def places(self, which: Array) -> Places:
+        """Those of some owned entries, which must be values at points."""
+        if self.are_nodes:
+            return Places.at_nodes(self.nodes, which)
+        return self.located(which)
+
+    def located(self, which: Array) -> Places:
+        """The same, each in one of its cells."""
+        corners = self.nodes.space.element.basix_element
+        cells, weights = np.zeros(len(self.numbers), dtype=int), np.zeros((len(which), corners.dim))
+        local = np.zeros(len(self.numbers), dtype=int)
         for part in self.parts:
-            if len(rows := np.flatnonzero(components == part.component)):
-                columns[rows, : part.element.dim] = self.numbers[part.entries[located.cells[rows]]]
-                weights[rows, : part.element.dim] = part.element.tabulate(0, reference[rows])[
-                    0, :, :, 0
-                ]
-        weights[np.abs(weights) < 1e-13] = 0
+            cells[part.entries] = np.arange(len(part.entries))[:, None]
+            local[part.entries] = np.arange(part.element.dim)
+        for part in self.parts:
+            if len(rows := np.flatnonzero(self.component[which] == part.component)):
+                table = corners.tabulate(0, part.element.points)[0, :, :, 0]
+                weights[rows] = np.where(np.abs(table) < _ZERO, 0, table)[local[which[rows]]]
+        return Places.in_cells(self.nodes, cells[which], weights)
+
+    def sampler(self, places: Places, components: Array | int = 0) -> Sparse:
+        """From the entries to a component at each of this rank's places."""
+        cells, count = places.holders, len(places.points)
+        assert cells is not None
+        reference = places.weights @ basix.geometry(self.parts[0].element.cell_type)
+        # Points are located among the cells' corners, which is not enough in a curved cell.
+        if self._coordinate_map.degree > 1 and places.asked is not None:
+            for row, (cell, point) in enumerate(zip(cells, places.asked, strict=True)):
+                reference[row] = self._pulled_back(cell, point)
+        width = max(part.element.dim for part in self.parts)
+        columns, weights = np.zeros((count, width), dtype=int), np.zeros((count, width))
+        for part in self.parts:
+            if len(rows := np.flatnonzero(np.broadcast_to(components, count) == part.component)):
+                own = slice(part.element.dim)
+                columns[rows, own] = self.numbers[part.entries[cells[rows]]]
+                weights[rows, own] = part.element.tabulate(0, reference[rows])[0, :, :, 0]
+        weights[np.abs(weights) < _ZERO] = 0
         return Sparse.from_rows(self.comm, columns, weights, self.owned)
 
-    def _pulled_back(self, located: Located, points: Array) -> Array:
-        """Points are located among the cells' corners, which is not enough in a curved cell."""
-        reference = located.weights @ basix.geometry(self.parts[0].element.cell_type)
+    def with_gradient(self, cells: Array, point: Array, component: int) -> Sparse:
+        """For each of these cells, four rows: from the entries to a component at one point, and to
+        its derivatives by x, y and z there.
+        """
+        mesh, part = self.nodes.mesh, next(p for p in self.parts if p.component == component)
+        shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        weights = np.zeros((len(cells), 4, part.element.dim))
+        for rows, cell in zip(weights, cells, strict=True):
+            reference, x = (
+                self._pulled_back(cell, point),
+                mesh.geometry.x[nodes_of_cells(mesh)[cell]],
+            )
+            table = part.element.tabulate(1, reference)[:, 0, :, 0]
+            tangents = shape.tabulate(1, reference)[1:, 0, :, 0] @ (x - x[0])
+            rows[0], rows[1:] = table[0], np.linalg.pinv(tangents) @ table[1:]
+        columns = np.repeat(self.numbers[part.entries[cells]], 4, axis=0)
+        return Sparse.from_rows(self.comm, columns, weights.reshape(columns.shape), self.owned)
+
+    def at_nodes(self, values: Array) -> Array:
+        """The first component at the owned nodes."""
+        return (
+            values if self.are_nodes else components_at_nodes(self.nodes, self.function(values))[0]
+        )
+
+    @cached_property
+    def from_nodes(self) -> Sparse:
+        """For a scalar Lagrange space: from values at the nodes to their interpolant's entries."""
+        return self.places(np.arange(self.owned)).interpolation
+
+    def load_at_nodes(self, load: Array) -> Array:
+        """A load on a scalar Lagrange space, tested with each owned node's function."""
+        return load if self.are_nodes else self.from_nodes.transposed(load)
+
+    @property
+    def _coordinate_map(self) -> Any:
         geometry = self.nodes.mesh.geometry
-        cmap = geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap  # DOLFINx 0.10
-        if cmap.degree > 1:
-            x, nodes = geometry.x[:, : geometry.dim], nodes_of_cells(self.nodes.mesh)
-            for row, cell in enumerate(located.cells):
-                point = points[row : row + 1, : geometry.dim].copy()
-                reference[row] = cmap.pull_back(point, x[nodes[cell]])
-        return reference
+        return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap  # DOLFINx 0.10
+
+    def _pulled_back(self, cell: int, point: Array) -> Array:
+        """Counted from a corner, as map coordinates would cost digits."""
+        geometry = self.nodes.mesh.geometry
+        x = geometry.x[nodes_of_cells(self.nodes.mesh)[cell], : geometry.dim]
+        return self._coordinate_map.pull_back(point[None, : geometry.dim] - x[0], x - x[0])

@@ -16,6 +16,7 @@ import basix
 import numpy as np
 
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.values import ASKEW
 from tgss_fem.parallel import Array, chunks, reduced
 
 # A piece is split if the rules differ by this share of its cell's integral.
@@ -30,7 +31,6 @@ _BATCH = 5_000
 _TILE = 3
 # Corners are sampled this far inside, so that a jump along a facet counts as none.
 INSET = 1e-6
-_ASKEW = np.sqrt([1 / 2, 1 / 7, 1 / 31])
 
 
 @dataclass(frozen=True)
@@ -127,27 +127,33 @@ def _simplex_children(count: int) -> Array:
 
 
 class CellIntegrator:
-    """Integration over this rank's cells, with the same samples on any number of ranks."""
+    """Integration over this rank's cells, with the same samples on any number of ranks.
 
-    def __init__(self, nodes: Nodes) -> None:
-        self._nodes, self._rules = nodes, _rules(nodes.mesh.topology.cell_type.name)
-        self._simplex = nodes.cells.shape[1] == nodes.dimension + 1
-        self._order = np.broadcast_to(np.arange(nodes.cells.shape[1]), nodes.cells.shape)
+    Args:
+        facets: The corners of some facets, to stand in for the cells.
+    """
+
+    def __init__(self, nodes: Nodes, facets: Array | None = None) -> None:
+        kind, cells = nodes.mesh.basix_cell(), nodes.cells
+        if facets is not None:
+            kind, cells = basix.cell.subentity_types(kind)[nodes.dimension - 1][0], facets
+        self._nodes, self._rules = nodes, _rules(kind.name)
+        self._dimension = nodes.dimension - (facets is not None)
+        self._simplex = cells.shape[1] == self._dimension + 1
+        self._order = np.broadcast_to(np.arange(cells.shape[1]), cells.shape)
         if self._simplex:  # the partition may reorder the corners
-            self._order = np.argsort(
-                ((nodes.coordinates - nodes.low) @ _ASKEW)[nodes.cells], axis=1
-            )
-        self._cells = np.take_along_axis(nodes.cells, self._order, axis=1)
+            self._order = np.argsort(((nodes.coordinates - nodes.low) @ ASKEW)[cells], axis=1)
+        self._cells = np.take_along_axis(cells, self._order, axis=1)
         self._columns = np.ascontiguousarray(nodes.coordinates.T)
-        self._budget = max(MOST_PIECES, nodes.comm.allreduce(len(nodes.cells)))
-        centre = np.full((1, 1, nodes.cells.shape[1]), 1 / nodes.cells.shape[1])
+        self._budget = max(MOST_PIECES, nodes.comm.allreduce(len(cells)))
+        centre = np.full((1, 1, cells.shape[1]), 1 / cells.shape[1])
         parts = chunks(len(self._cells))
         if self._simplex:
             self.volumes = np.concatenate([self._stretch(p, centre)[:, 0] for p in parts])
         else:
             self.volumes = np.concatenate([self._masses(p).sum(axis=(1, 2)) for p in parts])
 
-    def moments(self, f: Integrand, everywhere: bool) -> Moments:
+    def moments(self, f: Integrand, everywhere: bool, tolerance: float = TOLERANCE) -> Moments:
         """With `everywhere`, small values of f matter as much as large ones, as for a diffusion."""
         comm, (count, corners) = self._nodes.comm, self._cells.shape
         linear, done, square, error = np.zeros((count, corners)), np.zeros(count), 0.0, 0.0
@@ -161,7 +167,7 @@ class CellIntegrator:
             total, total_square = reduced(comm, np.array([so_far.sum(), so_far @ so_far]))
             # Beside a peak, its tails do not matter.
             typical = 0.0 if everywhere or not total else total_square / total
-            allowed = np.maximum(TOLERANCE * np.maximum(so_far[pieces.cells], typical), 1e-100)
+            allowed = np.maximum(tolerance * np.maximum(so_far[pieces.cells], typical), 1e-100)
             excess = np.maximum(errors, np.minimum(hidden, 1e100)) / allowed
             if not total and f.bounds is None:
                 excess += 2  # a peak that no sample has met may lie anywhere
@@ -176,6 +182,26 @@ class CellIntegrator:
             pieces = pieces.split(split, self._rules.children)
         np.put_along_axis(unsorted := np.empty_like(linear), self._order, linear, axis=1)
         return Moments(unsorted, *map(float, reduced(comm, [square, error])))
+
+    def rule_size(self, degree: int) -> int:
+        """The number of points of the form compiler's rule."""
+        return len(basix.make_quadrature(self._rules.element.cell_type, degree)[1])
+
+    def rule_error(self, f: Integrand, exact: Moments, degree: int) -> float:
+        """By what share the form compiler's rule of this degree misses the moments."""
+        element, sums = self._rules.element, np.zeros(2)
+        points, weights = basix.make_quadrature(element.cell_type, degree)
+        shapes = _shapes(element, points)
+        moments = np.take_along_axis(exact.linear, self._order, axis=1)
+        cells = np.flatnonzero(moments.any(axis=1))
+        for own in (cells[part] for part in chunks(len(cells), _BATCH // 4)):
+            x = self._columns.take(self._cells[own], axis=1) @ shapes.T
+            values = f.values(x.reshape(3, -1)).reshape(x.shape[1:])
+            stretch = self.volumes[own, None] if self._simplex else self._stretch(own, shapes[None])
+            found = (weights / weights.sum() * stretch * values) @ shapes
+            sums += np.abs(found - moments[own]).sum(), np.abs(moments[own]).sum()
+        missed, size = reduced(self._nodes.comm, sums)
+        return float(missed / size) if size else 0.0
 
     def projection(self, linear: Array) -> Array:
         """The corner values of the function, linear in each cell, that has these moments."""
@@ -247,7 +273,7 @@ class CellIntegrator:
     def _stretch(self, cells: Array | slice, shapes: Array) -> Array:
         """A cell's measure, were it everywhere stretched as it is at each of these points."""
         element, corners = self._rules.element, self._nodes.coordinates[self._cells[cells]]
-        places = (shapes @ basix.geometry(element.cell_type)).reshape(-1, self._nodes.dimension)
+        places = (shapes @ basix.geometry(element.cell_type)).reshape(-1, self._dimension)
         slopes = element.tabulate(1, places)[1:, :, :, 0].transpose(1, 0, 2)
         slopes = slopes.reshape(*shapes.shape[:2], *slopes.shape[1:])
         tangents = slopes @ (corners - corners[:, :1])[:, None]

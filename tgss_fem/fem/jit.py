@@ -11,6 +11,7 @@ import shutil
 import sys
 import sysconfig
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,12 +25,23 @@ from cffi import VerificationError  # type: ignore[import-untyped]
 from dolfinx.fem.forms import CompiledForm
 from ufl.algorithms.check_arities import ArityMismatch
 
-from tgss_fem.errors import InputError, TgssError
+from tgss_fem.errors import InputError, TgssError, fault_handler
 from tgss_fem.parallel import Comm, together
 
 
 class FormError(RuntimeError):
     """UFL or FFCx refuses a form."""
+
+
+@fault_handler
+def compiling(key: str) -> Iterator[None]:
+    """A form that does not compile in this block is the user's, under this name."""
+    try:
+        yield
+    except FormError as error:
+        raise InputError(
+            f"{key} is not a valid form. {error}. Correct it until dolfinx.fem.form accepts it"
+        ) from None
 
 
 def compile_form(comm: Comm, form: ufl.Form) -> CompiledForm:

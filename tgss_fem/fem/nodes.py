@@ -20,6 +20,10 @@ from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, Comm, bounding_box, chunks, reduced
 
 
+def format_point(point: Array) -> str:
+    return "(" + ", ".join(f"{x:.{6 if abs(x) < 1e5 else 9}g}" for x in point) + ")"
+
+
 def is_p1(space: dolfinx.fem.FunctionSpace) -> bool:
     element = space.ufl_element()
     scalar = not element.reference_value_shape
@@ -170,6 +174,38 @@ class Nodes:
         a, b = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         form = bind(ufl.inner(ufl.grad(a), ufl.grad(b)) * ufl.dx, [self.space] * 2)
         return System(self.grid, MatrixAssembler(form)(), self.dimension)
+
+    @property
+    def span(self) -> str:
+        """The bounding box in words."""
+        used = slice(max(self.axes) + 1)
+        return f"{format_point(self.low[used])} to {format_point(self.high[used])}"
+
+    @cached_property
+    def _of_geometry_nodes(self) -> Array:
+        numbers = np.zeros(len(self.mesh.geometry.x), dtype=np.int64)
+        numbers[self.geometry_nodes] = np.arange(len(self.geometry_nodes))
+        return numbers
+
+    def _connect(self, dimension: int) -> None:
+        self.mesh.topology.create_connectivity(dimension, self.dimension)
+        self.mesh.topology.create_connectivity(self.dimension, dimension)
+
+    def corners(self, dimension: int, entities: Array) -> Array:
+        """The local nodes at the corners of some local entities. Collective."""
+        self._connect(dimension)
+        simplex = self.cells.shape[1] == self.dimension + 1
+        count = dimension + 1 if simplex else 2**dimension
+        found = dolfinx.mesh.entities_to_geometry(self.mesh, dimension, entities.astype(np.int32))
+        return self._of_geometry_nodes[found[:, :count].reshape(len(entities), count)]
+
+    def on_entities(
+        self, space: dolfinx.fem.FunctionSpace, dimension: int, entities: Array
+    ) -> Array:
+        """The local entries of a scalar space on some local entities. Collective."""
+        self._connect(dimension)
+        locate = dolfinx.fem.locate_dofs_topological
+        return np.sort(locate(space, dimension, entities.astype(np.int32), remote=False))
 
     def midpoints(self) -> Array:
         return sum(self.coordinates.take(k, axis=0) for k in self.cells.T) / self.cells.shape[1]

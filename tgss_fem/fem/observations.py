@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.location import Located, locate
-from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.sensors import Sensors
-from tgss_fem.fem.values import LARGEST, as_floats, as_numbers, at_nodes, format_point
+from tgss_fem.fem.values import LARGEST, as_floats, as_numbers, at_nodes
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, Comm, bounding_box, from_root, reduced, together
 
@@ -91,9 +91,6 @@ class Observations:
     nodal: Sparse | None = None
     kinds: Array | None = None
 
-    def observe(self, u: Array) -> Array:
-        return u if self.matrix is None else self.matrix @ u
-
     def positions(self, nodes: Nodes) -> Array:
         """The points, with each kind moved so far aside that all neighbours are of one kind."""
         if self.kinds is None:
@@ -112,7 +109,9 @@ class Observations:
     def places(self, nodes: Nodes) -> Places:
         if self.located is None:
             return Places.at_nodes(nodes, np.arange(nodes.owned))
-        return Places.in_cells(nodes, self.located.cells, self.located.weights)
+        asked = np.tile(nodes.low, (len(self.points), 1))
+        asked[:, nodes.axes] = self.points
+        return Places.in_cells(nodes, self.located.cells, self.located.weights, asked)
 
     def sensors(self, nodes: Nodes, weights: Array) -> Sensors:
         positions = self.positions(nodes) - nodes.low[list(nodes.axes)]

@@ -18,6 +18,7 @@ class Places:
         corners, weights: The local nodes around each point, and their share in its value.
         cells: The cell that each point is inside of; None if some may lie between cells.
         holders: The cell whose corners they are, for points that were located.
+        asked: The points as the user gave them, which may lie a hair outside their cells' corners.
     """
 
     nodes: Nodes
@@ -26,6 +27,7 @@ class Places:
     weights: Array
     cells: Array | None = None
     holders: Array | None = None
+    asked: Array | None = None
 
     @classmethod
     def at_nodes(cls, nodes: Nodes, which: Array) -> "Places":
@@ -37,10 +39,16 @@ class Places:
         return cls(nodes, nodes.midpoints(), nodes.cells, weights, np.arange(len(nodes.cells)))
 
     @classmethod
-    def in_cells(cls, nodes: Nodes, cells: Array, weights: Array) -> "Places":
-        corners = nodes.cells[cells]
+    def in_cells(
+        cls, nodes: Nodes, cells: Array, weights: Array, asked: Array | None = None
+    ) -> "Places":
+        corners = nodes.space.dofmap.list[cells]
         points = np.einsum("pk,pkd->pd", weights, nodes.coordinates[corners])
-        return cls(nodes, points, corners, weights, holders=cells)
+        return cls(nodes, points, corners, weights, holders=cells, asked=asked)
+
+    @property
+    def given(self) -> Array:
+        return self.points if self.asked is None else self.asked
 
     @cached_property
     def interpolation(self) -> Sparse:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import integrals
 from tgss_fem.fem.location import locate
-from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.formulas import Formula
 from tgss_fem.parallel import Array, ask, together
 
@@ -20,11 +20,8 @@ type Value = float | str | Callable[[Array], ArrayLike] | dolfinx.fem.Function
 
 # Squares of larger numbers, and of their inverses, leave the range of floating point.
 LARGEST = 1e100
-_ASKEW = np.sqrt([1 / 2, 1 / 7, 1 / 31])
-
-
-def format_point(point: Array) -> str:
-    return "(" + ", ".join(f"{x:.{6 if abs(x) < 1e5 else 9}g}" for x in point) + ")"
+# A direction that no facet of a regular mesh follows.
+ASKEW = np.sqrt([1 / 2, 1 / 7, 1 / 31])
 
 
 def as_floats(given: Any) -> Array:
@@ -160,7 +157,7 @@ def _from_another_mesh(function: dolfinx.fem.Function, key: str, points: Array) 
     if _is_cellwise(function, key):
         # For a point on a facet, the partition would otherwise choose between the cells.
         nudge = 1e-4 * other.length / other.count ** (1 / other.dimension)
-    located = locate(other, points + nudge * _ASKEW, origins)
+    located = locate(other, points + nudge * ASKEW, origins)
     with together(comm):
         if not located.found.all():
             raise InputError(

@@ -14,7 +14,7 @@ from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, guard_parallel_run, reduced
 from tgss_fem.physics.builtin.problem import Problem
 from tgss_fem.physics.form.problem import FormProblem
-from tgss_fem.physics.operator import Channel, DataOperator
+from tgss_fem.physics.operator import DataOperator
 from tgss_fem.physics.problems import AnyProblem, measured_model
 from tgss_fem.physics.scales import scales
 
@@ -59,10 +59,7 @@ def _of_problem(problem: AnyProblem) -> DerivativeCheck:
     model, data = measured_model(problem)
     unknowns, solves = model.unknowns, model.physics.solves
     solves.state_tolerance = solves.derivative_tolerance = _SOLVER_TOLERANCE
-    channels = [
-        Channel(index, each.sensors(model.nodes, np.ones(len(each.keys))), model.bias(index, each))
-        for index, each in enumerate(data)
-    ]
+    channels = [each.channel(model.nodes, np.ones(len(each.data.keys))) for each in model.series]
     domain = joined_space([own_space(block, False) for block in unknowns])
     operator = DataOperator(domain, model.physics, channels)
     x = domain.vector(unknowns.start(dict.fromkeys(unknowns.entries, 1.0)))

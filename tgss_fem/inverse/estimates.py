@@ -10,7 +10,8 @@ import numpy as np
 from tgss_fem.bayes.posterior import Posterior, quantile
 from tgss_fem.bayes.priors.matern import Matern
 from tgss_fem.parallel import Array, reduced
-from tgss_fem.physics.model import Vector
+from tgss_fem.physics.statement import Vector
+from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
 from tgss_fem.unknowns.vector import Unknowns, Values
 
@@ -20,11 +21,11 @@ class Estimate:
     """What was found for one unknown.
 
     For a constant or a single zone, `value`, `sd`, `low` and `high` are numbers, or arrays if it is
-    a vector. For a field and for zones as a whole they are Functions. All but `value` are None
-    where there is no interval.
+    a vector. For a field and for zones as a whole they are Functions, and for sensors arrays. All
+    but `value` are None where there is no interval.
 
     Attributes:
-        shape: "constant", "zones" or "field".
+        shape: "constant", "zones", "field" or "sensors".
         value: The most probable one; with no prior, that of the iterate at which the run stopped.
         sd: The standard deviation.
         low, high: The ends of the 95 % credible interval. For a positive unknown it is taken in
@@ -35,6 +36,8 @@ class Estimate:
         prior: For a field, its `kind` and what the data chose of it; see docs/results.md.
         components: For a vector b, the estimates of "b_0", "b_1" and so on, which hold `zones` and
             `prior`.
+        positions: For the shape "sensors", the coordinates that go with each value.
+        unit: The label that the problem gives it.
     """
 
     shape: str
@@ -47,6 +50,8 @@ class Estimate:
     relative_error: float | None = None
     prior: Mapping[str, Any] | None = None
     components: Mapping[str, "Estimate"] = field(default_factory=dict, repr=False)
+    positions: Array | None = field(default=None, repr=False)
+    unit: str | None = None
 
 
 def relative_error(block: Shaped, values: Array) -> float | None:
@@ -95,11 +100,16 @@ def _estimate(block: Shaped, values: Array, reaches: Array | None, deviations: f
         for key, a in arrays.items()
     }
     estimate = Estimate(shape=block.shape, relative_error=relative_error(block, values), **parts)
+    estimate = replace(estimate, unit=block.unit)
+    if isinstance(block, SensorsBlock):
+        return replace(estimate, positions=block.positions[:, list(block.nodes.axes)])
     if not isinstance(block, ZonesBlock):
         return estimate
     whole: dict[str, Any] = block.comm.bcast(arrays)
     zones = {
-        name: Estimate(shape="constant", **{key: a[i].item() for key, a in whole.items()})
+        name: Estimate(
+            shape="constant", unit=block.unit, **{key: a[i].item() for key, a in whole.items()}
+        )
         for i, name in enumerate(block.names)
     }
     return replace(estimate, zones=zones)
@@ -119,7 +129,11 @@ def with_vectors(
         }
         shape, error = vector.components[0].shape, _joint_error(vector.components, values)
         result[vector.name] = Estimate(
-            shape=shape, relative_error=error, components=parts, **fields
+            shape=shape,
+            relative_error=error,
+            components=parts,
+            unit=vector.components[0].unit,
+            **fields,
         )
     return result
 

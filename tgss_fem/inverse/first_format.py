@@ -8,8 +8,9 @@ from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.values import at_nodes, cell_function, in_cells
 from tgss_fem.inverse.identity import Digest, data_digests, digest, equation_digests
 from tgss_fem.physics.builtin.declarations import declared
-from tgss_fem.physics.builtin.model import BuiltinModel
+from tgss_fem.physics.builtin.diffusion import is_listed
 from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.builtin.statement import BuiltinStatement
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.pointwise import is_unknown
 
@@ -17,7 +18,7 @@ from tgss_fem.physics.pointwise import is_unknown
 def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
     """It has a key of its own for what format 1 could not describe, so none then matches."""
     nodes, problem = model.nodes, model.problem
-    if not isinstance(model, BuiltinModel) or not _is_of_format_1(model):
+    if not isinstance(problem, Problem) or not _is_of_format_1(model):
         return {"a prior, other unknowns, point sources or biases": "new"}
 
     def nodal(values: Any) -> Digest:
@@ -35,7 +36,7 @@ def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Diges
             for key in ("lower", "upper", "smoothing_length")
         },
     }
-    equations = equation_digests(BuiltinModel(_at_midpoints(model), nodes))
+    equations = equation_digests(Model(BuiltinStatement(_at_midpoints(model), nodes)))
     for number, (equation, each) in enumerate(zip(equations, data, strict=True), start=1):
         key, measured = f"experiment[{number}]", data_digests(nodes.comm, each)
         parts |= {
@@ -48,7 +49,7 @@ def first_fingerprint(model: Model, data: list[Observations]) -> dict[str, Diges
     return parts
 
 
-def _is_of_format_1(model: BuiltinModel) -> bool:
+def _is_of_format_1(model: Model) -> bool:
     (block, *others), problem = model.unknowns, model.problem
     plain = (
         (block.name, block.shape, block.sd) == ("c", "field", None)
@@ -59,13 +60,16 @@ def _is_of_format_1(model: BuiltinModel) -> bool:
     return (
         plain
         and not others
+        and len(model.series) == len(problem.experiments)
+        and problem.degree == 1
+        and not is_listed(problem.diffusion)
         and isinstance(problem.ambient, Real)
         and not any(map(is_unknown, values))
-        and not any(each.points or each.bias != 0 for each in problem.experiments)
+        and not any(each.points or each.bias != 0 or each.gain != 1 for each in problem.experiments)
     )
 
 
-def _at_midpoints(model: BuiltinModel) -> Problem:
+def _at_midpoints(model: Model) -> Problem:
     def sampled(value: Any) -> Any:
         if isinstance(value, Real):
             return value

@@ -11,11 +11,15 @@ from tgss_fem.inverse.result import Fit
 from tgss_fem.inverse.run import Outcome, Run
 from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.operator import DataLinearization
 
 
 def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
-    """With an outcome that has a posterior, the model's values include the discretisation error."""
-    fitting, inflows, fits = run.fitting, run.model.total_inflows(), []
+    """One for each series. With an outcome that has a posterior, the model's values include the
+    discretisation error.
+    """
+    fitting, model, at, fits = run.fitting, run.model, point.linearization, []
+    assert isinstance(at, DataLinearization)
     likelihood = outcome.posterior.state.likelihood if outcome and outcome.posterior else None
     residuals = likelihood.residual(point) if likelihood else point.residual.array_r
     for index, (data, entries) in enumerate(zip(run.data, fitting.operator.parts, strict=True)):
@@ -33,8 +37,13 @@ def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
             variances = point.misfit.variances
             sigma = own * (math.sqrt(variances[index]) if variances else 1.0)
         fit = _fit(run.nodes, data, residuals[entries], sigma, dropped)
-        fit = replace(fit, total_inflow=inflows[index], sigma_estimated=index in run.without_sigma)
-        fit = replace(fit, source=run.model.source(index))
+        fit = replace(fit, sigma_estimated=index in run.without_sigma)
+        if index < len(experiments := run.problem.experiments):
+            u = at.states[index].u
+            fit = replace(
+                fit, total_inflow=model.total_inflow(index, u), source=model.source(index, u)
+            )
+            fit = replace(fit, name=experiments[index].name, points=model.point_sources(index))
         if likelihood and fit.sigma:
             errors, correlation = (
                 likelihood.error[entries],

@@ -22,7 +22,7 @@ from tgss_fem.iteration.settings import Settings
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
-from tgss_fem.physics.operator import Channel, DataLinearization, DataOperator
+from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.scales import scales
 from tgss_fem.unknowns.scalars import listed_scalars, scalar_prior
 
@@ -31,7 +31,7 @@ class Fitting:
     """Some of a model's experiments as an equation.
 
     Args:
-        data: The measurements by the index of their experiment.
+        data: The measurements by the index of their series.
         estimates: σ for experiments that state none, where an earlier run found it.
         exact: No experiment has noise.
         stops_early: The method regularises by stopping.
@@ -52,6 +52,7 @@ class Fitting:
     ) -> None:
         self._model, self._data, self._settings, self._exact = model, data, settings, exact
         nodes, unknowns, self.stops_early = model.nodes, model.unknowns, stops_early
+        self._series = [model.series[index] for index in data]
         self.has_fields = any(block.shape == "field" for block in unknowns)
         self._neighbours = {
             index: Neighbours(nodes.comm, each.positions(nodes), each.keys)
@@ -59,10 +60,10 @@ class Fitting:
         }
         # A wild value would spoil the start. The likelihood has the true ones.
         values = [
-            each.values - model.level
-            if stops_early or model.problem.experiments[index].outliers == "keep"
-            else without_wild_values(self._neighbours[index], each.values - model.level)
-            for index, each in data.items()
+            each.values - series.level
+            if stops_early or series.outliers == "keep"
+            else without_wild_values(self._neighbours[index], each.values - series.level)
+            for (index, each), series in zip(data.items(), self._series, strict=True)
         ]
         squares = reduced(nodes.comm, [part @ part for part in values])
         sizes = np.sqrt(squares / [each.count for each in data.values()])
@@ -75,8 +76,8 @@ class Fitting:
             for each, number in zip(data.values(), instruments, strict=True)
         ]
         channels = [
-            Channel(index, each.sensors(nodes, self._weights(each, sigma)), model.bias(index, each))
-            for (index, each), sigma in zip(data.items(), self.sigmas, strict=True)
+            each.channel(nodes, self._weights(each.data, sigma))
+            for each, sigma in zip(self._series, self.sigmas, strict=True)
         ]
         self._spaces = {block.name: own_space(block, stops_early) for block in unknowns}
         domain = joined_space(list(self._spaces.values()))
@@ -150,7 +151,7 @@ class Fitting:
         model, data = self._model, self._data
         fields = statistics.fields_of(model, self._scales)
         bayesian = statistics.bayesian_model(
-            model, list(data.values()), self.equation, fields, self.prior, self.start.z.array_r
+            model, self._series, self.equation, fields, self.prior, self.start.z.array_r
         )
         stated = model.problem.noise_norm is None and not self._exact
         likelihood = statistics.likelihood_of(model, self.operator, data, self._neighbours, stated)

@@ -50,17 +50,17 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
     parts: dict[str, Digest] = {
         "nodes": [float(nodes.count)],
         "mesh": digest(comm, nodes.mass.array_r, nodes.keys),
-        "experiments": [float(len(data))],
+        "experiments": [float(len(model.problem.experiments))],
         "model.ambient": [model.level],
         "unknowns": ", ".join(f"{block.name}: {block.shape}" for block in model.unknowns),
     }
     for block in model.unknowns:
         parts |= {f"{block.key}.{key}": value for key, value in _of_unknown(block).items()}
-    for key, text in model.formulas().items():
+    for key, text in model.statement.formulas().items():
         parts[f"{key}.formula"] = hashlib.sha256(text.encode()).hexdigest()
     for index, equation in enumerate(equation_digests(model)):
         key, each = f"experiment[{index + 1}]", data[index]
-        bias = model.bias(index, each)
+        gain, bias = model.series[index].calibration
         parts |= {
             f"{key}.{name}": value for name, value in (equation | data_digests(comm, each)).items()
         }
@@ -71,6 +71,10 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
             if (value := getattr(experiment, name)) != default:
                 parts[f"{key}.{name}"] = str(value)
         parts[f"{key}.bias"] = digest(comm, bias.values() if bias else None, each.keys)
+        if gain is not None:
+            parts[f"{key}.gain"] = digest(comm, gain.values(), each.keys)
+    for series in model.series[len(model.problem.experiments) :]:
+        parts |= {f"{series.key}.{k}": v for k, v in data_digests(comm, series.data).items()}
     return parts
 
 
@@ -97,8 +101,8 @@ def equation_digests(model: Model) -> list[dict[str, Digest]]:
         values := unknowns.physical(unknowns.start(dict.fromkeys(unknowns.entries, 1.0)))
     )
     return [
-        {name: digest(comm, part, model.probe_keys) for name, part in parts.items()}
-        for parts in model.probed(values)
+        {name: digest(comm, part, model.statement.probe_keys) for name, part in parts.items()}
+        for parts in model.statement.probed(model.physics, values)
     ]
 
 

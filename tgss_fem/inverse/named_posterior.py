@@ -8,7 +8,7 @@ import numpy as np
 
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.errors import InputError
-from tgss_fem.physics.model import Vector
+from tgss_fem.physics.statement import Vector
 from tgss_fem.quoting import listed, quoted
 from tgss_fem.unknowns.shapes import Shaped
 from tgss_fem.unknowns.vector import Unknowns

@@ -42,10 +42,10 @@ def reconstruction(run: Run) -> Reconstruction:
         # Beside a field that was regularised by stopping, the posterior serves the scalars alone.
         whole = None if posterior is None or (run.stops_early and run.fields) else outcome
         model.unknowns.assign(at.values)
-        fits = fits_of(run, point, whole)
-        course: list[str] = []
+        fits, count = fits_of(run, point, whole), len(run.problem.experiments)
+        course = model.statement.doubts()
         if whole is None and run.stops_early:
-            misfits = [(fit.measurements, fit.misfit_over_noise) for fit in fits]
+            misfits = [(fit.measurements, fit.misfit_over_noise) for fit in fits[:count]]
             initial = any(block.initial is not None for block in model.unknowns)
             course += early_stopping.notes(run.method, result, point, misfits, initial)
         finished = Finished(
@@ -59,6 +59,7 @@ def reconstruction(run: Run) -> Reconstruction:
             failures.append(f"The sensitivity could not be computed, and is written as 0: {error}.")
 
     c, c_block, constant = model.c_at_nodes(at.values), model.unknowns.get("c"), None
+    c_block = None if c is None else c_block
     truth = None if c_block is None or c_block.truth is None else c_block.at_nodes(c_block.truth)
     if c_block is not None and c_block.initial is None:
         start = fitting.at_start.values["c"][c_block.sought]
@@ -73,10 +74,11 @@ def reconstruction(run: Run) -> Reconstruction:
     return Reconstruction(
         unknowns=_estimates(run, at, posterior, covered),
         c=None if c is None else nodes.function(c, "c"),
-        u=tuple(map(model.function, at.states)),
+        u=tuple(map(model.function, at.states[:count])),
         sensitivity=nodes.function(felt, "sensitivity"),
         truth=None if truth is None else nodes.function(truth, "c_true"),
-        fits=tuple(fits),
+        fits=tuple(fits[:count]),
+        other_fits={s.key: fit for s, fit in zip(model.series[count:], fits[count:], strict=True)},
         stop_reason=result.stop_reason,
         iterations=result.iterations,
         best_iteration=result.best_iteration,

@@ -34,6 +34,8 @@ class Fit:
         mesh_error: The root mean square of the mesh's own error in the data, as estimated.
         total_inflow: What the sources, points and given fluxes put in.
         source: The source, as its mean around each node, if there is one.
+        points: The positions (n, 3) of each point source, at the result.
+        name: The experiment's, if it has one.
     """
 
     measurements: int
@@ -53,6 +55,8 @@ class Fit:
     rounding: float = 0.0
     mesh_error: float | None = None
     source: "dolfinx.fem.Function | None" = field(default=None, repr=False)
+    points: tuple[Array, ...] = field(default=(), repr=False)
+    name: str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,6 +72,8 @@ class Reconstruction:
         sensitivity: How strongly the data respond to the first unknown field at each node, from 0
             to 1; zero if there is no field.
         fits: One for each experiment.
+        other_fits: One for each total and each unknown's `observed`, by keys such as
+            "experiment[1].total[1]".
         constant: The constant that fits best, if that was the start.
         constant_fits: That constant already explains the data.
         notes: What the user should know before trusting c.
@@ -97,6 +103,7 @@ class Reconstruction:
     settings: Settings
     unknowns: Mapping[str, Estimate] = field(default_factory=dict)
     intervals: str = "none"
+    other_fits: Mapping[str, Fit] = field(default_factory=dict)
     posterior: NamedPosterior | None = field(default=None, repr=False)
 
     @property

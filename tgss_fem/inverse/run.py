@@ -65,7 +65,7 @@ class Checked:
         problem = self.problem
         self.model, self.data = measured_model(problem)
         self.nodes = nodes = self.model.nodes
-        self.exact = check_noise(nodes, problem.noise_norm, self.data)
+        self.exact = check_noise(nodes, problem.noise_norm, self.model.series)
         self.without_sigma = [
             index
             for index, each in enumerate(self.data)

@@ -5,15 +5,17 @@ from collections.abc import Mapping, Sequence
 from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
+from tgss_fem.physics.series import Series
 
 # To tell noise from a field with a prior takes about so many measurements.
 _FOR_A_FIELD = 10
 
 
-def check_noise(nodes: Nodes, noise_norm: float | None, data: Sequence[Observations]) -> bool:
+def check_noise(nodes: Nodes, noise_norm: float | None, series: Sequence[Series]) -> bool:
     """Returns whether all data are exact."""
+    data = [each.data for each in series]
     if noise_norm is not None:
-        if any(each.matrix is not None or each.sigma is not None for each in data):
+        if any(each.source is not None or each.sigma is not None for each in data):
             raise InputError(
                 "noise_norm needs Functions on the problem's mesh as data, and no sigma; "
                 "for other data give sigma alone"
@@ -22,7 +24,7 @@ def check_noise(nodes: Nodes, noise_norm: float | None, data: Sequence[Observati
     exact = [each.sigma is not None and not nodes.comm.allreduce(each.sigma.any()) for each in data]
     if any(exact) and not all(exact):
         raise InputError(
-            f"experiment[{exact.index(True) + 1}].sigma is 0 while other data are noisy; "
+            f"{series[exact.index(True)].key}.sigma is 0 while other data are noisy; "
             "give it a small number > 0, which sets its weight"
         )
     return all(exact)

@@ -23,6 +23,7 @@ from tgss_fem.physics.finer import coarse_error
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.scales import root_mean_square
+from tgss_fem.physics.series import Series
 from tgss_fem.unknowns.shapes import FieldBlock
 
 
@@ -53,20 +54,20 @@ def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
 
 def bayesian_model(
     model: Model,
-    data: Sequence[Observations],
+    series: Sequence[Series],
     equation: Equation,
     fields: Sequence[Field],
     scalars: Scalars,
     mean: Array,
 ) -> bayes.Model:
     coordinates = Coordinates(model.nodes.comm, fields, scalars, mean.copy())
-    error = partial(_discretisation_error, model, data)
+    error = partial(_discretisation_error, model, series)
     return bayes.Model(equation, coordinates, error, model.physics.solves.add)
 
 
 def instruments(model: Model, experiments: Sequence[int]) -> Array:
     """A number for each of these experiments, which is the same for those that share a `noise`."""
-    names = [model.problem.experiments[index].noise or index for index in experiments]
+    names = [model.series[index].noise or index for index in experiments]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
     return np.array([numbers[name] for name in names])
 
@@ -85,9 +86,9 @@ def likelihood_of(
         data.items(), operator.parts, instruments(model, list(data)), strict=True
     ):
         keys, near, values = (
-            model.problem.experiments[index],
+            model.series[index],
             neighbours[index],
-            each.values - model.level,
+            each.values - model.series[index].level,
         )
         sigma = Sigma.FIXED if keys.sigma_fixed else Sigma.STATED
         independent, keep = keys.correlation == "none", keys.outliers == "keep"
@@ -120,7 +121,7 @@ def likelihood_of(
 
 
 def _discretisation_error(
-    model: Model, data: Sequence[Observations], point: Point, sds: Array
+    model: Model, series: Sequence[Series], point: Point, sds: Array
 ) -> Array:
     """By p-enrichment. On a large mesh that is dear, so it is skipped if a cheap estimate is under
     one σ in all the data together: it then moves nothing by more than a standard deviation.
@@ -130,14 +131,12 @@ def _discretisation_error(
     if model.nodes.count >= LEAST_MESH:
         solvers: dict[Matrix, LinearSolver] = {}
         square = np.zeros(())
-        for state, channel, own in zip(
-            at.states, at.operator.channels, at.operator.split(sds), strict=True
-        ):
+        for state, sensors, own in zip(at.states, at.sensors, at.operator.split(sds), strict=True):
             if (rough := coarse_error(state, solvers)) is None:
                 break
-            square += reduced(model.nodes.comm, np.sum((channel.sensors.observe(rough) / own) ** 2))
+            square += reduced(model.nodes.comm, np.sum((sensors.observe(rough) / own) ** 2))
             if square > 1:
                 break
         else:
             return np.zeros(len(sds))
-    return np.concatenate(model.mesh_errors(at.values, at.states, data))
+    return np.concatenate(model.mesh_errors(at.values, at.states, series))

@@ -16,6 +16,7 @@ from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.parallel import Array
 from tgss_fem.physics.problems import AnyProblem
+from tgss_fem.unknowns.declaration import ON_MESH
 
 
 class RunView:
@@ -44,13 +45,13 @@ class RunView:
         """The latest iterate at the owned nodes: c, other unknowns that vary, and the first u."""
         run = self.run
         _, at = run.point_at(run.loop.point.z)
-        varying = [block for block in run.model.unknowns if block.shape != "constant"]
+        varying = [block for block in run.model.unknowns if block.shape in ON_MESH]
         arrays = {block.name: block.at_nodes(at.values[block.name]) for block in varying}
         if (c := run.model.c_at_nodes(at.values)) is not None:
             arrays = {"c": c} | arrays
         if "u" in arrays:  # as in fields.vtu
             arrays["unknown.u"] = arrays.pop("u")
-        return arrays | {"u": at.states[0].u + run.model.level}
+        return arrays | {"u": run.model.dofs.at_nodes(at.states[0].u) + run.model.level}
 
     def result(self) -> Reconstruction:
         return reconstruction(self.run)

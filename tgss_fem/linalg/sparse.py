@@ -47,6 +47,12 @@ class Sparse:
         csr = starts, columns[used].astype(PETSc.IntType), weights[used]
         return cls(from_csr(comm, *csr, owned_columns))
 
+    @classmethod
+    def from_column(cls, comm: Comm, column: Array) -> "Sparse":
+        """The matrix with this one column, which belongs to rank 0."""
+        zeros = np.zeros((len(column), 1), dtype=int)
+        return cls.from_rows(comm, zeros, column[:, None], int(comm.rank == 0))
+
     def __matmul__(self, values: Array) -> Array:
         self._right.array_w[:] = values
         self.mat.mult(self._right, self._left)

@@ -32,7 +32,7 @@ class SharedMatrix:
     Args:
         grid: The places of u's entries.
         held: Which of this rank's entries are fixed, or None if no rank's are.
-        scalar: u is one value at each node, so that a symmetric A is taken to be definite.
+        scalar: u is one value at each node, and a symmetric A is taken to be definite.
         stiffness: K, where the terms give the shift alone.
 
     Attributes:
@@ -55,6 +55,7 @@ class SharedMatrix:
         self.terms, self.held, self.null = terms, held, null
         self._grid, self._dimension, self.scalar = grid, dimension, scalar
         self.comm, self.solver = grid.comm, LinearSolver(options)
+        self.size = len(grid.mass)
         self.linear = all(term.linear for term in terms)
         self.in_stiffness = sorted({name for term in terms for name in term.in_matrix})
         self._lasting: dict[Term, PETSc.Mat | None] = {}
@@ -69,7 +70,7 @@ class SharedMatrix:
         shifts = [shift for term in self.terms if (shift := term.shift()) is not None]
         if self._ties is not None:
             shifts.append(self._ties * system.typical_diagonal)
-        shift = sum(shifts[1:], shifts[0]) if shifts else np.zeros(len(self._grid.mass))
+        shift = sum(shifts[1:], shifts[0]) if shifts else np.zeros(self.size)
         return Matrix(system, shift, self.null), self._stiffness
 
     def lasting_system(self) -> System:
@@ -91,11 +92,13 @@ class SharedMatrix:
                 self._lasting[term] = part
             parts += [] if part is None else [part]
         mat = parts[0] if len(parts) == 1 and not any(self._lasting.values()) else added(parts)
-        definite = self.scalar and self.linear and self._is_symmetric(mat)
-        system = System(self._grid, mat, self._dimension, definite=definite)
+        definite = self.scalar and self._is_symmetric(mat)
         if self.held is None:
-            return Stiffness(system)
-        whole, system.free = Sparse(mat.copy()), 1.0 - self.held
+            return Stiffness(System(self._grid, mat, self._dimension, definite=definite))
+        # The copy is the one to change: the assembled matrix lives in NumPy's arrays, and PETSc
+        # corrupts the heap if it must add a missing diagonal entry to those.
+        whole, mat = Sparse(mat), mat.copy()
+        system = System(self._grid, mat, self._dimension, 1.0 - self.held, definite=definite)
         rows = mat.owner_range[0] + np.flatnonzero(self.held).astype(PETSc.IntType)
         mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         mat.setDiagonal(mat.getDiagonal())  # zeros too must be stored for the next call

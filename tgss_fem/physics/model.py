@@ -1,23 +1,24 @@
-"""What an inversion asks of a problem's equations, be they the built-in one or the user's own."""
+"""The one model: any statement's states, what is measured of them, and their errors."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
+import numpy as np
 
-from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.observations import Observations
+from tgss_fem.errors import SolveError
 from tgss_fem.linalg.system import System
-from tgss_fem.parallel import Array
-from tgss_fem.physics.pointwise import Pointwise
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.finer import Finer, obstacle
+from tgss_fem.physics.raised import Raised
+from tgss_fem.physics.series import Series
+from tgss_fem.physics.sharing import Matrices
+from tgss_fem.physics.statement import Statement, Vector
 from tgss_fem.physics.states import Physics, State
-from tgss_fem.unknowns.shapes import FieldBlock, Shaped
-from tgss_fem.unknowns.vector import Unknowns, Values
-
-# The `fault` of a `Suspect` that may be off by a factor.
-IN_PERCENT = "were changed by about {:+.0f} %"
+from tgss_fem.physics.terms import LumpedTerm, Term, inflow
+from tgss_fem.unknowns.shapes import FieldBlock
+from tgss_fem.unknowns.vector import Values
 
 
 @dataclass(frozen=True)
@@ -37,98 +38,148 @@ class Suspect:
     unit: float = 100.0
 
 
-@dataclass(frozen=True)
-class Vector:
-    """An unknown of the user's that has several components.
+class Model:
+    """All is collective. Most attributes are the statement's.
 
     Attributes:
-        joined: From the numbers or the Functions of the components to one array or Function.
+        at_start: The states at the statement's start, if it has one.
+        series: What was measured: each experiment's data, then the totals, then the direct
+            observations of unknowns.
     """
 
-    name: str
-    components: Sequence[Shaped]
-    joined: Callable[[Sequence[Any]], Any]
+    def __init__(self, statement: Statement) -> None:
+        self.statement, self.problem, self.notes = statement, statement.problem, statement.notes
+        self.dofs, self.nodes = statement.dofs, statement.dofs.nodes
+        self.unknowns, self.level = statement.unknowns, statement.level
+        matrices = Matrices(statement)
+        balances = [matrices.balance(equation) for equation in statement.equations]
+        self.physics = Physics(
+            self.unknowns, balances, check=statement.check, unbalanced=statement.unbalanced
+        )
+        self.at_start = [] if statement.start is None else matrices.checked_states(self.physics)
+        self._obstacle = obstacle(self.dofs, all(each.matrix.scalar for each in balances))
+        self.series: Sequence[Series] = ()
 
-
-class Model(ABC):
-    """The equation of each experiment, checked and put together once. All is collective.
-
-    Attributes:
-        problem: It has `experiments`, `noise_norm`, `petsc_options` and `notes`.
-        nodes: Those of the mesh. The state and the unknowns may live in other spaces.
-        level: What u is counted from.
-        notes: Doubts about the input.
-    """
-
-    problem: Any
-    nodes: Nodes
-    unknowns: Unknowns[Shaped]
-    physics: Physics
-    level: float = 0.0
-    notes: list[str]
+    def measure(self, series: Sequence[Series]) -> None:
+        self.series = series
+        if self._obstacle:
+            self.notes.append(
+                f"The mesh's own error was not estimated, since {self._obstacle}. The intervals "
+                "do not allow for it: check that a finer mesh gives the same result."
+            )
 
     @property
-    @abstractmethod
     def state_keys(self) -> Array:
-        """A number for each of this rank's entries of the state, whatever the partition."""
+        return self.statement.state_keys
 
-    @property
-    def probe_keys(self) -> Array:
-        """Those by which checkpoints digest what `probed` gives."""
-        return self.state_keys
+    def vectors(self) -> Sequence[Vector]:
+        return self.statement.vectors
 
-    @abstractmethod
-    def function(self, state: State) -> dolfinx.fem.Function:
-        """The state for the user."""
-
-    @abstractmethod
-    def mesh_errors(
-        self, values: Values, states: Sequence[State], data: Sequence[Observations]
-    ) -> list[Array]:
-        """For each experiment, what the exact equation would add to its data."""
-
-    @abstractmethod
-    def formulas(self) -> dict[str, str]:
-        """Texts that tell how the unknowns enter the equations, by their keys."""
-
-    @abstractmethod
-    def probed(self, values: Values) -> Iterator[dict[str, Array]]:
-        """For each experiment its "matrix" and its "load", each as an array like the state."""
-
-    @abstractmethod
-    def suspects(self, index: int, state: State) -> Iterator[Suspect]:
-        """Those of one experiment, for a solve each."""
+    def c_at_nodes(self, values: Values) -> Array | None:
+        return self.statement.c_at_nodes(values)
 
     def first_guess(self, sizes: Mapping[int, float]) -> tuple[dict[str, float], dict[str, float]]:
-        """For each unknown with no `initial` a value to start from, and for some one below which
-        they barely matter. `sizes` holds the root mean square of each experiment's data.
-        """
-        return {block.name: 1.0 for block in self.unknowns}, {}
+        """The statement's, for the root mean square of the data of some series."""
+        of_states = {i: size for i, size in sizes.items() if i < len(self.physics.balances)}
+        return self.statement.first_guess(self.physics, of_states)
 
-    def vectors(self) -> Iterator[Vector]:
-        yield from ()
+    def function(self, state: State) -> dolfinx.fem.Function:
+        """The state for the user."""
+        return self.dofs.function(state.u + self.level, "u")
 
     def laplacian(self, block: FieldBlock) -> System:
-        """The matrix of ∫ grad a · grad b in a field's space."""
+        """The matrix of ∫ grad a · grad b in a field's space. With a uniform diffusion and closed
+        walls, K is a multiple of it.
+        """
+        diffusion, matrix = self.statement.uniform_diffusion, self.physics.balances[0].matrix
+        closed = matrix.held is None and all(isinstance(t, LumpedTerm) for t in matrix.terms[1:])
+        if diffusion and closed and block.support is self.nodes and self.dofs.are_nodes:
+            return matrix.lasting_system().times(1 / diffusion)
         return block.support.laplacian
 
-    def bias(self, index: int, data: Observations) -> Pointwise | None:
-        """What the sensors of an experiment add to u."""
-        return None
+    def mesh_errors(
+        self, values: Values, states: Sequence[State], series: Sequence[Series]
+    ) -> list[Array]:
+        """For each series, with its state, what the exact equation would add to its data."""
+        if not self._obstacle:
+            try:
+                return self._mesh_errors(values, states, series)
+            except SolveError as error:
+                self.notes.append(
+                    "The mesh's own error could not be estimated, so the intervals do not allow "
+                    f"for it: {error}."
+                )
+        return [np.zeros(len(each.data.values)) for each in series]
 
-    def total_inflows(self) -> Sequence[float | None]:
-        """Of each experiment's sources, points and given fluxes."""
-        return [None] * len(self.physics.balances)
+    def _mesh_errors(
+        self, values: Values, states: Sequence[State], series: Sequence[Series]
+    ) -> list[Array]:
+        """Where a reference was subtracted, the error at the start went with it."""
+        raised, relative = (
+            Raised(self.dofs, self.statement.lumping),
+            [s for s in series if s.relative],
+        )
+        finer = Finer(raised, self.physics, differences=bool(relative))
 
-    def source(self, index: int) -> dolfinx.fem.Function | None:
+        def errors(at: Values, pairs: Sequence[tuple[Series, State]]) -> dict[Series, Array]:
+            changes = finer.errors(at, [state for _, state in pairs])
+            return {s: s.reading.error(raised, state.u, changes[state]) for s, state in pairs}
+
+        before: dict[Series, Any] = dict.fromkeys(series, 0.0)
+        if relative and (start := self.statement.start) is not None:
+            before |= errors(start, [(each, self.at_start[each.experiment]) for each in relative])
+        found = errors(values, list(zip(series, states, strict=True)))
+        return [found[each] - before[each] for each in series]
+
+    def suspects(self, index: int, state: State) -> Iterator[Suspect]:
+        """Those of one series, for a solve each. Only an experiment's own data have any."""
+        for each in (
+            self.statement.equations[index].inputs if index < len(self.statement.equations) else ()
+        ):
+            if not isinstance(each.part, Term):
+                spread = self._spread(state.u)
+                change = (
+                    np.ones(len(state.u)) if each.part is None else state.lifted(1.0 * each.part)
+                )
+                yield Suspect(
+                    each.key, spread * change, "were changed by {:+.2g}", each.remedy, spread
+                )
+            elif (residual := each.part.residual(state.u)) is not None:
+                fault = "were changed by about {:+.0f} %"
+                yield Suspect(each.key, -state.solve(residual), fault, each.remedy)
+
+    def _spread(self, u: Array) -> float:
+        nodes, u = self.nodes, self.dofs.at_nodes(u)
+        mass = nodes.mass.array_r
+        mean, square = reduced(nodes.comm, [mass @ u, mass @ u**2]) / nodes.measure
+        return float(np.sqrt(max(square - mean**2, 0)))
+
+    def total_inflow(self, index: int, u: Array | None = None) -> float | None:
+        """Of an experiment's sources, points and given fluxes, at a state or else at u = level."""
+        terms = self.statement.equations[index].inflows
+        if terms is None:
+            return None
+        return float(reduced(self.nodes.comm, inflow(terms, self.dofs.owned, u).sum()))
+
+    def source(self, index: int, u: Array | None = None) -> dolfinx.fem.Function | None:
         """An experiment's source, as its mean around each node, if it has one."""
-        return None
+        if (term := self.statement.equations[index].source) is None:
+            return None
+        load = self.dofs.load_at_nodes(inflow([term], self.dofs.owned, u))
+        return self.nodes.function(load / self.nodes.mass.array_r, "source")
+
+    def point_sources(self, index: int) -> tuple[Array, ...]:
+        """The positions (n, 3) of each of an experiment's, for the unknowns' present values."""
+        return tuple(term.positions for term in self.statement.equations[index].points)
 
     def known_loads(self) -> Iterator[tuple[str, Array]]:
         """What each known source or flux puts in at the owned nodes, by its key."""
-        yield from ()
-
-    def c_at_nodes(self, values: Values) -> Array | None:
-        """The quantity named c at the owned nodes, if there is one."""
-        block = self.unknowns.get("c")
-        return None if block is None else block.at_nodes(values["c"])
+        terms = {
+            each.key: each.part
+            for equation in self.statement.equations
+            for each in equation.inputs
+            if isinstance(each.part, Term) and each.part in (equation.inflows or ())
+        }
+        for key, term in terms.items():
+            if not term.has_slope:
+                yield key, self.dofs.load_at_nodes(inflow([term], self.dofs.owned))

@@ -6,18 +6,22 @@ which estimates the error of u and which no scaling of the equations changes (De
 monotonicity test).
 """
 
+import math
 from collections.abc import Sequence
+from functools import cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import optimize
 
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.options import PREFIX
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.matrices import SharedMatrix
+from tgss_fem.physics.pointwise import FixedValues
 from tgss_fem.physics.terms import Term, summed
 from tgss_fem.unknowns.vector import Values
 
@@ -29,6 +33,8 @@ _STEP_TOLERANCE = 1e-8
 _ROUNDING = 1e-6
 # So many halvings reach from a nearly singular A to a step of the size of u.
 _MOST_HALVINGS = 60
+# The sizes of u, in any units in use, between which a uniform start is sought.
+_LEVELS = 10.0 ** np.arange(-9, 13)
 
 
 class _Newton:
@@ -121,6 +127,34 @@ class _Newton:
         # Another snes_type may never call `damp`.
         small = steps and self._converged is None and step <= self.tolerance * size
         return int(_Reason.CONVERGED_SNORM_RELATIVE if self._converged or small else 0)
+
+
+def uniform_start(terms: Sequence[Term], shared: SharedMatrix, fixed: FixedValues | None) -> Array:
+    """The mean of the fixed values, or else the uniform state at which what flows in flows out.
+
+    That is sought from 0 in the direction in which the net inflow drives u, as time would. So it is
+    a stable one: for radiation, the positive root of u⁴.
+    """
+    ones = np.ones(shared.size)
+    if fixed is not None:
+        total, count = reduced(shared.comm, [fixed.values().sum(), fixed.held.sum()])
+        return total / count * ones
+
+    @cache
+    def outflow(level: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(reduced(shared.comm, summed(terms, level * ones).sum()))
+
+    # Where the terms have no value at 0, as with a logarithm of u, the search begins beside it.
+    last = 0.0 if math.isfinite(outflow(0.0)) else _LEVELS[0]
+    sign = -np.sign(outflow(last))
+    for level in sign * _LEVELS if abs(sign) == 1 else ():
+        if outflow(level) * sign > 0:
+            return optimize.brentq(outflow, last, level, rtol=1e-3, disp=False) * ones
+        if not math.isfinite(outflow(level)):
+            break
+        last = level
+    return 0 * ones
 
 
 def newton(

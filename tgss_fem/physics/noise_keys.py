@@ -104,6 +104,14 @@ def check_noise_keys(comm: "Comm", experiments: Sequence[Any], noise_norm: float
         raise InputError("\n".join(f"experiment[{i + 1}].{key}: {text}" for i, key, text in faults))
 
 
+def check_stated_noise(sigma: object, share: object, key: str) -> None:
+    """For measurements that are too few to show their noise."""
+    if sigma is None and share is None:
+        raise InputError(f"{key}.sigma is missing; give it, or relative_sigma")
+    for _, name, text in noise_faults([{"sigma": 1, "relative_sigma": share}], repr):
+        raise InputError(f"{key}.{name}: {text}")
+
+
 def _has_noise(sigma: Any) -> bool:
     values = sigma.x.array if hasattr(sigma, "x") else sigma
     try:

@@ -1,7 +1,7 @@
-"""The forward operator F: x ↦ O u(p(x)) + bias. Each rank holds its data by experiment."""
+"""The forward operator F: x ↦ y(u(p(x)), p(x)). Each rank holds its data by channel."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -14,18 +14,22 @@ from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.solver import solve_galerkin
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total, vector
 from tgss_fem.parallel import Array, reduced_together
-from tgss_fem.physics.pointwise import Pointwise
+from tgss_fem.physics.readings import Reading
 from tgss_fem.physics.states import Physics, State, solve_each
 from tgss_fem.unknowns.scalars import listed_scalars
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One experiment, by its index in the physics, and how it is measured."""
+    """Some measurements of one experiment, which is given by its index in the physics.
+
+    Attributes:
+        reading: y(u, p), or None if that is the sensors' own matrix times u.
+    """
 
     experiment: int
     sensors: Sensors
-    bias: Pointwise | None = None
+    reading: Reading | None = None
 
 
 @dataclass
@@ -54,15 +58,15 @@ class DataOperator:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """How a change h of one unknown's p changes one experiment's data; None stands for zero:
+    """How a change h of one unknown's p changes one channel's data; None stands for zero:
 
-    O (lift − A⁻¹ coupling) h + bias h.
+    O (lift − A⁻¹ coupling) h + direct h.
     """
 
     name: str
     coupling: LinearMap | None
     lift: LinearMap | None
-    bias: LinearMap | None
+    direct: LinearMap | None
 
 
 def _direct(sensors: Sensors, derivatives: Derivatives) -> LinearMap | None:
@@ -70,7 +74,7 @@ def _direct(sensors: Sensors, derivatives: Derivatives) -> LinearMap | None:
     lift = derivatives.lift
     if lift is not None and sensors.matrix is not None:
         lift = Sparse(product(sensors.matrix.mat, lift.mat))
-    return total([lift, derivatives.bias])
+    return total([lift, derivatives.direct])
 
 
 class DataLinearization:
@@ -82,23 +86,32 @@ class DataLinearization:
         self.states = operator.physics.at(self.values, [c.experiment for c in operator.channels])
         parts = []
         for channel, state in zip(operator.channels, self.states, strict=True):
-            seen = channel.sensors.observe(state.u)
-            parts.append(seen if channel.bias is None else seen + channel.bias.values())
+            reading = channel.reading
+            parts.append(reading.values(state.u) if reading else channel.sensors.observe(state.u))
         self.value = operator.joined(parts)
 
     @cached_property
-    def derivatives(self) -> list[list[Derivatives]]:
-        """For each experiment, those of each unknown."""
+    def sensors(self) -> list[Sensors]:
+        """Those of each channel, with O = ∂y/∂u here."""
         self._unknowns.assign(self.values)
         return [
-            [
-                Derivatives(name, *state.derivatives(name), bias.derivative(name) if bias else None)
-                for name in self.values
-            ]
-            for bias, state in zip(
-                (c.bias for c in self.operator.channels), self.states, strict=True
-            )
+            replace(c.sensors, matrix=c.reading.by_state(state.u)) if c.reading else c.sensors
+            for c, state in zip(self.operator.channels, self.states, strict=True)
         ]
+
+    @cached_property
+    def derivatives(self) -> list[list[Derivatives]]:
+        """For each channel, those of each unknown."""
+        self._unknowns.assign(self.values)
+
+        def of(name: str, reading: Reading | None, state: State) -> Derivatives:
+            if reading is None:
+                return Derivatives(name, *state.derivatives(name), None)
+            coupling, lift = state.derivatives(name) if reading.reads_state else (None, None)
+            return Derivatives(name, coupling, lift, reading.by_unknown(name, state.u))
+
+        pairs = zip(self.operator.channels, self.states, strict=True)
+        return [[of(name, c.reading, state) for name in self.values] for c, state in pairs]
 
     @cached_property
     def slopes(self) -> dict[str, Array | None]:
@@ -106,8 +119,7 @@ class DataLinearization:
         return {block.name: block.slope(self.values[block.name]) for block in self._unknowns}
 
     def _each(self) -> Iterator[tuple[Sensors, State, list[Derivatives]]]:
-        sensors = (channel.sensors for channel in self.operator.channels)
-        return zip(sensors, self.states, self.derivatives, strict=True)
+        return zip(self.sensors, self.states, self.derivatives, strict=True)
 
     def derivative(self, h: PETSc.Vec, /) -> PETSc.Vec:
         changes = {name: h.array_r[part] for name, part in self._unknowns.entries.items()}
@@ -130,7 +142,7 @@ class DataLinearization:
         for (sensors, state, _), own in zip(self._each(), moved, strict=True):
             u = sum((d.lift @ h for d, h in own if d.lift), np.zeros(len(state.u)))
             u -= solved.get(state, 0.0)
-            parts.append(sum((d.bias @ h for d, h in own if d.bias), sensors.observe(u)))
+            parts.append(sum((d.direct @ h for d, h in own if d.direct), sensors.observe(u)))
         return parts
 
     def blocks(self) -> list[Blocks]:
@@ -173,8 +185,8 @@ class DataLinearization:
         return self._covectors(w.array_r, self._adjoint_states(w, None))
 
     def _adjoint_states(self, w: PETSc.Vec, series: str | None) -> list[Array]:
-        pairs = zip(self.operator.channels, self.operator.split(w.array_r), strict=True)
-        loads = [channel.sensors.spread(part) for channel, part in pairs]
+        pairs = zip(self.sensors, self.operator.split(w.array_r), strict=True)
+        loads = [sensors.spread(part) for sensors, part in pairs]
         return solve_each(self.states, loads, True, series)
 
     def _riesz(self, w: PETSc.Vec, adjoint_states: Sequence[Array]) -> PETSc.Vec:
@@ -194,8 +206,8 @@ class DataLinearization:
                     own -= each.coupling.transposed(p)
                 if each.lift:
                     own += each.lift.transposed(sensors.spread(part))
-                if each.bias:
-                    own += each.bias.transposed(sensors.weights * part)
+                if each.direct:
+                    own += each.direct.transposed(sensors.weights * part)
         for name, slope in self.slopes.items():
             if slope is not None:
                 result[..., entries[name]] *= slope

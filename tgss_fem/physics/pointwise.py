@@ -1,22 +1,25 @@
-"""Values that are taken at points and not integrated: fixed values, rates and sensors' biases."""
+"""Values that are taken at points and not integrated: fixed values, rates, gains and biases."""
 
 import ast
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import traverse_unique_terminals
 
+from tgss_fem.errors import InputError
+from tgss_fem.fem.assembly import position
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.values import at_points
 from tgss_fem.formulas import Formula, function_of
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total
 from tgss_fem.parallel import Array
-from tgss_fem.physics.symbolic import evaluated, to_ufl
-from tgss_fem.physics.terms import Term
+from tgss_fem.physics.symbolic import evaluated, is_arithmetic, to_ufl
 from tgss_fem.unknowns.shapes import Shaped
-from tgss_fem.unknowns.vector import Unknowns
 
 
 class Pointwise:
@@ -35,13 +38,15 @@ class Pointwise:
         return None
 
 
-class _FormulaAtPoints(Pointwise):
-    def __init__(self, formula: Formula, places: Places, unknowns: Unknowns[Shaped]) -> None:
-        self.unknowns, self._count = formula.unknowns, len(places.points)
-        self._blocks = [block for block in unknowns if block.name in formula.unknowns]
-        self._samplers = {block.name: block.sampler(places) for block in self._blocks}
+class _WithUnknowns(Pointwise):
+    """A formula, or a scalar UFL expression in Constants and the blocks' coefficients."""
+
+    def __init__(self, value: Any, places: Places, blocks: Sequence[Shaped]) -> None:
+        self._blocks, self._count = blocks, len(places.points)
+        self.unknowns = frozenset(block.name for block in blocks)
+        self._samplers = {block.name: block.sampler(places) for block in blocks}
         domain = places.nodes.mesh.ufl_domain()
-        self._symbols = {block.name: ufl.variable(ufl.Constant(domain)) for block in self._blocks}
+        self._symbols = {block.name: ufl.variable(ufl.Constant(domain)) for block in blocks}
         self._parts: dict[Any, Array] = {}
 
         def known(part: ast.expr) -> Any:
@@ -49,7 +54,11 @@ class _FormulaAtPoints(Pointwise):
             self._parts[symbol] = function_of(part)(places.points.T)
             return symbol
 
-        self._expression = to_ufl(formula.tree, self._symbols, known)
+        if isinstance(value, Formula):
+            self._expression = to_ufl(value.tree, self._symbols, known)
+        else:
+            symbols = {block.coefficient: self._symbols[block.name] for block in blocks}
+            self._expression = ufl.replace(value, symbols)
 
     def _at_places(self, expression: Any) -> Array:
         values = {
@@ -74,31 +83,36 @@ def is_unknown(value: object) -> bool:
     return isinstance(value, Formula) and bool(value.unknowns)
 
 
-def pointwise(value: Any, places: Places, unknowns: Unknowns[Shaped], key: str) -> Pointwise:
-    if is_unknown(value):
-        return _FormulaAtPoints(value, places, unknowns)
-    return Pointwise(at_points(places.nodes, value, key, places.points))
+def blocks_in(value: object, unknowns: Iterable[Shaped]) -> list[Shaped]:
+    """The unknowns that a formula or an expression uses."""
+    if isinstance(value, ufl.core.expr.Expr):
+        terminals = list(traverse_unique_terminals(value))
+        return [block for block in unknowns if position(block.coefficient, terminals) >= 0]
+    return [b for b in unknowns if isinstance(value, Formula) and b.name in value.unknowns]
 
 
-@dataclass(eq=False)
-class PointSources(Term):
-    """R = −Σ rate(x_k) v(x_k)."""
-
-    places: Places
-    rate: Pointwise
-
-    def __post_init__(self) -> None:
-        self.unknowns = self.rate.unknowns
-
-    def load(self) -> Array:
-        return self.places.interpolation.transposed(self.rate.values())
-
-    def coupling(self, name: str, u: Array) -> Sparse | None:
-        derivative = self.rate.derivative(name)
-        assert derivative is not None
-        spread = self.places.interpolation.mat.copy().transpose()
-        spread.scale(-1.0)
-        return Sparse(product(spread, derivative.mat))
+def pointwise(
+    value: Any,
+    places: Places,
+    unknowns: Iterable[Shaped],
+    key: str,
+    only_constants: InputError | None = None,
+) -> Pointwise:
+    """Any value at the places. `only_constants` is raised if it uses more than those."""
+    blocks = blocks_in(value, unknowns)
+    if only_constants and (
+        isinstance(value, dolfinx.fem.Function) or any(b.shape != "constant" for b in blocks)
+    ):
+        raise only_constants
+    if isinstance(value, ufl.core.expr.Expr) and (blocks or value.ufl_operands):
+        if not is_arithmetic(value, [block.coefficient for block in blocks]):
+            raise InputError(
+                f"{key}: an expression here must be a scalar made of numbers, scalar Constants "
+                "and unknowns, with no derivative; for coordinates, give a formula as a text"
+            )
+    elif not blocks:
+        return Pointwise(at_points(places.nodes, value, key, places.points))
+    return _WithUnknowns(value, places, blocks)
 
 
 @dataclass(eq=False)

@@ -1,33 +1,68 @@
-"""The kinds of problem, and the model of each."""
+"""The kinds of problem, each compiled to the one model, and the forward solve."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import dolfinx
+import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.values import Value
-from tgss_fem.physics.builtin import forward as builtin_forward
-from tgss_fem.physics.builtin import model as builtin
+from tgss_fem.parallel import Array, guard_parallel_run
+from tgss_fem.physics.builtin import measuring as builtin_measuring
+from tgss_fem.physics.builtin.given import at_values as builtin_at_values
 from tgss_fem.physics.builtin.problem import Problem
-from tgss_fem.physics.form import forward as form_forward
-from tgss_fem.physics.form import model as form
+from tgss_fem.physics.builtin.statement import BuiltinStatement
+from tgss_fem.physics.form import measuring as form_measuring
 from tgss_fem.physics.form.problem import FormProblem
+from tgss_fem.physics.form.statement import at_values as form_at_values
 from tgss_fem.physics.model import Model
+from tgss_fem.physics.series import Series, of_unknowns
+from tgss_fem.physics.states import State
+from tgss_fem.unknowns.declaration import Observed
 
 type AnyProblem = Problem | FormProblem
 
 
-def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:
-    """The checked equations, and each experiment's data. Collective."""
-    if isinstance(problem, FormProblem):
-        return form.measured_model(problem)
-    if not isinstance(problem, Problem):
+def _check_kind(problem: object) -> None:
+    guard_parallel_run()
+    if not isinstance(problem, Problem | FormProblem):
         raise InputError(
             f"the problem is {type(problem).__name__}; give a Problem or a FormProblem"
         )
-    return builtin.measured_model(problem)
+
+
+def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:
+    """The checked equations, and the data of each of the model's series. Collective."""
+    _check_kind(problem)
+    if isinstance(problem, FormProblem):
+        model = form_measuring.measured(problem)
+    else:
+        model = builtin_measuring.measured(problem)
+    return model, [each.data for each in model.series]
+
+
+def solved(problem: AnyProblem, given: Mapping[str, Any]) -> tuple[Model, list[State]]:
+    """The model, whose forms see these values of the unknowns, and its states. An unknown that is
+    left out is at its `truth`, or else at its start.
+    """
+    _check_kind(problem)
+    if isinstance(problem, FormProblem):
+        model = Model(form_at_values(problem, given))
+        model.unknowns.assign(model.statement.start or {})
+        return model, model.at_start
+    model = Model(statement := builtin_at_values(problem, given))
+    return model, model.physics.at(statement.stand_in)
+
+
+def _gathered(series: Series, state: State) -> Array:
+    """What the model gives for each measurement, in their order, on every rank."""
+    data, own = series.data, series.reading.values(state.u) + series.level
+    result = np.full(data.count + data.missing + data.dropped, np.nan)
+    for keys, values in state.balance.matrix.comm.allgather((data.keys, own)):
+        result[keys.astype(int)] = values
+    return result
 
 
 def forward(
@@ -46,8 +81,46 @@ def forward(
     """
     if isinstance(problem, FormProblem) and isinstance(c, Mapping) and "c" not in problem.unknowns:
         return forward(problem, unknowns={**c, **(unknowns or {})})
-    given: dict[str, Any] = dict(unknowns or {}) | ({} if c is None else {"c": c})
-    if not isinstance(problem, FormProblem):
-        return builtin_forward.solved(problem, given)[1]
-    model = form_forward.solved(problem, given)
-    return [model.function(state) for state in model.at_start]
+    model, states = solved(problem, dict(unknowns or {}) | ({} if c is None else {"c": c}))
+    return [model.function(state) for state in states]
+
+
+def predict(problem: AnyProblem, unknowns: Mapping[str, Any] | None = None) -> list[Array]:
+    """What each experiment would measure without noise, in the shape of its values, on every rank.
+
+    The experiments' `Measurements` or `Functionals` need no values, and a reference is ignored.
+    In a `Problem`, an experiment's totals follow its values.
+
+    Args:
+        unknowns: Their values. One that is left out is at its `truth`, or else at its start.
+    """
+    _check_kind(problem)
+    if not isinstance(unknowns, Mapping | None):
+        raise InputError(
+            f'predict takes the values by name, as in {{"m": 1.0}}, not {type(unknowns).__name__}'
+        )
+    if isinstance(problem, FormProblem):
+        model, states = solved(form_measuring.without_values(problem), unknowns or {})
+        blanks = form_measuring.blank_series(model)
+        return [
+            _gathered(series, state).reshape(shape)
+            for (series, shape), state in zip(blanks, states, strict=True)
+        ]
+    _, found = predicted(problem, unknowns or {})
+    return [
+        np.concatenate([values for series, values in found.items() if series.experiment == index])
+        for index in range(len(problem.experiments))
+    ]
+
+
+def predicted(
+    problem: Problem, given: Mapping[str, Any], observed: Mapping[str, Observed] | None = None
+) -> tuple[Model, dict[Series, Array]]:
+    """The model at these values, and what it gives for the experiments' data, for their totals and
+    for these direct observations.
+    """
+    model, states = solved(builtin_measuring.blank(problem), given)
+    assert isinstance(model.statement, BuiltinStatement)
+    series = builtin_measuring.series_of(model.statement)
+    series += of_unknowns(model.dofs, model.unknowns, observed or {})
+    return model, {each: _gathered(each, states[each.experiment]) for each in series}

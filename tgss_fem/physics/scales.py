@@ -53,7 +53,7 @@ def scales(
                 felt, change = response(at, block)
                 size = max(size, data_norm / felt) if felt else size
                 size = _within_the_matrix(at, block, change, size or 1.0)
-            found[block.name] = size or 1.0
+            found[block.name] = min(size or 1.0, block.reach)
     return found
 
 

@@ -21,14 +21,14 @@ from tgss_fem.linalg.sparse import LinearMap, Sparse, product, total
 from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.matrices import SharedMatrix, Stiffness
-from tgss_fem.physics.newton import newton
+from tgss_fem.physics.newton import newton, uniform_start
 from tgss_fem.physics.pointwise import FixedValues
 from tgss_fem.physics.terms import Term, summed
 from tgss_fem.unknowns.vector import Unknowns, Values
 
 # Where nothing can leave, inflows must cancel, but for this share that the mesh may cost.
 _IMBALANCE = 0.01
-_NO_WAY_OUT = (
+NO_WAY_OUT = (
     "{key} has a net inflow of {net:.4g} and no way out, so it has no steady state; make its "
     "sources and fluxes add up to zero, or give it a fixed value, a transfer or a c > 0"
 )
@@ -68,7 +68,8 @@ class Balance:
     """One experiment's equation: the sum of its terms is zero, except where u is fixed.
 
     Attributes:
-        guess: Where Newton's method starts, if the equation is nonlinear.
+        guess: Where Newton's method starts, if the equation is nonlinear; None for a uniform state.
+        check: Raises SolveError for a solution of a nonlinear equation that makes no sense.
     """
 
     key: str
@@ -76,6 +77,7 @@ class Balance:
     matrix: SharedMatrix
     fixed: FixedValues | None = None
     guess: Array | None = None
+    check: Callable[[Array], None] | None = None
     warm: dict[str, WarmStart] = field(default_factory=dict)
 
     def load(self, size: int) -> Array:
@@ -105,15 +107,15 @@ class Physics:
     balances: Sequence[Balance]
     solves: Solves = field(default_factory=Solves)
     check: Callable[[], None] = lambda: None
-    unbalanced: str | None = _NO_WAY_OUT
+    unbalanced: str | None = NO_WAY_OUT
 
     def at(self, values: Values, experiments: Sequence[int] | None = None) -> list["State"]:
         """The states of these experiments, or of all. Raises SolveError on every rank."""
         self.unknowns.assign(values)
         self.check()
         shared: dict[SharedMatrix, tuple[Matrix, Stiffness]] = {}
-        states = []
-        for index in range(len(self.balances)) if experiments is None else experiments:
+        states, wanted = [], range(len(self.balances)) if experiments is None else experiments
+        for index in (distinct := list(dict.fromkeys(wanted))):
             balance = self.balances[index]
             if not balance.matrix.linear:
                 states.append(self._nonlinear(balance, values))
@@ -126,7 +128,7 @@ class Physics:
         free = solve_each(linear, [load for load, _ in sides], series="state")
         for state, u, (_, fixed) in zip(linear, free, sides, strict=True):
             state.u = u + fixed
-        return states
+        return [states[distinct.index(index)] for index in wanted]
 
     def _checked_load(self, state: "State") -> tuple[Array, Array | float]:
         load, fixed = state.load()
@@ -139,8 +141,9 @@ class Physics:
             raise UnbalancedError(self.unbalanced.format(key=balance.key, net=net))
 
     def _nonlinear(self, balance: Balance, values: Values) -> "State":
-        assert balance.guess is not None
         start = balance.guess
+        if start is None:
+            start = uniform_start(balance.terms, balance.matrix, balance.fixed)
         if balance.fixed is not None:
             start = np.where(balance.fixed.held, balance.fixed.values(), start)
         if balance.matrix.null:
@@ -149,6 +152,8 @@ class Physics:
             self._check_balance(balance, -balance.residual(start * held))
         u, steps = newton(balance.terms, balance.matrix, values, start, self.solves.state_tolerance)
         self.solves.count += steps
+        if balance.check is not None:
+            balance.check(u)
         state = State(self, balance, values, *balance.matrix.at(values, u))
         state.u = balance.guess = u
         return state

@@ -1,9 +1,10 @@
 """Formulas with unknowns as UFL expressions, so that UFL can differentiate them."""
 
 import ast
+import copy
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
+from tgss_fem.fem.assembly import position
 from tgss_fem.formulas import AXES, jumps, names_in
 from tgss_fem.parallel import Array
 
@@ -47,6 +49,16 @@ def has_unknown(tree: ast.expr) -> bool:
 def varies(tree: ast.expr) -> bool:
     """Whether it uses a coordinate."""
     return bool(names_in(tree).intersection(AXES))
+
+
+def substituted(tree: ast.expr, numbers: Mapping[str, float]) -> ast.expr:
+    """A copy with numbers in place of these names."""
+
+    class Numbers(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return ast.Constant(float(numbers[node.id])) if node.id in numbers else node
+
+    return Numbers().visit(copy.deepcopy(tree))
 
 
 def summands(tree: ast.expr) -> list[ast.expr]:
@@ -141,9 +153,28 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "Conditional": np.where,
     "LT": np.less,
     "GT": np.greater,
+    "LE": np.less_equal,
+    "GE": np.greater_equal,
     "EQ": np.equal,
     "Variable": lambda value, _label: value,
 }
+
+
+def _in_numpy(node: Any) -> Callable[..., Any] | None:
+    name = type(node).__name__
+    found = _IN_NUMPY.get(name) or getattr(np, name.lower(), None)
+    return found if name in _IN_NUMPY or isinstance(found, np.ufunc) else None
+
+
+def is_arithmetic(expression: Any, symbols: Sequence[Any]) -> bool:
+    """Whether `evaluated` takes a UFL expression, given arrays for these symbols."""
+    return not expression.ufl_shape and all(
+        _in_numpy(node)
+        if node.ufl_operands
+        else position(node, symbols) >= 0
+        or (isinstance(node, ufl.classes.ConstantValue | ufl.Constant) and not node.ufl_shape)
+        for node in unique_post_traversal(expression)
+    )
 
 
 def evaluated(expression: Any, values: Mapping[Any, Array]) -> Array:
@@ -156,7 +187,7 @@ def evaluated(expression: Any, values: Mapping[Any, Array]) -> Array:
             if not node.ufl_operands:
                 found[node] = float(node)
                 continue
-            name = type(node).__name__
-            apply = _IN_NUMPY.get(name) or getattr(np, name.lower())
+            apply = _in_numpy(node)
+            assert apply is not None
             found[node] = apply(*map(found.get, node.ufl_operands))
     return np.asarray(found[expression], dtype=float)

@@ -4,7 +4,7 @@ A term given as a UFL form is differentiated by UFL: ∂R/∂u is the matrix of 
 and, transposed, of the adjoint one; ∂R/∂p couples them to each unknown.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,7 @@ from tgss_fem.fem.nodes import is_p1
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
 from tgss_fem.parallel import Array
 from tgss_fem.physics.norms import rounded_at_zero
+from tgss_fem.physics.raised import Raised
 from tgss_fem.unknowns.blocks import Block
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -69,10 +70,25 @@ class Term:
         """∂R/∂p for one of its unknowns."""
         return None
 
+    def on(self, raised: Raised) -> "Term":
+        """The same term for a state in the raised space, with no lumping."""
+        raise NotImplementedError
+
 
 def summed(terms: Iterable[Term], u: Array) -> Array:
     """R(u)."""
     return np.sum([part for term in terms if (part := term.residual(u)) is not None], axis=0)
+
+
+def inflow(terms: Iterable[Term], size: int, u: Array | None = None) -> Array:
+    """−R at u, or else at 0: what some terms put in at each of so many entries."""
+    total = np.zeros(size)
+    for term in terms:
+        if u is not None and term.has_slope:
+            total -= summed([term], u)
+        elif (load := term.load()) is not None:
+            total += load
+    return total
 
 
 @dataclass(eq=False)
@@ -83,6 +99,35 @@ class FixedLoad(Term):
 
     def load(self) -> Array:
         return self.vector
+
+
+class LinearForm:
+    """A known form b(v), assembled once. Its entries are kept without their zeros."""
+
+    def __init__(self, form: ufl.Form, subdomains: Subdomains) -> None:
+        self._form, self._subdomains = form, subdomains
+        values = assemble_vector(bind(form, [_test_space(form)], subdomains))
+        self.entries, self.values = np.flatnonzero(values), values[values != 0]
+
+    def on(self, raised: Raised) -> "LinearForm":
+        return LinearForm(raised.form(self._form), self._subdomains)
+
+
+@dataclass(eq=False)
+class KnownLoad(Term):
+    """R = −Σ factor · b(v), for a state of which this rank has `size` entries."""
+
+    parts: Sequence[tuple[float, LinearForm]]
+    size: int
+
+    def load(self) -> Array:
+        total = np.zeros(self.size)
+        for factor, form in self.parts:
+            total[form.entries] += factor * form.values
+        return total
+
+    def on(self, raised: Raised) -> "KnownLoad":
+        return KnownLoad([(factor, raised(b)) for factor, b in self.parts], raised.dofs.owned)
 
 
 @dataclass(eq=False)
@@ -110,6 +155,10 @@ class LumpedTerm(Term):
     def coupling(self, name: str, u: Array) -> Diagonal:
         return Diagonal(self.block.comm, self.m * u if self.b is None else self.m * u + self.b)
 
+    def on(self, raised: Raised) -> Term:
+        assert self.form_term is not None
+        return self.form_term.on(raised)
+
 
 @dataclass(frozen=True)
 class _Traits:
@@ -125,11 +174,7 @@ _traits: dict[Hashable, _Traits] = {}
 
 
 class FormTerm(Term):
-    """A term given by a form in the Function `state`, a test function and the unknowns.
-
-    Args:
-        load: Its load, where that is known without assembly.
-    """
+    """A term given by a form in the Function `state`, a test function and the unknowns."""
 
     def __init__(
         self,
@@ -137,10 +182,13 @@ class FormTerm(Term):
         state: dolfinx.fem.Function,
         unknowns: Iterable[Shaped],
         subdomains: Subdomains | None = None,
-        load: Array | None = None,
     ) -> None:
         self._form, self._state, self._subdomains = form, state, subdomains
-        self._space, terminals = state.function_space, _terminals(form)
+        self._space, self._rows, terminals = (
+            state.function_space,
+            _test_space(form),
+            _terminals(form),
+        )
         self._blocks = {b.name: b for b in unknowns if position(b.coefficient, terminals) >= 0}
         self.unknowns = frozenset(self._blocks)
         coefficients = [state, *(block.coefficient for block in self._blocks.values())]
@@ -152,29 +200,22 @@ class FormTerm(Term):
         self.has_slope, self.linear = traits.has_slope, traits.linear
         self.in_matrix = frozenset(list(self._blocks)[index] for index in traits.in_matrix)
         self._bound: dict[Hashable, Any] = {}
-        self._load = load
+        self._load: Array | None = None
 
-    def fastest(self, m: Array | None = None) -> Term:
-        """This term, or the `LumpedTerm` that equals it, whose m may be known already."""
+    def fastest(self) -> Term:
+        """This term, or the `LumpedTerm` that its form shows it to be."""
         if not self._traits.lumped:
             return self
         (block,) = self._blocks.values()
         u, p = self._state, block.coefficient
-        if m is None:
-            m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
+        m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
         b = self._vector("b", lambda: _without(_along_one(self._form, p), u))
         assert m is not None
         return LumpedTerm(block, m, b, self)
 
-    def on(self, state: dolfinx.fem.Function, replaced: Mapping[Any, Any]) -> "FormTerm":
-        """The same term for a state in another space, with no lumping."""
-        (v,) = self._form.arguments()
-        others = {self._state: state, v: ufl.TestFunction(state.function_space), **replaced}
-        integrals = [
-            each.reconstruct(metadata={}) if each.metadata() == VERTEX_RULE else each
-            for each in ufl.replace(self._form, others).integrals()
-        ]
-        return FormTerm(ufl.Form(integrals), state, self._blocks.values(), self._subdomains)
+    def on(self, raised: Raised) -> "FormTerm":
+        form = raised.form(self._form, self._state)
+        return FormTerm(form, raised.u, self._blocks.values(), self._subdomains)
 
     @staticmethod
     def joined(terms: Sequence[Term]) -> list[Term]:
@@ -216,10 +257,7 @@ class FormTerm(Term):
         self._set_state(u)
         if isinstance(p, dolfinx.fem.Constant):
             column = self._vector(label, lambda: _along_one(self._form, p))
-            if column is None:
-                return None
-            zeros = np.zeros((len(column), 1), dtype=int)
-            return Sparse.from_rows(block.comm, zeros, column[:, None], block.size)
+            return None if column is None else Sparse.from_column(block.comm, column)
         bound = self._bind(label, lambda: self._derivative(p), p.function_space)
         return bound and Sparse(block.gathered(bound()))
 
@@ -232,7 +270,7 @@ class FormTerm(Term):
 
     def _bind(self, label: Hashable, derive: Callable[[], ufl.Form], *columns: Any) -> Any:
         if label not in self._bound:
-            spaces, key = [self._space, *columns], (label, self._roles)
+            spaces, key = [self._rows, *columns], (label, self._roles)
             bound = bind(self._form, spaces, self._subdomains, derive, key)
             self._bound[label] = MatrixAssembler(bound) if bound and columns else bound
         return self._bound[label]
@@ -264,12 +302,17 @@ class FormTerm(Term):
             isinstance(p, dolfinx.fem.Function)
             and is_p1(p.function_space)
             and is_p1(self._space)
+            and self._rows == self._space
             and not has_type(form, ufl.classes.Derivative)
             and all(each.metadata() == VERTEX_RULE for each in form.integrals())
         )
         return (
             nodal and position(p, _terminals(_along_one(form, p))) < 0 and _without(form, p).empty()
         )
+
+
+def _test_space(form: ufl.Form) -> dolfinx.fem.FunctionSpace:
+    return form.arguments()[0].ufl_function_space()
 
 
 def _terminals(form: ufl.Form) -> list[Any]:

@@ -22,6 +22,8 @@ class Block:
         known: The known p, and NaN where it is sought; None if all of it is.
         initial, truth: Values of p, if given.
         values: The p that the forms now see.
+        unit: A label for p.
+        reach: No change of p is sensibly larger, as for a position in the mesh.
     """
 
     shape: ClassVar[str] = "field"
@@ -36,6 +38,8 @@ class Block:
     known: Array | None = None
     initial: Array | None = None
     truth: Array | None = None
+    unit: str | None = None
+    reach: float = math.inf
     values: Array = field(init=False, repr=False)
 
     @property

@@ -1,7 +1,7 @@
 """From the declaration of an unknown to its block."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -9,12 +9,13 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.errors import InputError, collecting_faults
-from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.fem.supports import Support
-from tgss_fem.fem.values import format_point, parsed
+from tgss_fem.fem.values import parsed
 from tgss_fem.parallel import Array, reduced, together
 from tgss_fem.quoting import listed, quoted
 from tgss_fem.unknowns.declaration import PRIORS, SHAPES, Unknown, declaration_faults, shape_of
+from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import ConstantBlock, FieldBlock, Shaped, SpaceBlock, ZonesBlock
 
 
@@ -26,9 +27,10 @@ def build(
     default_shape: str,
     logarithmic: bool,
     space: Any = None,
+    positions: Callable[[], Array] = lambda: np.empty((0, 3)),
 ) -> Shaped:
     """`logarithmic` says whether it is sought through its logarithm if it is positive. A field is
-    in `space`, or else P1.
+    in `space`, or else P1. `positions` gives those of the shape "sensors".
     """
     _check(key, unknown, default_shape)
     shape, comm = shape_of(vars(unknown), default_shape), nodes.comm
@@ -42,6 +44,7 @@ def build(
         "lower": lower,
         "upper": math.inf if unknown.upper is None else float(unknown.upper),
         "sd": unknown.sd,
+        "unit": unknown.unit,
     }
     names, fixed = tuple(map(str, unknown.zones or ())), unknown.fixed or {}
     known = np.array([fixed.get(zone, np.nan) for zone in names], dtype=float)
@@ -61,6 +64,9 @@ def build(
         size = len(names) * (comm.rank == 0)
         block = ZonesBlock(**common, size=size, names=names, zone_of=zone_of)
         block.known = known[:size] if fixed else None
+    elif shape == "sensors":
+        points = positions()
+        block = SensorsBlock(**common, size=len(points) * (comm.rank == 0), positions=points)
     else:
         block = ConstantBlock(**common, size=int(comm.rank == 0))
     return block

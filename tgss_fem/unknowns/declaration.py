@@ -11,10 +11,29 @@ from numpy.typing import ArrayLike
 from tgss_fem.quoting import listed, quoted, suggestion
 
 if TYPE_CHECKING:
+    from tgss_fem.fem.observations import Measurements
     from tgss_fem.fem.values import Value
 
-SHAPES = ("constant", "zones", "field")
+SHAPES = ("constant", "zones", "field", "sensors")
+# Those that vary over the mesh, and so have an array in the result.
+ON_MESH = ("zones", "field")
 PRIORS = ("smooth", "sharp", "none")
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Direct measurements of an unknown, such as from core samples. Their σ is used as stated.
+
+    Attributes:
+        data: Its values at points.
+        sigma: The noise's standard deviation: a number, or one for each value.
+        relative_sigma: The noise as a share of each value, added in quadrature to `sigma`.
+    """
+
+    data: "Measurements"
+    sigma: float | ArrayLike | None = None
+    _: KW_ONLY
+    relative_sigma: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +43,8 @@ class Unknown:
     Attributes:
         of: In a `FormProblem`, the Function or Constant that stands for it in the residuals. That
             then gives the default shape, the space of a field and the start.
-        shape: "constant", "zones" or "field". By default it has zones if `zones` is given, and is
+        shape: "constant", "zones", "field", or "sensors" for one number at each position where a
+            gain, a bias or a rate uses it. By default it has zones if `zones` is given, and is
             else a field for c and a constant for any other.
         initial: The start; by default the constant that fits the data best.
         lower, upper: Bounds. With lower ≥ 0 the unknown is positive.
@@ -36,6 +56,8 @@ class Unknown:
         smoothing_length: For a field, the length of its prior; with no prior, ℓ in the inner
             product ∫ ab + ℓ² grad a · grad b.
         prior: For a field: "smooth", "sharp", or "none" to regularise by stopping alone.
+        observed: Direct measurements of it.
+        unit: A label for its values, which is never converted.
     """
 
     of: Any = None
@@ -50,6 +72,8 @@ class Unknown:
     truth: "Value | Mapping[str, float] | None" = None
     smoothing_length: float = 0.0
     prior: str | None = None
+    observed: Observed | None = None
+    unit: str | None = None
 
 
 def shape_of(keys: Mapping[str, Any], default: str) -> str:
@@ -83,7 +107,10 @@ def declaration_faults(keys: Mapping[str, Any], default_shape: str) -> Iterator[
         for key in ("zones", "fixed"):
             if keys.get(key):
                 yield key, 'does not apply to a constant; remove it, or set shape = "zones"'
-    for key in ("smoothing_length", "prior") if shape in ("constant", "zones") else ():
+    for key in ("zones", "fixed", "observed") if shape == "sensors" else ():
+        if keys.get(key):
+            yield key, 'does not apply to shape = "sensors"; remove it'
+    for key in ("smoothing_length", "prior") if shape in ("constant", "zones", "sensors") else ():
         if keys.get(key):
             yield key, 'applies only to a field; remove it, or set shape = "field"'
     if shape != "constant":
@@ -113,6 +140,13 @@ def _zone_table_faults(
             yield key, f"has no value for {listed(absent)}; give one for every zone"
     if shape == "zones" and names and set(fixed) == set(names):
         yield "fixed", "holds every zone, so nothing is unknown; leave at least one out"
+
+
+def only_at_points_fault(name: str) -> str:
+    return (
+        f'uses {name}, whose shape = "sensors" has values only at sensors and point sources; use '
+        "it in gain, bias or rate, or give it another shape"
+    )
 
 
 def unused_fault(name: str) -> str:

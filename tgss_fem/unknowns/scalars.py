@@ -6,6 +6,7 @@ import numpy as np
 
 from tgss_fem.bayes.forward import Scalars
 from tgss_fem.parallel import Array, Comm
+from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
 from tgss_fem.unknowns.vector import Unknowns
 
@@ -15,7 +16,7 @@ WIDE_LOGARITHM, _WIDE = 30.0, 1e3
 
 @dataclass(frozen=True)
 class Scalar:
-    """A constant, or a zone of unknown value: entry `index` of its block on rank 0."""
+    """A constant, a zone of unknown value or a sensor's: entry `index` of its block on rank 0."""
 
     block: Shaped
     index: int
@@ -23,6 +24,8 @@ class Scalar:
     @property
     def label(self) -> str:
         block = self.block
+        if isinstance(block, SensorsBlock):
+            return f"{block.name} at {block.names[self.index]}"
         return (
             f"{block.name} in {block.names[self.index]}"
             if isinstance(block, ZonesBlock)

@@ -13,7 +13,7 @@ import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import integrals
-from tgss_fem.fem.dofs import INSET, components_at_nodes
+from tgss_fem.fem.dofs import INSET, Dofs, components_at_nodes
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.supports import Support
@@ -132,9 +132,10 @@ class SpaceBlock(FieldBlock):
         return at_points(nodes, value, key, points)
 
     def sampler(self, places: Places) -> Sparse:
-        raise TypeError(
-            "only the built-in equation takes an unknown at points, and its fields are P1"
-        )
+        if places.holders is None:
+            every = Dofs(self.nodes, self.nodes.space, self.key)
+            places = every.located(places.corners[:, 0])
+        return self.carrier.sampler(places)
 
     def at_nodes(self, values: Array) -> Array:
         return components_at_nodes(self.nodes, self.carrier.function(values))[0]

@@ -17,6 +17,7 @@ from tgss_fem.io.pictures.overlays import Groups, Overlay, add_sources, by_kind,
 from tgss_fem.io.pictures.readings import Sensors
 from tgss_fem.io.pictures.scales import Scale, around_zero, classes, spanning
 from tgss_fem.io.results.stored import FIELDS, Mark, Stored, check_picture, numbered
+from tgss_fem.io.results.wording import experiment_title
 
 _ENTRY_COLOURS = [to_hex(color_sequences["tab10"][i]) for i in (1, 0, 2, 3, 4, 9, 5, 8)]
 _ZONE_COLOURS = [to_hex(colour) for colour in color_sequences["Set3"]]
@@ -53,7 +54,8 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
     if source in body and len(body.axes) == 3:
         size = np.abs(body(source))
         body.look_among(np.flatnonzero(size >= 0.95 * size.max()))
-    title = f"Experiment {number}: what acts where"
+    heading = experiment_title(number, stored.summary["names"][number - 1])
+    title = f"{heading}: what acts where"
     yield draw_places(body, title, Overlay(_by_entry(marks, stored.summary["places"])))
     if source in body:
         values = body(source)
@@ -61,14 +63,14 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
         # An outline would hide the source's edge, but one that the pixels miss needs its star.
         specks = [mark for mark in marks if mark.kind == "source" and is_speck(body, mark)]
         overlay = Overlay(by_kind(specks))
-        yield draw_map(body, f"Experiment {number}: source", named(source), scale, overlay)
+        yield draw_map(body, f"{heading}: source", named(source), scale, overlay)
     for readings in stored.readings(number):
         values = readings.measured
         low, high = np.quantile(values, [_TAILS, 1 - _TAILS], method="nearest")
         tame = (2 * low - high <= values) & (values <= 2 * high - low) | (low == high)
         scale = spanning(values[tame], colours="inferno", level=True)
         sensors, overlay = Sensors(body, readings.points), Overlay(by_kind(marks))
-        yield sensors.draw(f"Experiment {number}: {file}", values, scale, overlay=overlay)
+        yield sensors.draw(f"{heading}: {file}", values, scale, overlay=overlay)
 
 
 def _by_entry(marks: list[Mark], places: Mapping[str, str]) -> Groups:
@@ -78,7 +80,14 @@ def _by_entry(marks: list[Mark], places: Mapping[str, str]) -> Groups:
     for mark, colour in zip(marks, _ENTRY_COLOURS, strict=False):
         key = "rate" if mark.kind == "point" else mark.kind
         place = f"{places[mark.key]}: " if mark.key in places else ""
-        groups[f"{place}{key} = {mark.text}"] = colour, [mark]
+        if mark.kind in ("total", "observed"):  # these have a style and a colour of their own
+            ((what, (colour, _)),) = by_kind([mark]).items()
+            groups[f"{place}{what} {'of' if mark.kind == 'observed' else '='} {mark.text}"] = (
+                colour,
+                [mark],
+            )
+        else:
+            groups[f"{place}{key} = {mark.text}"] = colour, [mark]
     return groups if len(groups) == len(marks) else by_kind(marks)
 
 

@@ -11,7 +11,7 @@ from tgss_fem.io.pictures.overlays import MOST_DOTS, thinned
 from tgss_fem.io.pictures.readings import OUTLIER
 from tgss_fem.io.pictures.scales import spanning
 from tgss_fem.io.results.stored import Readings, Stored
-from tgss_fem.io.results.wording import interval_name, number_texts
+from tgss_fem.io.results.wording import interval_name, number_texts, with_unit
 from tgss_fem.quoting import printable
 
 _MOST_POINTS, _MOST_ROWS = 4000, 12
@@ -65,7 +65,7 @@ def draw_numbers(
     reach = 0.0
     for row, (label, entry) in enumerate(numbers):
         value, interval = number_texts(entry)
-        text = f"{printable(label, 22)} = {value}  ({interval})"
+        text = f"{printable(label, 32)} = {with_unit(value, entry.get('unit'))}  ({interval})"
         box = {"color": "white", "pad": 1}
         axes.text(0.015, row - 0.2, text, size=10, transform=axes.get_yaxis_transform(), bbox=box)
         given = np.array([entry.get(key) for key in ("value", "low", "high", "truth")], float)

@@ -14,7 +14,7 @@ from tgss_fem.io.pictures.readings import Sensors
 from tgss_fem.io.pictures.scales import Scale, around_zero, spanning
 from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
 from tgss_fem.io.results.stored import FIELDS, PICTURES, Readings, Stored, numbered
-from tgss_fem.io.results.wording import is_unreliable, numbers_of
+from tgss_fem.io.results.wording import experiment_title, is_unreliable, numbers_of
 
 MOST_EXPERIMENTS, _MOST_COMPONENTS = 4, 4
 # Noise stays within so many σ.
@@ -49,7 +49,9 @@ class Gallery:
         entries = {n: e for n, e in summary["unknowns"].items() if e.get("array", n) in body}
         unreliable = is_unreliable(summary)
         varying = [
-            Varying(body, n, e, unreliable) for n, e in entries.items() if e["shape"] != "constant"
+            Varying(body, n, e, unreliable)
+            for n, e in entries.items()
+            if e["shape"] in ("zones", "field")
         ]
         if varying and len(body.axes) == 3:
             body.look_among(np.array([varying[0].peak()]))
@@ -68,7 +70,10 @@ class Gallery:
         self.others = list(self._others(overlay))
         worst = sorted(experiments, key=lambda n: -(experiments[n]["misfit_over_noise"] or 0))
         self.fits = [
-            Section(f"Experiment {number}", pictures=list(self._fit(number)))
+            Section(
+                experiment_title(number, experiments[number].get("name")),
+                pictures=list(self._fit(number)),
+            )
             for number in sorted(worst[:MOST_EXPERIMENTS])
         ]
         self.history = list(self._history())

@@ -27,8 +27,14 @@ _KINDS = {
     "flux": ("flux", "#ff7f0e"),
     "transfer": ("transfer", "#2ca02c"),
     "value": ("fixed value", "#00a6dd"),
+    "total": ("measured flow", "#000000"),
+    "observed": ("direct observation", "#ffd92f"),
 }
 _DOT: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "white", "mec": "black", "mew": 0.6}
+# Large, and under the star of a well at which it was made.
+_DIAMOND: dict[str, Any] = {"marker": "D", "ls": "", "ms": 9, "mec": "k", "mew": 0.7, "zorder": 4}
+# A measured flow lies on a boundary entry, which must show through it.
+_DASHED: dict[str, Any] = {"linewidth": 1.2, "linestyle": (0, (2.5, 2.5)), "zorder": 2.5}
 _STAR: dict[str, Any] = {"marker": "*", "ls": "", "ms": 13, "mec": "white", "mew": 0.7, "zorder": 5}
 
 
@@ -54,7 +60,8 @@ def add_sources(body: Body, marks: Sequence[Mark]) -> None:
 def _places(body: Body, marks: Sequence[Mark]) -> Array:
     nodes = np.unique(np.concatenate([np.array(mark.nodes, dtype=int) for mark in marks]))
     points = np.reshape([point for mark in marks for point in mark.points], (-1, 3))
-    return np.concatenate([body.points[nodes[thinned(len(nodes), MOST_DOTS)]], points])
+    some = body.points[nodes[thinned(len(nodes), MOST_DOTS)]]
+    return np.concatenate([some, points[thinned(len(points), MOST_DOTS)]])
 
 
 def is_speck(body: Body, *marks: Mark) -> bool:
@@ -95,12 +102,20 @@ class Overlay:
             points, tiny = _places(body, marks)[:, pair], is_speck(body, *marks)
             if kind == "source" and not (flat and tiny) and _outline(axes, view, marks, colour):
                 canvas.legend[label] = Line2D([], [], color=colour)
+            elif flat and kind == "observed":
+                (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_DIAMOND)
+            elif flat and kind == "total" and not tiny:
+                canvas.legend[label] = Line2D([], [], color=colour, **_DASHED)
+                for mark in marks:
+                    edges = body.edges_among(mark.nodes, outer=not mark.inner)
+                    lines = list(body.points[edges][:, :, pair])
+                    axes.add_collection(LineCollection(lines, colors=colour, **_DASHED))
             elif flat and (tiny or kind in ("source", "point")):
                 (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_STAR)
             elif flat:
                 canvas.legend[label] = Line2D([], [], color=colour, linewidth=3)
-                for nodes in {tuple(mark.nodes) for mark in marks}:
-                    edges = body.edges_among(list(nodes), outer=kind != "value")
+                for nodes, inner in {(tuple(mark.nodes), mark.inner) for mark in marks}:
+                    edges = body.edges_among(list(nodes), outer=kind != "value" and not inner)
                     lines = list(body.points[edges][:, :, pair])
                     axes.add_collection(LineCollection(lines, colors="w", lw=4.2, capstyle="round"))
                     axes.add_collection(
@@ -129,7 +144,7 @@ class Overlay:
             points = _places(body, marks)
             style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0}
             style |= {"ms": 2.5, "alpha": 0.6} if len(points) > 100 else {"ms": 5, "zorder": 4}
-            style = _STAR if marks[0].kind == "point" else style
+            style = {"point": _STAR, "observed": _DIAMOND}.get(marks[0].kind, style)
             axes.plot(*points.T, color=colour, **style)
             canvas.legend[label] = Line2D([], [], color=colour, marker=style["marker"], ls="")
         if len(points := self.sensors[thinned(len(self.sensors), MOST_DOTS)]):

@@ -16,7 +16,7 @@ from tgss_fem.io.pictures.maps import draw_map
 from tgss_fem.io.pictures.overlays import Overlay
 from tgss_fem.io.pictures.scales import classes, spanning
 from tgss_fem.io.results.stored import Array
-from tgss_fem.io.results.wording import interval_name, number_texts, with_ends
+from tgss_fem.io.results.wording import interval_name, number_texts, with_ends, with_unit
 from tgss_fem.quoting import printable
 
 _MOST_NAMED_ZONES = 8
@@ -45,6 +45,8 @@ class Varying:
         self._stem, self.zoned = entry.get("array", name), entry["shape"] == "zones"
         self._unreliable, self._interval = unreliable, interval_name(unreliable)
         self._key = _POSSIBLE_DEPARTURES if unreliable else _DEPARTURES
+        unit = entry.get("unit")
+        self._title = f"{name}: estimate" + (f", in {printable(unit, 30)}" if unit else "")
         self.departures = None
         if entry["shape"] == "field" and self._array("_low"):
             self.departures = Departures(body, self._stem, entry.get("prior", {}), unreliable)
@@ -70,7 +72,7 @@ class Varying:
         body = self._body
         if len(body.axes) > 1:
             return list(self._maps(overlay))
-        canvas = Canvas(f"{self.name}: estimate")
+        canvas = Canvas(self._title)
         overlay.on_line(canvas, self._chart(canvas, body.axes[0], body.curve), body)
         caption = self._key if self.departures else f"The estimate of {self.name}."
         return [Picture(canvas.image(), caption)]
@@ -78,7 +80,8 @@ class Varying:
     def sentences(self) -> Iterator[str]:
         body, name, stem, departures = self._body, self.name, self._stem, self.departures
         values = body(stem)
-        yield f"{name} ranges from {values.min():.4g} to {values.max():.4g}."
+        ends = f"{values.min():.4g} to {values.max():.4g}"
+        yield f"{name} ranges from {with_unit(ends, self._entry.get('unit'))}."
         if (error := self._entry.get("relative_error")) is not None:
             yield f"Its relative error against the truth is {error:.3g}."
         if departures is None:
@@ -125,7 +128,7 @@ class Varying:
                 for zone, each in zones.items()
             }
             listed = replace(scale, named=labels)
-        image = draw_map(body, f"{name}: estimate", named(value), listed, overlay)
+        image = draw_map(body, self._title, named(value), listed, overlay)
         yield Picture(image, f"The most probable {name}." if low else f"The estimate of {name}.")
         if self.departures is not None:
             present = np.unique(self.departures(body))

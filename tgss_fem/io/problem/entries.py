@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 from tgss_fem.io.problem import schema
 from tgss_fem.io.problem.fields import FieldReader
 from tgss_fem.io.problem.meshing import TaggedMesh
 from tgss_fem.physics.builtin.declarations import BOUNDARY_KINDS, key_of
-from tgss_fem.physics.builtin.problem import Boundary, PointSource
-from tgss_fem.unknowns.declaration import Unknown
+from tgss_fem.physics.builtin.problem import Boundary, Total
+from tgss_fem.physics.points import PointSource
+from tgss_fem.unknowns.declaration import Observed, Unknown
 
 
 class EntryReader:
@@ -25,6 +27,8 @@ class EntryReader:
         return self._fields.notes
 
     def value(self, given: Any) -> Any:
+        if isinstance(given, list):
+            return [self.value(each) for each in given]
         with self._checked():
             return self._fields.read(given) if isinstance(given, schema.FieldFile) else given
         return 0.0
@@ -39,8 +43,22 @@ class EntryReader:
                     dimension, where = self._tagged.entities(table.tag, tag_key)
                 elif table.tag is not None:
                     where = self._tagged.facets(table.tag, tag_key)
-            values = {kind: self.value(getattr(table, kind)) for kind in BOUNDARY_KINDS}
+            values = {
+                kind: self.value(getattr(table, kind)) for kind in (*BOUNDARY_KINDS, "ambient")
+            }
             found.append(Boundary(where, dimension=dimension, **values))
+        return found
+
+    def totals(self, tables: Sequence[schema.Total], key: str) -> list[Total]:
+        found = []
+        for number, table in enumerate(tables, start=1):
+            with self._checked():
+                where: Any = table.where
+                dimension = None
+                if table.tag is not None:
+                    dimension, where = self._tagged.entities(table.tag, f"{key}[{number}].tag")
+                total = Total(where, table.value, table.sigma, relative_sigma=table.relative_sigma)
+                found.append(replace(total, dimension=dimension))
         return found
 
     def points(self, tables: Sequence[schema.Point], key: str) -> list[PointSource]:
@@ -51,7 +69,7 @@ class EntryReader:
                 found.append(PointSource(at, self.value(table.rate)))
         return found
 
-    def unknown(self, table: schema.UnknownTable, name: str) -> Unknown:
+    def unknown(self, table: schema.UnknownTable, name: str, observed: Observed | None) -> Unknown:
         zones: dict[str, Any] = {}
         # A field needs no list of zones to be fixed in some tags.
         for zone, condition in (table.zones or dict.fromkeys(table.fixed or ())).items():
@@ -61,5 +79,5 @@ class EntryReader:
         keys = {key: self.value(getattr(table, key)) for key in schema.UnknownTable.model_fields}
         if zones and not table.zones:
             keys["shape"] = "field"
-        keys["zones"] = zones or None
+        keys["zones"], keys["observed"] = zones or None, observed
         return Unknown(**keys)

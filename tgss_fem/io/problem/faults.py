@@ -23,6 +23,7 @@ _TABLES: dict[tuple[str, ...], tuple[type[schema.Table], str]] = {
     ("experiment", "boundary"): (schema.Boundary, "under [[experiment.boundary]]"),
     ("boundary",): (schema.Boundary, "under [[boundary]]"),
     ("experiment", "point"): (schema.Point, "under [[experiment.point]]"),
+    ("experiment", "total"): (schema.Total, "under [[experiment.total]]"),
     ("experiment", "data"): (schema.DataFile, "inside an experiment's data = { … }"),
     ("solver",): (schema.SolverTable, "under [solver]"),
     ("simulate",): (schema.SimulateTable, "under [simulate]"),
@@ -109,7 +110,7 @@ def _message(detail: Mapping[str, Any]) -> str:
             choices = context["expected"].replace("'", '"')
             similar = suggestion(str(value), choices.split('"')[1::2])
             return f"{shown(value)} is not valid{similar}; give {choices}"
-        case "model_type" if location[-1] == "data":
+        case "model_type" if location[-1] in ("data", "observed"):
             remedy = 'give a file name in quotes or { file = "…", field = "…" }'
         case "model_type":
             _, place = _TABLES[_names(location)]
@@ -126,11 +127,15 @@ def _names(location: Location) -> tuple[str, ...]:
 
 
 def _table_at(location: Location) -> type[schema.Table]:
+    if _names(location)[-1:] == ("observed",):
+        return schema.ObservedTable
     return _TABLES.get(_names(location), (schema.FieldFile, ""))[0]
 
 
 def _unknown_key(location: Location) -> str:
     key, table = str(location[-1]), _table_at(location[:-1])
+    if key == "data" and issubclass(table, schema.UnknownTable):
+        return 'is not a known key; for direct measurements, write observed = { file = "…", … }'
     if homes := [place for other, place in _TABLES.values() if key in other.model_fields]:
         if key == "boundary":
             return "does not belong here; write [[experiment.boundary]] below its [[experiment]]"

@@ -22,7 +22,7 @@ from tgss_fem.parallel import Array, Comm, from_root, on_root
 from tgss_fem.physics.builtin.declarations import KEYS_OF_C
 from tgss_fem.physics.builtin.problem import Experiment, Problem
 from tgss_fem.physics.noise_keys import NOISE_KEYS
-from tgss_fem.unknowns.declaration import Unknown
+from tgss_fem.unknowns.declaration import Observed, Unknown
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,16 +67,27 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
                 boundary=entries.boundaries(entry.boundary, f"experiment[{number}].boundary"),
                 points=entries.points(entry.point, f"experiment[{number}].point"),
                 source=entries.value(entry.source),
+                gain=entries.value(entry.gain),
                 bias=entries.value(entry.bias),
+                totals=entries.totals(entry.total, f"experiment[{number}].total"),
+                name=entry.name,
                 **{key: getattr(entry, key) for key in NOISE_KEYS},
             )
             if with_data:
                 with checked():
-                    data, sigma = _shared_out(comm, entry, axes, notes)
+                    assert entry.data is not None
+                    data, sigma = _shared_out(comm, entry.data, entry.sigma, axes, notes)
                     experiment = replace(experiment, data=data, sigma=sigma)
             experiments.append(experiment)
-        unknowns = {name: entries.unknown(table, name) for name, table in file.unknown.items()}
-        c = entries.unknown(file.coefficient, "c")
+        unknowns = {}
+        for name, table in {**file.unknown, "c": file.coefficient}.items():
+            observed = None
+            if with_data and (direct := table.observed) is not None:
+                with checked():
+                    data, sigma = _shared_out(comm, direct, direct.sigma, axes, notes)
+                    observed = Observed(data, sigma, relative_sigma=direct.relative_sigma)
+            unknowns[name] = entries.unknown(table, name, observed)
+        c = unknowns.pop("c")
         own = {key: getattr(c, key) for key in KEYS_OF_C}
         if file.coefficient.model_fields_set - {*KEYS_OF_C, "value"}:
             unknowns["c"] = replace(c, **{key: getattr(Unknown(), key) for key in KEYS_OF_C})
@@ -90,17 +101,21 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
             boundary=entries.boundaries(file.boundary, "boundary"),
             petsc_options=file.solver.petsc_options,
             notes=(*notes, *entries.notes),
+            degree=file.mesh.degree,
+            title=file.title,
             **own,
         )
 
 
 def _shared_out(
-    comm: Comm, entry: schema.Experiment, axes: tuple[int, ...], notes: list[str]
+    comm: Comm,
+    data: schema.DataFile,
+    given: float | str | None,
+    axes: tuple[int, ...],
+    notes: list[str],
 ) -> tuple[Measurements, Array | None]:
     """Rank 0 reads the measurements and gives every rank an equal share."""
-    data = entry.data
-    assert data is not None
-    samples = on_root(comm, lambda: read_measurements(data, entry.sigma, axes))
+    samples = on_root(comm, lambda: read_measurements(data, given, axes))
     shares = None
     if samples is not None:
         sigma = np.zeros(len(samples.values)) if samples.sigma is None else samples.sigma
@@ -121,7 +136,7 @@ def _shared_out(
         file=data.file,
         places=samples,
     )
-    return measurements, None if entry.sigma is None else table[:, 4]
+    return measurements, None if given is None else table[:, 4]
 
 
 def _ignored_coordinates(points: Array, axes: tuple[int, ...]) -> list[str]:

@@ -8,8 +8,8 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.meshes import box_mesh, check_size, mesh_from_arrays, outer_facets, refined
-from tgss_fem.fem.values import format_point
+from tgss_fem.fem.meshes import box_mesh, check_size, mesh_from_arrays, refined
+from tgss_fem.fem.nodes import format_point
 from tgss_fem.io.mesh_files import MeshData, read_mesh
 from tgss_fem.io.problem.entity_search import EntitySearch, Marks
 from tgss_fem.io.problem.parallel_xdmf import read_in_parallel
@@ -57,17 +57,10 @@ class TaggedMesh:
         return self._owned(dimension, self._find(kind, name, dimension, key))
 
     def facets(self, tag: str | int, key: str) -> Array:
-        """This rank's facets with the tag, all of which must lie on the outer boundary."""
+        """This rank's facets with the tag, on the outer boundary or inside."""
         kind, name = self._meant(str(tag), key, ("facet",), "Use one of those, or `where`")
         dimension = self.mesh.topology.dim - 1
-        facets = self._owned(dimension, self._find(kind, name, dimension, key))
-        inner = np.setdiff1d(facets, outer_facets(self.mesh)[0])
-        if place := self._first(self._search.corners(dimension, inner).mean(axis=1)):
-            raise InputError(
-                f"{key}: {quoted(name)} has facets inside the mesh, as at {place}; use a tag of "
-                "the outer boundary alone. Only a fixed `value` may lie inside"
-            )
-        return facets
+        return self._owned(dimension, self._find(kind, name, dimension, key))
 
     def entities(self, tag: str | int, key: str) -> tuple[int, Array]:
         """The dimension of what a tag marks, and those of them that this rank owns or shares."""

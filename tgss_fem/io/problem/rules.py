@@ -38,6 +38,8 @@ def rule_faults(document: Raw, simulate: bool) -> Iterator[Fault]:
         for point_at, point in entries_in(experiment, "point", at):
             yield from _exactly_one(point, schema.Point, point_at, ("at", "tag"))
             yield from _tag_faults(point, point_at, mesh, "at")
+        for total_at, total in entries_in(experiment, "total", at):
+            yield from _total_faults(total, total_at, mesh, simulate)
         if not _may_be_driven(experiment, [entry for _, entry in shared + boundaries], ambient):
             yield Fault(
                 at,
@@ -130,6 +132,21 @@ def _boundary_faults(boundary: Raw, at: Location, mesh: Raw) -> Iterator[Fault]:
     yield from _exactly_one(boundary, schema.Boundary, at, ("where", "tag"))
     yield from _exactly_one(boundary, schema.Boundary, at, ("flux", "value", "transfer"))
     yield from _tag_faults(boundary, at, mesh, "where")
+    if "ambient" in boundary and ("flux" in boundary or "value" in boundary):
+        yield Fault((*at, "ambient"), "applies only to a transfer; remove it")
+
+
+def _total_faults(total: Raw, at: Location, mesh: Raw, simulate: bool) -> Iterator[Fault]:
+    yield from _exactly_one(total, schema.Total, at, ("where", "tag"))
+    yield from _tag_faults(total, at, mesh, "where")
+    if not simulate and "value" not in meant_keys(total, schema.Total):
+        yield Fault((*at, "value"), "is missing; give the measured flow out of the body")
+    yield from stated_noise_faults(total, schema.Total, at)
+
+
+def stated_noise_faults(table: Raw, model: type[schema.Table], at: Location) -> Iterator[Fault]:
+    if meant_keys(table, model).isdisjoint({"sigma", "relative_sigma"}):
+        yield Fault((*at, "sigma"), "is missing; give it, or relative_sigma")
 
 
 def _tag_faults(entry: Raw, at: Location, mesh: Raw, other_key: str) -> Iterator[Fault]:
@@ -152,7 +169,8 @@ def _may_be_driven(experiment: Raw, boundaries: list[Raw], ambient: Any) -> bool
         isinstance(ambient, str | dict)
         or differs(experiment, "source", 0, schema.Experiment)
         or differs(experiment, "point", [], schema.Experiment)
-        or isinstance(experiment.get("bias"), str)
+        or any(isinstance(experiment.get(key), str) for key in ("gain", "bias"))
+        or any(differs(boundary, "ambient", ambient, schema.Boundary) for boundary in boundaries)
         or (not boundaries and differs(experiment, "boundary", [], schema.Experiment))
         or any(differs(boundary, "flux", 0, schema.Boundary) for boundary in boundaries)
         or any(differs(boundary, "value", ambient, schema.Boundary) for boundary in boundaries)

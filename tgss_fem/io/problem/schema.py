@@ -6,7 +6,7 @@ the key and the value are added when the faults are reported.
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 from pydantic import (
     BeforeValidator,
@@ -16,7 +16,8 @@ from pydantic import (
     ValidationInfo,
 )
 
-from tgss_fem.formulas import Formula
+from tgss_fem.errors import InputError
+from tgss_fem.formulas import MISPLACED_STATE, STATE, Formula
 from tgss_fem.io.keys import (
     Corners,
     InputPath,
@@ -35,6 +36,7 @@ from tgss_fem.io.keys import (
 )
 from tgss_fem.io.measurements.limits import MAX_VALUES
 from tgss_fem.io.measurements.options import DataFile
+from tgss_fem.quoting import quoted
 
 MAX_CELLS = 2_000_000_000
 MAX_REFINE = 30
@@ -121,6 +123,7 @@ def _value(
     info: ValidationInfo,
     number: Callable[[Any], float] = finite_number,
     unknowns_allowed: bool = True,
+    state_allowed: bool = False,
 ) -> Value:
     if isinstance(value, Formula | FieldFile):
         return value
@@ -130,7 +133,10 @@ def _value(
         try:
             constant = float(value)
         except ValueError:
-            formula = Formula(value, names=getattr(info.context, "unknowns", ()))
+            names = getattr(info.context, "unknowns", ())
+            formula = Formula(value, names=dict.fromkeys([*names, STATE]))
+            if STATE in formula.unknowns.difference(names) and not state_allowed:
+                raise InputError(f"{quoted(value)} {MISPLACED_STATE}") from None
             if formula.unknowns and not unknowns_allowed:
                 raise ValueError("give a value that uses no unknown") from None
             return formula
@@ -142,8 +148,25 @@ def _value(
     raise ValueError('give a finite number, a formula in quotes or { file = "…", field = "…" }')
 
 
-def _value_with(number: Callable[[Any], float]) -> PlainValidator:
-    return PlainValidator(lambda value, info: _value(value, info, number))
+def _with_state(number: Callable[[Any], float]) -> PlainValidator:
+    return PlainValidator(lambda value, info: _value(value, info, number, state_allowed=True))
+
+
+def _diffusion(value: Any, info: ValidationInfo) -> Any:
+    """Its size is checked against the mesh."""
+
+    def entry(given: Any, on_diagonal: bool = True) -> Value:
+        return _value(given, info, positive if on_diagonal else finite_number, state_allowed=True)
+
+    if not isinstance(value, list):
+        return entry(value)
+    if 1 <= len(value) <= 3 and not any(isinstance(row, list) for row in value):
+        return [entry(each) for each in value]
+    if 1 <= len(value) <= 3 and all(isinstance(r, list) and len(r) == len(value) for r in value):
+        return [[entry(each, i == j) for j, each in enumerate(row)] for i, row in enumerate(value)]
+    raise ValueError(
+        'give a value for each axis, as in ["T", "0.3 * T"], or the rows of a symmetric matrix'
+    )
 
 
 def _by_zone(value: Any) -> dict[str, float]:
@@ -171,14 +194,15 @@ def _zones(value: Any) -> dict[str, Formula | None]:
     return dict(zones)
 
 
-def _point(value: Any) -> tuple[float, ...]:
-    coordinates = value if isinstance(value, list | tuple) else [value]
-    if not (1 <= len(coordinates) <= 3 and all(map(is_number, coordinates))):
+def _point(value: Any, info: ValidationInfo) -> tuple[float | Formula, ...]:
+    given = value if isinstance(value, list | tuple) else [value]
+    if not (1 <= len(given) <= 3 and all(is_number(c) or isinstance(c, str) for c in given)):
         raise ValueError("give 1 to 3 finite coordinates, as in [2000, 1400]")
-    return tuple(map(float, coordinates))
+    return tuple(cast(float | Formula, _value(each, info)) for each in given)
 
 
-AnyValue = Annotated[Value, _value_with(finite_number)]
+AnyValue = Annotated[Value, PlainValidator(lambda value, info: _value(value, info))]
+WithState = Annotated[Value, _with_state(finite_number)]
 KnownValue = Annotated[Value | dict[str, float], PlainValidator(_known_value)]
 Tag = Annotated[str | int, PlainValidator(_tag)]
 
@@ -188,18 +212,27 @@ class MeshTable(Table):
     box: Annotated[Corners, PlainValidator(lambda value: corners(value))] | None = None
     cells: Annotated[tuple[int, ...], PlainValidator(cell_counts)] | None = None
     refine: Refinements = 0
+    degree: Annotated[int, PlainValidator(lambda value: whole_number(value, 1, 2))] = 1
     parallel: StrictBool = False
     facet_tags: InputPath | None = None
     cell_tags: InputPath | None = None
 
 
 class ModelTable(Table):
-    diffusion: Annotated[Value, _value_with(positive)] = 1.0
+    diffusion: Annotated[Any, PlainValidator(_diffusion)] = 1.0
     ambient: AnyValue = 0.0
 
 
+class ObservedTable(DataFile):
+    """Direct measurements of an unknown."""
+
+    file: InputPath
+    sigma: Annotated[float | str, PlainValidator(_sigma)] | None = None
+    relative_sigma: Positive | None = None
+
+
 class UnknownTable(Table):
-    shape: Literal["constant", "zones", "field"] | None = None
+    shape: Literal["constant", "zones", "field", "sensors"] | None = None
     initial: KnownValue | None = None
     lower: Number | None = None
     upper: Number | None = None
@@ -209,6 +242,8 @@ class UnknownTable(Table):
     smoothing_length: Annotated[float, PlainValidator(not_negative)] = 0.0
     truth: KnownValue | None = None
     prior: Literal["smooth", "sharp", "none"] | None = None
+    observed: Annotated[ObservedTable, BeforeValidator(_file_table)] | None = None
+    unit: Name | None = None
 
 
 class CoefficientTable(UnknownTable):
@@ -216,7 +251,7 @@ class CoefficientTable(UnknownTable):
 
 
 class Point(Table):
-    at: Annotated[tuple[float, ...], PlainValidator(_point)] | None = None
+    at: Annotated[tuple[float | Formula, ...], PlainValidator(_point)] | None = None
     tag: Tag | None = None
     rate: AnyValue
 
@@ -224,9 +259,18 @@ class Point(Table):
 class Boundary(Table):
     where: Annotated[Formula, PlainValidator(_condition)] | None = None
     tag: Tag | None = None
-    flux: AnyValue | None = None
+    flux: WithState | None = None
     value: AnyValue | None = None
-    transfer: Annotated[Value, _value_with(not_negative)] | None = None
+    transfer: Annotated[Value, _with_state(not_negative)] | None = None
+    ambient: AnyValue | None = None
+
+
+class Total(Table):
+    where: Annotated[Formula, PlainValidator(_condition)] | None = None
+    tag: Tag | None = None
+    value: Number | None = None
+    sigma: Annotated[float, PlainValidator(not_negative)] | None = None
+    relative_sigma: Positive | None = None
 
 
 Boundaries = Annotated[list[Boundary], BeforeValidator(_one_or_more)]
@@ -240,7 +284,9 @@ _Choice = Annotated[str | None, _checked_elsewhere]
 
 
 class Experiment(Table):
-    source: AnyValue = 0.0
+    name: Name | None = None
+    source: WithState = 0.0
+    gain: AnyValue = 1.0
     bias: AnyValue = 0.0
     outliers: Annotated[str, _checked_elsewhere] = "drop"
     point: Annotated[list[Point], BeforeValidator(_one_or_more)] = Field(default_factory=list)
@@ -251,6 +297,7 @@ class Experiment(Table):
     sigma_fixed: Annotated[bool, _checked_elsewhere] = False
     correlation: Annotated[str, _checked_elsewhere] = "estimate"
     boundary: Boundaries = Field(default_factory=list)
+    total: Annotated[list[Total], BeforeValidator(_one_or_more)] = Field(default_factory=list)
     sensors: Annotated[Path | int, PlainValidator(_sensors)] | None = None
     pixels: Annotated[tuple[int, int], PlainValidator(_pixels)] | None = None
 
@@ -284,6 +331,7 @@ class SimulateTable(Table):
 
 
 class ProblemTables(Table):
+    title: Name | None = None
     mesh: MeshTable
     model: ModelTable = ModelTable()
     coefficient: CoefficientTable = CoefficientTable()

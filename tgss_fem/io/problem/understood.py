@@ -8,20 +8,26 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from tgss_fem.fem.assembly import integrals
 from tgss_fem.fem.observations import Measurements
 from tgss_fem.fem.values import at_nodes, in_cells
 from tgss_fem.io.problem.reading import ProblemFile
 from tgss_fem.io.results.marks import as_given
 from tgss_fem.io.results.stored import numbered
-from tgss_fem.io.results.wording import percent, place_text
+from tgss_fem.io.results.wording import experiment_title, percent, place_text
 from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.builtin.boundaries import Locator
-from tgss_fem.physics.builtin.declarations import kind_of
-from tgss_fem.physics.builtin.model import BuiltinModel
+from tgss_fem.physics.builtin.declarations import declared, kind_of
+from tgss_fem.physics.builtin.diffusion import entries
 from tgss_fem.physics.builtin.problem import Boundary, Experiment
+from tgss_fem.physics.builtin.statement import BuiltinStatement
+from tgss_fem.physics.model import Model
+from tgss_fem.physics.points import moves
 from tgss_fem.physics.pointwise import is_unknown
-from tgss_fem.physics.terms import Term
+from tgss_fem.physics.series import is_number
+from tgss_fem.physics.terms import Term, inflow
 from tgss_fem.quoting import printable, quoted
+from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped, ZonesBlock
 
 
@@ -44,17 +50,21 @@ class Drawable:
 class Understood:
     """The problem in `lines` of text, and what is `drawable` of it. Collective."""
 
-    def __init__(self, file: ProblemFile, model: BuiltinModel) -> None:
+    def __init__(self, file: ProblemFile, model: Model) -> None:
+        assert isinstance(model.statement, BuiltinStatement)
+        self._statement = model.statement
         self._file, self._model, self._nodes = file, model, model.nodes
         self._comm, self._locator = model.nodes.comm, Locator(model.nodes)
         self.drawable, unknowns = Drawable(), model.unknowns
         # The true start is found by solving; totals are given for this stand-in.
         unknowns.assign(unknowns.physical(unknowns.start({b.name: 1.0 for b in unknowns})))
-        self.lines = [*self._mesh(), *self._equation(), "Unknowns"]
+        self.lines = [printable(file.title, 200)] if file.title else []
+        self.lines += [*self._mesh(), *self._equation(), "Unknowns"]
         for block in unknowns:
             self.lines += self._unknown(block)
-        for index in range(len(file.experiment)):
-            self.lines += [f"Experiment {index + 1}", *self._loading(index), *self._data(index)]
+        for index, table in enumerate(file.experiment):
+            self.lines.append(experiment_title(index + 1, table.name))
+            self.lines += [*self._loading(index), *self._data(index), *self._totals(index)]
 
     def _where(self, points: Array, closely: bool = False) -> str:
         """The box around every rank's points, to a thousandth of the mesh's length or its own."""
@@ -82,29 +92,43 @@ class Understood:
             f"{measure} {nodes.measure:.5g}"
         )
         yield f"  {self._where(nodes.coordinates)}"
+        if not self._model.dofs.are_nodes:
+            yield f"  u is of second order, with {self._model.dofs.count:,} values"
 
     def _equation(self) -> Iterator[str]:
         problem, drawable = self._model.problem, self.drawable
         yield "Equation: −div(diffusion · grad u) + c (u − ambient) = source"
-        for key in ("diffusion", "ambient", "c"):
-            if (value := getattr(problem, key)) is None:
+        named = {k.removeprefix("model."): v for k, v in entries(problem.diffusion).items()}
+        for key, value in (named | {"ambient": problem.ambient, "c": problem.c}).items():
+            if value is None:
                 continue
-            varies = None
+            varies, known = None, self._statement.known_c if key == "c" else None
             if not (isinstance(value, Real) or is_unknown(value)):
                 sampled, arrays = (
                     (at_nodes, drawable.at_nodes)
                     if key == "ambient"
                     else (in_cells, drawable.in_cells)
                 )
-                if varies := self._range(values := sampled(self._nodes, value, key)):
+                if varies := self._range(
+                    values := sampled(self._nodes, value if known is None else known, key)
+                ):
                     arrays[key] = values
                     drawable.values.append(key)
-            yield f"  {key} = {as_given(value)}" + (f", {varies}" if varies else "")
+            line = f"  {key} = {as_given(value)}" + (f", {varies}" if varies else "")
+            if known is not None and (
+                total := reduced(self._comm, integrals(self._nodes.space, known).sum())
+            ):
+                line += f"; total {total:.5g}"
+            yield line
 
     def _unknown(self, block: Shaped) -> Iterator[str]:
         facts = [
             {"constant": "one number", "zones": "a number in each zone"}.get(block.shape, "a field")
         ]
+        if isinstance(block, SensorsBlock):
+            facts = [f"a number at each of {len(block.positions):,} positions"]
+        if block.unit:
+            facts.append(f"in {printable(block.unit)}")
         if isinstance(block, FieldBlock) and block.prior:
             facts[0] += f' with prior = "{block.prior}"'
         if np.isfinite(block.lower):
@@ -126,6 +150,11 @@ class Understood:
         yield f"  {block.name}: {', '.join(facts)}"
         if isinstance(block, ZonesBlock):
             yield from self._zones(block)
+        table = self._file.unknown.get(block.name, self._file.coefficient).observed
+        if table is not None and (given := declared(self._model.problem)[block.name].observed):
+            line, present = self._values(given.data, f"observed in {printable(table.file.name)}")
+            yield f"  {line}"
+            yield f"    {self._sigma(given, present)}"
 
     def _first(self, values: Array) -> str:
         return f"{bounding_box(self._comm, values[:, None])[0][0]:.5g}"
@@ -141,48 +170,69 @@ class Understood:
             yield f"    {quoted(name)}: {fixed}{share:.3g} % of the mesh; {self._where(corners)}"
 
     def _total(self, terms: list[Term]) -> str:
-        total = reduced(self._comm, self._model.loads(terms).sum())
+        total = reduced(self._comm, inflow(terms, self._model.dofs.owned).sum())
         conditions = []
         for name in sorted({name for term in terms for name in term.unknowns}):
             values = self._model.unknowns[name].values
             conditions.append(f"{name} {self._range(values) or '= ' + self._first(values)}")
+        if any(term.has_slope for term in terms):
+            conditions.append(f"u = {self._model.level:g}")
         return f"{total:.5g}" + (f" for {', '.join(conditions)}" if conditions else "")
 
     def _loading(self, index: int) -> Iterator[str]:
         model, key, table = self._model, f"experiment[{index + 1}]", self._file.experiment[index]
-        experiment, loading = model.problem.experiments[index], model.loadings[index]
+        experiment, loading = model.problem.experiments[index], self._statement.loadings[index]
         if (source := model.source(index)) is not None:
             total = self._total([loading.keyed[f"{key}.source"]])
             yield f"  source = {as_given(experiment.source)}; total {total}"
             if self._range(values := source.x.array[: self._nodes.owned]):
                 self.drawable.at_nodes[numbered("source", index + 1)] = values
         for n, (point, given) in enumerate(zip(experiment.points, table.point, strict=True), 1):
-            name, places = f"{key}.point[{n}]", self._locator.points(point, key).points
+            name, places = f"{key}.point[{n}]", loading.points[n - 1].positions
             place = "point" if given.tag is None else f"tag {quoted(str(given.tag))}"
             self.drawable.places[name] = place if given.tag is not None else f"point[{n}]"
             total = self._total([loading.keyed[f"{name}.rate"]])
-            yield f"  {place}: rate = {as_given(point.rate)}; total {total}; {self._where(places)}"
+            at = f"at = [{', '.join(map(as_given, point.at))}], from " if moves(point) else ""
+            at += self._where(places)
+            yield f"  {place}: rate = {as_given(point.rate)}; total {total}; {at}"
         shared = "", model.problem.boundary, self._file.boundary
-        for prefix, entries, tables in (shared, (f"{key}.", experiment.boundary, table.boundary)):
-            for n, (entry, written) in enumerate(zip(entries, tables, strict=True), start=1):
+        for prefix, own, tables in (shared, (f"{key}.", experiment.boundary, table.boundary)):
+            for n, (entry, written) in enumerate(zip(own, tables, strict=True), start=1):
                 yield self._boundary(entry, written, f"{prefix}boundary[{n}]", loading.keyed)
         others = "any other" if experiment.boundary or model.problem.boundary else "the whole"
         yield f"  {others} boundary is insulated"
         yield f"  total inflow of sources, points and fluxes: {self._total(loading.inflows)}"
 
+    def _place(self, table: Any, key: str) -> str:
+        text = as_given(table.where) if table.tag is None else str(table.tag)
+        self.drawable.places[key] = f"{'where' if table.tag is None else 'tag'} {quoted(text)}"
+        return self.drawable.places[key]
+
+    def _totals(self, index: int) -> Iterator[str]:
+        pairs = self._model.problem.experiments[index].totals, self._file.experiment[index].total
+        for number, (total, table) in enumerate(zip(*pairs, strict=True), start=1):
+            key = f"experiment[{index + 1}].total[{number}]"
+            points = self._nodes.coordinates[np.flatnonzero(self._locator.held(total, key))]
+            yield (
+                f"  {self._place(table, key)}: measured flow out of the body = {total.value:.6g}; "
+                f"{self._sigma(total, np.ones(1, dtype=bool))}; {self._where(points)}"
+            )
+
     def _boundary(self, entry: Boundary, table: Any, key: str, terms: dict[str, Term]) -> str:
-        nodes, kind = self._nodes, kind_of(entry, key)
-        place = as_given(table.where) if table.tag is None else str(table.tag)
-        place = self.drawable.places[key] = (
-            f"{'where' if table.tag is None else 'tag'} {quoted(place)}"
-        )
+        nodes, kind, place = self._nodes, kind_of(entry, key), self._place(table, key)
         if kind == "value":
             which = np.flatnonzero(self._locator.held(entry, key))
         else:
-            _, which = self._locator.facets(entry, key)
+            facets = self._locator.facets(entry, key)
+            which, place = (
+                facets.entries(nodes.space),
+                place + ", inside the mesh" * facets.has_inner,
+            )
         facts = [f"{kind} = {as_given(value := getattr(entry, kind))}"]
         if not is_unknown(value) and (varies := self._range(at_nodes(nodes, value, key, which))):
             facts[0] += f", {varies}"
+        if entry.ambient is not None:
+            facts.append(f"ambient = {as_given(entry.ambient)}")
         if kind == "flux":
             facts.append(f"total {self._total([terms[f'{key}.flux']])}")
         return f"  {place}: {'; '.join(facts)}; {self._where(nodes.coordinates[which])}"
@@ -190,29 +240,38 @@ class Understood:
     def _data(self, index: int) -> Iterator[str]:
         experiment, table = self._model.problem.experiments[index], self._file.experiment[index]
         assert table.data is not None and isinstance(experiment.data, Measurements)
-        points, values = measured(experiment.data)
-        present = ~np.isnan(np.asarray(experiment.data.values))
+        line, present = self._values(experiment.data, f"data {printable(table.data.file.name)}")
+        yield line
+        if self._comm.allreduce(int(present.sum())):
+            yield from self._noise(experiment, present)
+        for name, plain in (("gain", 1), ("bias", 0)):
+            if not is_number(value := getattr(experiment, name), plain):
+                yield f"  {name} = {as_given(value)}"
+
+    def _values(self, data: Measurements, label: str) -> tuple[str, Array]:
+        """A line on a file's values, and which of this rank's rows have one."""
+        (points, values), present = measured(data), ~np.isnan(np.asarray(data.values))
         count, given = map(int, reduced(self._comm, [len(values), len(present)]))
         missing = f", {given - count:,} missing" if given > count else ""
-        line = f"  data {printable(table.data.file.name)}: {count:,} values"
+        line = f"  {label}: {count:,} values"
         if count:
             line += f" {self._range(values) or 'of ' + self._first(values)}{missing}"
-        yield f"{line}; {self._where(points, closely=True)}" if count else line
-        if count:
-            yield from self._noise(experiment, present)
-        if not (isinstance(experiment.bias, Real) and experiment.bias == 0):
-            yield f"  bias = {as_given(experiment.bias)}"
+            line += f"; {self._where(points, closely=True)}"
+        return line, present
 
-    def _noise(self, experiment: Experiment, present: Array) -> Iterator[str]:
-        parts, share = [], experiment.relative_sigma
-        if experiment.sigma is not None:
-            sigma = np.broadcast_to(experiment.sigma, present.shape)[present]
+    def _sigma(self, keys: Any, present: Array) -> str:
+        parts, share = [], keys.relative_sigma
+        if keys.sigma is not None:
+            sigma = np.broadcast_to(keys.sigma, present.shape)[present]
             if share is None or self._comm.allreduce(bool(sigma.any())):
                 parts.append(self._range(sigma) or f"= {self._first(sigma)}")
         if share is not None:
             text = f"{percent(share)} of the reading"
             parts.append(f"and {text}, added in quadrature" if parts else f"= {text}")
-        yield f"  sigma {' '.join(parts) or 'is to be estimated from the data'}"
+        return f"sigma {' '.join(parts) or 'is to be estimated from the data'}"
+
+    def _noise(self, experiment: Experiment, present: Array) -> Iterator[str]:
+        yield f"  {self._sigma(experiment, present)}"
         if experiment.sigma_fixed:
             yield "  sigma is used as stated, whatever the data show"
         if experiment.correlation == "none":

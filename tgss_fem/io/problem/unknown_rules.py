@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from tgss_fem.formulas import name_fault
+from tgss_fem.io.measurements.options import misplaced_keys
 from tgss_fem.io.problem import schema
 from tgss_fem.io.problem.faults import Fault, Location
-from tgss_fem.io.problem.rules import Raw, entries_in, meant_keys, table_in
+from tgss_fem.io.problem.rules import Raw, entries_in, meant_keys, stated_noise_faults, table_in
 from tgss_fem.physics.noise_keys import NOISE_KEYS
 from tgss_fem.quoting import closest
 from tgss_fem.unknowns.declaration import declaration_faults, unused_fault
@@ -54,6 +55,11 @@ def unknown_faults(document: Raw, simulate: bool) -> Iterator[Fault]:
 def _table_faults(table: Raw, at: Location, default_shape: str, has_tags: bool) -> Iterator[Fault]:
     for key, message in declaration_faults(table, default_shape):
         yield Fault((*at, key), message)
+    if isinstance(observed := table.get("observed"), dict | str):
+        keys = observed if isinstance(observed, dict) else {}
+        yield from stated_noise_faults(keys, schema.ObservedTable, (*at, "observed"))
+        for key, message in misplaced_keys(keys, "extent" in keys):
+            yield Fault((*at, "observed", key), message)
     if isinstance(table.get("zones"), list) and table["zones"] and not has_tags:
         yield Fault(
             (*at, "zones"),
@@ -72,6 +78,7 @@ def _formulas(document: Raw) -> Iterator[str]:
     # Misspelt keys count too, so that one slip is one fault.
     others: set[Any] = {
         "data",
+        "name",
         "sigma",
         "sensors",
         "tag",
@@ -80,6 +87,9 @@ def _formulas(document: Raw) -> Iterator[str]:
         *schema.UnknownTable.model_fields,
     }
     for table in tables:
-        yield from (
-            text for key, text in table.items() if key not in others and isinstance(text, str)
-        )
+        pending = [value for key, value in table.items() if key not in others]
+        while pending:
+            if isinstance(value := pending.pop(), list):
+                pending += value
+            elif isinstance(value, str):
+                yield value

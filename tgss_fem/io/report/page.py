@@ -46,7 +46,13 @@ def write_report(folder: Path) -> None:
         interval_name=interval_name(is_unreliable(summary)),
         gallery=gallery,
         numbers=[
-            (label, *number_texts(entry), entry.get("sd") or None, entry.get("truth"))
+            (
+                label,
+                entry.get("unit"),
+                *number_texts(entry),
+                entry.get("sd") or None,
+                entry.get("truth"),
+            )
             for label, entry in numbers_of(summary["unknowns"])
         ],
         command=shlex.join(summary.get("command", ())),

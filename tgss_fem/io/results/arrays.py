@@ -9,6 +9,7 @@ from tgss_fem.inverse.estimates import by_component
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.io.results.stored import numbered
 from tgss_fem.parallel import Array
+from tgss_fem.unknowns.declaration import ON_MESH
 
 _PARTS = {"": "value", "_low": "low", "_high": "high", "_true": "truth"}
 _ENDINGS = (*_PARTS, "_error", *(f"{suffix}_cells" for suffix in _PARTS))
@@ -22,7 +23,7 @@ def renamed_unknowns(result: Reconstruction) -> dict[str, str]:
     renamed = {}
     # k comes before k_low, and keeps its arrays.
     for name, estimate in sorted(by_component(result.unknowns).items()):
-        if estimate.shape == "constant":
+        if estimate.shape not in ON_MESH:
             continue
         if name in taken:
             renamed[name] = f"unknown.{name}"
@@ -43,9 +44,9 @@ def field_arrays(result: Reconstruction, nodes: Nodes) -> tuple[dict[str, Array]
     renamed, with_truth = renamed_unknowns(result), ["c"] * (result.truth is not None)
     for key, estimate in by_component(result.unknowns).items():
         name = renamed.get(key, key)
-        with_truth += [name] * (estimate.shape != "constant" and estimate.truth is not None)
+        with_truth += [name] * (estimate.shape in ON_MESH and estimate.truth is not None)
         for suffix, part in _PARTS.items():
-            if estimate.shape == "constant" or (function := getattr(estimate, part)) is None:
+            if estimate.shape not in ON_MESH or (function := getattr(estimate, part)) is None:
                 continue
             if estimate.shape == "zones":
                 cells[f"{name}{suffix}_cells"] = values = function.x.array[nodes.cell_dofs]

@@ -19,14 +19,14 @@ from tgss_fem import __version__
 from tgss_fem.errors import OutputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.estimates import Estimate, by_component
-from tgss_fem.inverse.result import Reconstruction
+from tgss_fem.inverse.result import Fit, Reconstruction
 from tgss_fem.io.files import explaining, make_writable, set_aside, write_text
 from tgss_fem.io.locks import holding_folder
 from tgss_fem.io.pictures import draw_pictures
 from tgss_fem.io.results.arrays import field_arrays, renamed_unknowns
 from tgss_fem.io.results.history import is_same_run, write_history
 from tgss_fem.io.results.marks import marks_of, write_marks
-from tgss_fem.io.results.residuals import write_residuals
+from tgss_fem.io.results.residuals import single_value, write_residuals
 from tgss_fem.io.results.stored import (
     FIELDS,
     HISTORY,
@@ -41,7 +41,6 @@ from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, from_root, on_root
-from tgss_fem.physics.builtin.problem import Problem
 
 FORMAT = 1
 CHECKPOINT, ITERATES = "checkpoint.npz", "iterates"
@@ -54,6 +53,7 @@ _FIT_KEYS = (
     "misfit_over_noise", "total_inflow", "outliers", "sigma_stated", "sigma_from_data",
     "correlation_factor", "rounding", "mesh_error",
 )  # fmt: skip
+_OTHER_FIT_KEYS = ("measurements", "missing", "dropped", "rms_misfit", "sigma", "misfit_over_noise")
 
 
 def open_folder(comm: Comm, folder: Path, names: tuple[str, ...] = RUN_FILES) -> Path | None:
@@ -103,9 +103,8 @@ def write_result(
     on_root(nodes.comm, lambda: _withdraw_summary(folder))
     write_vtu(folder / FIELDS, nodes, arrays, cell_arrays)
     write_residuals(nodes.comm, result.fits, folder)
-    if isinstance(result.problem, Problem):
-        sources = [fit.source for fit in result.fits]
-        write_marks(nodes, marks_of(result.problem, nodes, sources), folder)
+    loads = [(fit.source, fit.points) for fit in result.fits]
+    write_marks(nodes, marks_of(result.problem, nodes, loads), folder)
     summary = json.dumps(_plain(_summary(result, nodes) | dict(origin)), indent=2)
     on_root(nodes.comm, lambda: write_history(folder, result.history))
     on_root(nodes.comm, lambda: write_text(folder / SUMMARY, summary + "\n"))
@@ -138,6 +137,14 @@ def _of_unknown(estimate: Estimate, array: str | None) -> dict[str, Any]:
         entry["array"] = array
     if estimate.shape == "constant":
         entry |= _numbers(estimate)
+    if estimate.unit:
+        entry["unit"] = estimate.unit
+    if estimate.positions is not None:
+        columns = _numbers(estimate).items()
+        entry["sensors"] = [
+            {"at": at} | {key: None if values is None else values[i] for key, values in columns}
+            for i, at in enumerate(estimate.positions.tolist())
+        ]
     if estimate.zones:
         entry["zones"] = {name: _numbers(zone) for name, zone in estimate.zones.items()}
     if estimate.prior:
@@ -147,13 +154,26 @@ def _of_unknown(estimate: Estimate, array: str | None) -> dict[str, Any]:
     return entry
 
 
+def _of_fit(fit: Fit) -> dict[str, Any]:
+    return ({"name": fit.name} if fit.name else {}) | {key: getattr(fit, key) for key in _FIT_KEYS}
+
+
+def _of_other_fit(comm: Comm, fit: Fit) -> dict[str, Any]:
+    entry = {key: getattr(fit, key) for key in _OTHER_FIT_KEYS}
+    if single := single_value(comm, fit):
+        entry["measured"], entry["model"] = single
+    return entry
+
+
 def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
     settings = asdict(result.settings) | {
         key: getattr(result.problem, key, None) for key in _PROBLEM_KEYS
     }
     renamed = renamed_unknowns(result)
+    others = {key: _of_other_fit(nodes.comm, fit) for key, fit in result.other_fits.items()}
     return {
         "format": FORMAT,
+        **({"title": result.problem.title} if result.problem.title else {}),
         "method": result.settings.method,
         "converged": result.converged,
         "stop_reason": result.stop_reason.value,
@@ -180,7 +200,8 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             name: _of_unknown(each, renamed.get(name))
             for name, each in by_component(result.unknowns).items()
         },
-        "experiments": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in result.fits],
+        "experiments": [_of_fit(fit) for fit in result.fits],
+        **({"other_fits": others} if others else {}),
         "intervals": result.intervals,
         "notes": result.notes,
         "settings": {key: value for key, value in settings.items() if value is not None},

@@ -36,6 +36,14 @@ def write_residuals(comm: Comm, fits: Sequence[Fit], folder: Path) -> None:
         write_records(comm, folder / MANY_RESIDUALS, np.concatenate(many))
 
 
+def single_value(comm: Comm, fit: Fit) -> tuple[float, float] | None:
+    """The measured and the fitted value, if there is but one, as of a total. Collective."""
+    if fit.measurements != 1 or fit.sensors is None:
+        return None
+    (row,) = np.concatenate(comm.allgather(fit.sensors))
+    return float(row["measured"]), float(row["model"])
+
+
 def records(experiment: int, columns: Mapping[str, Array]) -> Array:
     """Rows of the table. Columns that are not given are zero."""
     table = np.zeros(len(columns["measured"]), _RECORD)

@@ -31,11 +31,12 @@ class Mark:
     """Where an entry of the problem acts.
 
     Attributes:
-        kind: "source", "point", "flux", "transfer" or "value".
+        kind: "source", "point", "flux", "transfer", "value", "total" or "observed".
         text: Its value, as the problem gives it.
         experiment: Counted from 1; 0 for all.
         nodes: By their place in the fields file.
-        points: The coordinates of a point source.
+        points: The coordinates of a point source, or of direct observations.
+        inner: Some of its facets lie inside the mesh.
     """
 
     key: str
@@ -44,6 +45,7 @@ class Mark:
     experiment: int
     nodes: list[int] = field(default_factory=list)
     points: list[list[float]] = field(default_factory=list)
+    inner: bool = False
 
 
 @dataclass(frozen=True)

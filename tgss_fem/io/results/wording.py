@@ -40,12 +40,26 @@ def place_text(coordinate: float, length: float) -> str:
 
 
 def numbers_of(unknowns: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
-    """Each constant and each zone of a summary's unknowns, with what to call it."""
+    """Each constant and each zone of a summary's unknowns, then each sensor's number, with what to
+    call it.
+    """
     for name, entry in unknowns.items():
         if entry["shape"] == "constant":
             yield name, entry
         for zone, each in entry.get("zones", {}).items():
-            yield f"{name} in {printable(zone)}", each
+            yield f"{name} in {printable(zone)}", {**each, "unit": entry.get("unit")}
+    for name, entry in unknowns.items():
+        for each in entry.get("sensors", ()):
+            place = ", ".join(f"{x:.9g}" for x in each["at"])
+            yield f"{name} at ({place})", {**each, "unit": entry.get("unit")}
+
+
+def with_unit(text: str, unit: str | None) -> str:
+    return f"{text} {printable(unit, 30)}" if unit else text
+
+
+def experiment_title(number: int, name: str | None) -> str:
+    return f"Experiment {number}" + (f" ({printable(name, 40)})" if name else "")
 
 
 def number_texts(entry: Mapping[str, Any]) -> tuple[str, str]:

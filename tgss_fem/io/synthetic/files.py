@@ -4,9 +4,9 @@ import csv
 import io
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import tomli_w
@@ -15,7 +15,8 @@ from PIL import Image
 from tgss_fem.errors import OutputError
 from tgss_fem.io.files import atomically, make_writable, write_text
 from tgss_fem.io.problem.reading import Experiment, ProblemFile
-from tgss_fem.io.synthetic.simulation import Simulated
+from tgss_fem.io.problem.schema import ObservedTable
+from tgss_fem.io.synthetic.simulation import Simulated, observed_tables
 from tgss_fem.io.text import read_text
 
 PROBLEM = "problem.toml"
@@ -33,15 +34,21 @@ def _keeps_name(entry: Experiment) -> bool:
     return data.extent is not None and data.file.suffix.lower() in _TABLES + _IMAGES
 
 
+def _has_extras(file: ProblemFile) -> bool:
+    return bool(observed_tables(file)) or any(entry.total for entry in file.experiment)
+
+
 def plan(file: ProblemFile, folder: Path | None) -> tuple[list[Path], Path | None]:
     """The data files to write and the new problem file, if one is needed. None exists yet.
 
-    With no folder given, the data go where the problem file expects them if they can.
+    With no folder given, the data go where the problem file expects them if they can. Totals and
+    direct observations need a new problem file; the files of the latter follow the experiments'.
     """
     entries = file.experiment
     named = [entry.data.file for entry in entries if entry.data and _keeps_name(entry)]
     in_place = len({path.name for path in named}) == len(entries)
-    if folder is None and in_place and not any(path.exists() for path in named):
+    extras = _has_extras(file)
+    if folder is None and not extras and in_place and not any(path.exists() for path in named):
         paths, problem = named, None
     else:
         folder = folder or Path("results", f"{file.path.stem}-synthetic")
@@ -51,10 +58,11 @@ def plan(file: ProblemFile, folder: Path | None) -> tuple[list[Path], Path | Non
         ]
         paths = [folder / name for name in ([p.name for p in named] if in_place else defaults)]
         problem = folder / PROBLEM
-        if in_place and [p.resolve() for p in paths] == [p.resolve() for p in named]:
+        if in_place and not extras and [p.resolve() for p in paths] == [p.resolve() for p in named]:
             problem = None
         elif problem.resolve() == file.path.resolve():
             problem = folder / f"synthetic-{PROBLEM}"
+        paths += [folder / f"observed-{name}.csv" for name in observed_tables(file)]
     for path in filter(None, [*paths, problem]):
         if os.path.lexists(path):
             raise OutputError(
@@ -71,15 +79,7 @@ def write_data(path: Path, entry: Experiment, data: Simulated) -> dict[str, Any]
         if entry.pixels is None:
             field = entry.data.field if entry.data and entry.data.field else "u"
             keys["data"]["field"] = field
-            columns = {"xyz"[axis]: data.points[:, axis] for axis in data.axes} | {
-                field: data.values
-            }
-            if data.sigma is not None:
-                columns[str(entry.sigma)] = data.sigma
-            header = io.StringIO()
-            csv.writer(header, lineterminator="\n").writerow(columns)
-            file.write(header.getvalue().encode())
-            np.savetxt(file, np.column_stack(list(columns.values())), "%.17g", ",")
+            _write_table(file, data, field, entry.sigma)
             return keys
         image, suffix = data.values.reshape(entry.pixels[::-1]), path.suffix.lower()
         if suffix == ".npy":
@@ -92,19 +92,48 @@ def write_data(path: Path, entry: Experiment, data: Simulated) -> dict[str, Any]
     return keys
 
 
+def write_observed(path: Path, table: ObservedTable, data: Simulated) -> dict[str, Any]:
+    """Write an unknown's direct observations; returns its `observed` in a problem file."""
+    with atomically(path) as file:
+        _write_table(file, data, field := table.field or "value", table.sigma)
+    noise = {key: getattr(table, key) for key in ("sigma", "relative_sigma")}
+    return {"file": path.name, "field": field} | {k: v for k, v in noise.items() if v is not None}
+
+
+def _write_table(file: IO[bytes], data: Simulated, field: str, sigma: object) -> None:
+    columns = {"xyz"[axis]: data.points[:, axis] for axis in data.axes} | {field: data.values}
+    if data.sigma is not None:
+        columns[str(sigma)] = data.sigma
+    header = io.StringIO()
+    csv.writer(header, lineterminator="\n").writerow(columns)
+    file.write(header.getvalue().encode())
+    np.savetxt(file, np.column_stack(list(columns.values())), "%.17g", ",")
+
+
+def _listed(tables: Any) -> list[dict[str, Any]]:
+    return [tables] if isinstance(tables, dict) else tables
+
+
 def write_problem(
-    path: Path, file: ProblemFile, entries: Sequence[dict[str, Any]], seed: int
+    path: Path,
+    file: ProblemFile,
+    entries: Sequence[dict[str, Any]],
+    totals: Sequence[Sequence[float]],
+    observed: Mapping[str, dict[str, Any]],
+    seed: int,
 ) -> None:
     """The same problem with the new data, and with its other paths leading from the new folder."""
     document = tomllib.loads(read_text(file.path))
     _rebase(document, file, path.parent)
-    experiments = document["experiment"]
-    for table, keys in zip(
-        [experiments] if isinstance(experiments, dict) else experiments, entries, strict=True
-    ):
+    exact = all(entry.sigma is None and entry.relative_sigma is None for entry in file.experiment)
+    for table, keys, values in zip(_listed(document["experiment"]), entries, totals, strict=True):
         table.update(keys)
-        if all(entry.sigma is None and entry.relative_sigma is None for entry in file.experiment):
+        for total, value in zip(_listed(table.get("total", [])), values, strict=True):
+            total["value"] = value
+        if exact and not _has_extras(file):
             table["sigma"] = 0  # there is no noise to estimate
+    for name, keys in observed.items():
+        (document["coefficient"] if name == "c" else document["unknown"][name])["observed"] = keys
     note = f"# The data are synthetic: made by `tgss simulate` with seed {seed} from `truth`.\n\n"
     write_text(path, note + tomli_w.dumps(document))
 

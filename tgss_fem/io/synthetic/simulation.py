@@ -1,25 +1,25 @@
 """Synthetic measurements of a problem file's `truth`, made on a finer mesh than its own."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.random import Generator, default_rng
 
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.location import locate
-from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.places import Places
-from tgss_fem.fem.values import at_points, format_point
+from tgss_fem.fem.nodes import Nodes, format_point
+from tgss_fem.fem.observations import Measurements
 from tgss_fem.io.measurements import Samples, read_measurements, read_points
 from tgss_fem.io.measurements.grids import pixel_centres
 from tgss_fem.io.problem.loading import problem_on
 from tgss_fem.io.problem.meshing import build_mesh
 from tgss_fem.io.problem.reading import Experiment, ProblemFile
+from tgss_fem.io.problem.schema import ObservedTable
 from tgss_fem.parallel import Array, Comm, on_root, together
 from tgss_fem.physics.builtin.declarations import declared, key_of
-from tgss_fem.physics.builtin.forward import solved
-from tgss_fem.physics.builtin.model import BuiltinModel
-from tgss_fem.physics.pointwise import pointwise
+from tgss_fem.physics.problems import predicted
+from tgss_fem.unknowns.declaration import Observed
 
 _NO_POINTS = np.empty((0, 3))
 
@@ -41,8 +41,26 @@ class Simulated:
     extent: list[list[float]] | None
 
 
-def simulate(comm: Comm, file: ProblemFile, seed: int, notes: list[str]) -> Iterator[Simulated]:
-    """Doubts about the input are added to `notes`."""
+@dataclass(frozen=True)
+class Simulation:
+    """Attributes:
+    totals: For each experiment, the value of each.
+    observed: The direct observations, by the names of their unknowns.
+    notes: Doubts about the input.
+    """
+
+    experiments: list[Simulated]
+    totals: list[list[float]]
+    observed: dict[str, Simulated]
+    notes: list[str]
+
+
+def observed_tables(file: ProblemFile) -> dict[str, ObservedTable]:
+    tables = {**file.unknown, "c": file.coefficient}
+    return {name: table.observed for name, table in tables.items() if table.observed}
+
+
+def simulate(comm: Comm, file: ProblemFile, seed: int) -> Simulation:
     tagged = build_mesh(comm, file.mesh)
     nodes = Nodes.on(tagged.mesh)
     if file.mesh.box is None:
@@ -50,43 +68,82 @@ def simulate(comm: Comm, file: ProblemFile, seed: int, notes: list[str]) -> Iter
     else:
         finer = file.mesh.model_copy(update={"refine": file.mesh.refine + file.simulate.refine})
         tagged = build_mesh(comm, finer)
-    problem = problem_on(tagged, file, with_data=False)
+    problem, tables = problem_on(tagged, file, with_data=False), observed_tables(file)
+    layouts = {
+        n: _Layout(nodes, entry, f"experiment[{n}]", [seed, n])
+        for n, entry in enumerate(file.experiment, start=1)
+    }
+    direct = {
+        name: _Layout(nodes, _as_experiment(table), f"{key_of(name)}.observed", [seed, 0, n])
+        for n, (name, table) in enumerate(tables.items(), start=1)
+    }
+    pairs = zip(problem.experiments, layouts.values(), strict=True)
+    problem = replace(problem, experiments=[replace(e, data=each.blank) for e, each in pairs])
     try:
-        model, states = solved(problem, {})
+        model, found = predicted(
+            problem, {}, {n: Observed(e.blank, 1.0) for n, e in direct.items()}
+        )
     except SolveError as error:
         keys = " and ".join(f"{key_of(name)}.truth" for name in declared(problem))
         raise InputError(f"no solution at {keys or 'coefficient.value'}: {error}") from None
-    notes += model.notes
-    for number, (entry, state) in enumerate(zip(file.experiment, states, strict=True), start=1):
-        key, random = f"experiment[{number}]", np.random.default_rng([seed, number])
-        extent = _extent(nodes, entry, key)
-        points, sigma = _sensor_points(nodes, entry, key, extent, random)
-        found, inside = _onto_mesh(nodes, points)
-        with together(comm):
-            _check_found(entry, key, points, found)
-        values = np.full(len(points), np.nan)
-        values[found] = at_points(nodes, state, "u", inside) + _bias(model, number - 1, inside)
-        deviation = sigma if isinstance(entry.sigma, str) else entry.sigma
-        if entry.relative_sigma is not None:
-            absolute = 0.0 if deviation is None else deviation
-            deviation = np.hypot(absolute, entry.relative_sigma * values)
-        if deviation is not None:
-            values += deviation * random.standard_normal(len(values))
-        yield Simulated(points, values, sigma, nodes.axes, extent)
+    exact = {series.key: values for series, values in found.items()}
+    totals = [
+        [
+            _noisy(
+                exact[f"experiment[{n}].total[{k}]"], t.sigma, t, default_rng([seed, n, k])
+            ).item()
+            for k, t in enumerate(entry.total, start=1)
+        ]
+        for n, entry in enumerate(file.experiment, start=1)
+    ]
+    return Simulation(
+        [each.measured(exact[each.key]) for each in layouts.values()],
+        totals,
+        {name: each.measured(exact[each.key]) for name, each in direct.items()},
+        model.notes,
+    )
 
 
-def _bias(model: BuiltinModel, index: int, points: Array) -> Array | float:
-    """At rank 0's points."""
-    nodes, value = model.nodes, model.problem.experiments[index].bias
-    if isinstance(value, float):
-        return value
-    located = locate(nodes, points, np.arange(len(points))[:, None])
-    places = Places.in_cells(nodes, located.cells, located.weights)
-    own = pointwise(value, places, model.unknowns, f"experiment[{index + 1}].bias").values()
-    result = np.zeros(len(points))
-    for rows, values in nodes.comm.gather((located.rows[:, 0], own)) or ():
-        result[rows.astype(int)] = values
-    return result
+def _as_experiment(table: ObservedTable) -> Experiment:
+    """One that is measured at the points of the table's own file, which may hold nothing else."""
+    sensors = None if isinstance(table.sigma, str) or _has_values(table) else table.file
+    keys = {"sigma": table.sigma, "relative_sigma": table.relative_sigma, "sensors": sensors}
+    return Experiment().model_copy(update=keys | {"data": table})
+
+
+def _has_values(table: ObservedTable) -> bool:
+    """Whether its keys say how to read more than a plain list of points."""
+    return not table.model_fields_set <= {"file", "sigma", "relative_sigma", "scale", "outside"}
+
+
+class _Layout:
+    """Where one experiment is measured, and the source of its noise. Collective.
+
+    Attributes:
+        blank: The points that are in the mesh, with values of no meaning.
+    """
+
+    def __init__(self, nodes: Nodes, entry: Experiment, key: str, seed: list[int]) -> None:
+        self._nodes, self._entry, self.key, self._random = nodes, entry, key, default_rng(seed)
+        self._extent = _extent(nodes, entry, key)
+        self._points, self._sigma = _sensor_points(nodes, entry, key, self._extent, self._random)
+        self._found, inside = _onto_mesh(nodes, self._points)
+        with together(nodes.comm):
+            _check_found(entry, key, self._points, self._found)
+        self.blank = Measurements(inside, np.ones(len(inside)), distributed=True)
+
+    def measured(self, exact: Array) -> Simulated:
+        entry, values = self._entry, np.full(len(self._points), np.nan)
+        values[self._found] = exact[: self._found.sum()]
+        sigma = self._sigma if isinstance(entry.sigma, str) else entry.sigma
+        values = _noisy(values, sigma, entry, self._random) if len(values) else values
+        return Simulated(self._points, values, self._sigma, self._nodes.axes, self._extent)
+
+
+def _noisy(values: Array, sigma: Array | float | None, keys: Any, random: Generator) -> Array:
+    if keys.relative_sigma is not None:
+        sigma = np.hypot(0.0 if sigma is None else sigma, keys.relative_sigma * values)
+    return values if sigma is None else values + sigma * random.standard_normal(len(values))
 
 
 def _extent(nodes: Nodes, entry: Experiment, key: str) -> list[list[float]] | None:

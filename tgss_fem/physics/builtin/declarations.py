@@ -2,21 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import parsed
-from tgss_fem.formulas import Formula, name_fault
+from tgss_fem.formulas import MISPLACED_STATE, STATE, WITH_STATE, Formula, name_fault
+from tgss_fem.physics.builtin.diffusion import diagonal, with_entries
 from tgss_fem.physics.builtin.problem import Boundary, Problem
-from tgss_fem.quoting import printable
+from tgss_fem.physics.points import PointSource, moves
+from tgss_fem.physics.series import sensor_positions
+from tgss_fem.quoting import printable, quoted
 from tgss_fem.unknowns.building import build
-from tgss_fem.unknowns.declaration import Unknown, shape_of, unused_fault
+from tgss_fem.unknowns.declaration import Unknown, only_at_points_fault, shape_of, unused_fault
 from tgss_fem.unknowns.shapes import Shaped
 from tgss_fem.unknowns.vector import Unknowns
 
 BOUNDARY_KINDS = ("flux", "value", "transfer")
 KEYS_OF_C = ("initial", "lower", "upper", "smoothing_length", "truth", "prior")
+_AT_SENSORS = ("gain", "bias", "rate")
 
 
 def key_of(name: str) -> str:
@@ -59,37 +64,61 @@ def with_values(problem: Problem, change: Callable[[Any, str], Any]) -> Problem:
     def each(entries: Any, prefix: str, *keys: str) -> list[Any]:
         return [changed(e, f"{prefix}[{n}]", *keys) for n, e in enumerate(entries, start=1)]
 
+    def points(entries: Any, prefix: str) -> list[PointSource]:
+        return [
+            replace(source, at=with_entries(source.at, change, f"{prefix}[{n}].at"))
+            if moves(source)
+            else source
+            for n, source in enumerate(each(entries, prefix, "rate"), start=1)
+        ]
+
+    of_boundary, of_experiment = (*BOUNDARY_KINDS, "ambient"), ("source", "gain", "bias")
     experiments = [
         replace(
             experiment,
-            boundary=each(experiment.boundary, f"experiment[{n}].boundary", *BOUNDARY_KINDS),
-            points=each(experiment.points, f"experiment[{n}].point", "rate"),
+            boundary=each(experiment.boundary, f"experiment[{n}].boundary", *of_boundary),
+            points=points(experiment.points, f"experiment[{n}].point"),
         )
-        for n, experiment in enumerate(each(problem.experiments, "experiment", "source", "bias"), 1)
+        for n, experiment in enumerate(each(problem.experiments, "experiment", *of_experiment), 1)
     ]
     return replace(
-        changed(problem, "model", "diffusion", "ambient"),
+        problem,
+        diffusion=with_entries(problem.diffusion, change),
+        ambient=change(problem.ambient, "model.ambient"),
         experiments=experiments,
-        boundary=each(problem.boundary, "boundary", *BOUNDARY_KINDS),
+        boundary=each(problem.boundary, "boundary", *of_boundary),
         c=None if problem.c is None else change(problem.c, "coefficient.value"),
     )
 
 
 def read_formulas(problem: Problem, nodes: Nodes) -> tuple[Problem, Unknowns[Shaped]]:
     declarations, used, positive = declared(problem), {"c"}, set()
-    blocks = []
+    listed = [name for name, each in declarations.items() if each.shape == "sensors"]
+    must_be_positive, blocks = diagonal(problem.diffusion), []
     with collecting_faults() as checked:
 
         def read(value: Any, key: str) -> Any:
             with checked():
-                text = value.text if isinstance(value, Formula) else value
-                if isinstance(formula := parsed(text, key, declarations), Formula):
+                text, kind = (
+                    value.text if isinstance(value, Formula) else value,
+                    key.rpartition(".")[2].partition("[")[0],
+                )
+                formula = parsed(text, key, dict.fromkeys([*declarations, STATE]))
+                if isinstance(formula, Formula):
                     used.update(formula.unknowns)
-                    if key.endswith((".diffusion", ".transfer")):
+                    if key in must_be_positive or kind == "transfer":
                         positive.add(formula.text.strip())
+                    if STATE in formula.unknowns - declarations.keys() and kind not in WITH_STATE:
+                        raise InputError(f"{key}: {quoted(formula.text)} {MISPLACED_STATE}")
+                    for name in formula.unknowns.intersection(listed):
+                        if kind not in _AT_SENSORS:
+                            raise InputError(f"{key} {only_at_points_fault(name)}")
                 return formula
 
         problem = with_values(problem, read)
+        with checked():
+            if "c" in listed:
+                raise InputError(f"the equation {only_at_points_fault('c')}")
     with collecting_faults() as checked:
         for name, unknown in declarations.items():
             with checked():
@@ -98,14 +127,22 @@ def read_formulas(problem: Problem, nodes: Nodes) -> tuple[Problem, Unknowns[Sha
                 if name in positive and unknown.lower is None:
                     unknown = replace(unknown, lower=0.0)
                 # The paper's unknown is c itself, which a bound only clips.
-                shape = "field" if name == "c" else "constant"
+                shape, key = "field" if name == "c" else "constant", key_of(name)
                 plain = name == "c" and shape_of(vars(unknown), shape) == "field"
-                blocks.append(build(nodes, name, key_of(name), unknown, shape, not plain))
+                uses = partial(_uses, name)
+                places = partial(sensor_positions, nodes, problem.experiments, uses, key)
+                blocks.append(build(nodes, name, key, unknown, shape, not plain, None, places))
     return problem, Unknowns(blocks)
+
+
+def _uses(name: str, value: object) -> bool:
+    return isinstance(value, Formula) and name in value.unknowns
 
 
 def kind_of(entry: Boundary, key: str) -> str:
     given = [kind for kind in BOUNDARY_KINDS if getattr(entry, kind) is not None]
     if len(given) != 1:
         raise InputError(f"{key}: give exactly one of flux, value and transfer")
+    if entry.ambient is not None and given != ["transfer"]:
+        raise InputError(f"{key}.ambient applies only to a transfer; remove it")
     return given[0]

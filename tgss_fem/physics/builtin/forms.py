@@ -7,16 +7,17 @@ from typing import Any
 
 import ufl
 
-from tgss_fem.physics.terms import VERTEX_RULE
-
 
 def diffusion(u: Any, v: Any, coefficient: Any, dx: ufl.Measure) -> ufl.Form:
+    """The coefficient is a scalar or a symmetric matrix."""
+    if coefficient.ufl_shape:
+        return ufl.inner(coefficient * ufl.grad(u), ufl.grad(v)) * dx
     return coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
 
 
-def reaction(u: Any, v: Any, c: Any, ambient: Any) -> ufl.Form:
-    """Lumped: the rule samples the nodes alone, so the term's matrix is diagonal."""
-    return c * (u - ambient) * v * ufl.dx(metadata=VERTEX_RULE)
+def reaction(u: Any, v: Any, c: Any, ambient: Any, dx: ufl.Measure) -> ufl.Form:
+    """For first-order elements dx samples the nodes alone, so the term's matrix is diagonal."""
+    return c * (u - ambient) * v * dx
 
 
 def inflow(v: Any, density: Any, measure: ufl.Measure) -> ufl.Form:

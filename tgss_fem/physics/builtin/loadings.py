@@ -1,27 +1,47 @@
 """What acts on the body in one experiment, as terms of the residual and fixed values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 import ufl
 
 from tgss_fem.errors import collecting_faults
+from tgss_fem.fem.facets import Facets
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.values import at_nodes, require
+from tgss_fem.formulas import Formula
 from tgss_fem.parallel import Array
 from tgss_fem.physics.builtin import forms
 from tgss_fem.physics.builtin.boundaries import Locator
 from tgss_fem.physics.builtin.coefficients import Coefficients
 from tgss_fem.physics.builtin.declarations import kind_of
 from tgss_fem.physics.builtin.problem import Boundary, Experiment, Problem
-from tgss_fem.physics.pointwise import FixedValues, PointSources, Pointwise, is_unknown, pointwise
-from tgss_fem.physics.terms import FormTerm, Term
+from tgss_fem.physics.builtin.signs import Sign
+from tgss_fem.physics.points import MovingSource, PointSources, point_term
+from tgss_fem.physics.pointwise import FixedValues, Pointwise, is_unknown, pointwise
+from tgss_fem.physics.series import is_number
+from tgss_fem.physics.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """A flux or a transfer.
+
+    Attributes:
+        over: Gives the same term over some of its facets.
+        drives: It may move u from the ambient value.
+    """
+
+    facets: Facets
+    term: Term
+    over: Callable[[Facets], Term]
+    drives: bool = True
+    sign: Sign | None = None
 
 
 @dataclass
@@ -29,30 +49,22 @@ class Loading:
     """Fluxes and transfers of overlapping entries add up; of fixed values, the last one holds.
 
     Attributes:
-        sources: In the cells and at points.
-        keyed, held: All terms, and the nodes of each known fixed value, by their entry's key.
+        keyed: All terms, by their entry's key.
+        held: Each entry with a fixed value, and the entries of the state on it, by its key.
     """
 
-    sources: list[Term] = field(default_factory=list)
-    fluxes: list[Term] = field(default_factory=list)
-    transfers: list[Term] = field(default_factory=list)
+    source: Term | None = None
+    points: list[PointSources | MovingSource] = field(default_factory=list)
+    fluxes: list[Exchange] = field(default_factory=list)
+    transfers: list[Exchange] = field(default_factory=list)
     fixed: FixedValues | None = None
     keyed: dict[str, Term] = field(default_factory=dict)
-    held: dict[str, Array] = field(default_factory=dict)
+    held: dict[str, tuple[Boundary, Array]] = field(default_factory=dict)
 
     @property
     def inflows(self) -> list[Term]:
-        return [*self.sources, *self.fluxes]
-
-
-@dataclass(frozen=True, eq=False)
-class Sign:
-    """A formula with unknowns that must stay positive, or with `strict` off not negative."""
-
-    key: str
-    places: Places
-    values: Pointwise
-    strict: bool
+        sources = [self.source] if self.source else []
+        return [*sources, *self.points, *(each.term for each in self.fluxes)]
 
 
 class Loadings:
@@ -60,53 +72,42 @@ class Loadings:
     their experiments can share a matrix. Collective.
 
     Args:
-        ambient: Its coefficient in the forms, counted like u from `level`.
+        ambient: Its coefficient in the forms, counted like u from the level.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        coefficients: Coefficients,
-        u: dolfinx.fem.Function,
-        ambient: Any,
-        level: float,
-    ) -> None:
-        self._problem, self._coefficients, self._u = problem, coefficients, u
-        self._ambient, self._level = ambient, level
-        self._nodes, self._unknowns = coefficients.nodes, coefficients.unknowns
-        self._v, self._locator = ufl.TestFunction(u.function_space), Locator(self._nodes)
-        self._transfers: list[tuple[object, Term]] = []
-        self.signs: list[Sign] = []
+    def __init__(self, problem: Problem, coefficients: Coefficients, ambient: Any) -> None:
+        self._problem, self._coefficients, self._ambient = problem, coefficients, ambient
+        self._nodes, self._dofs = coefficients.nodes, coefficients.dofs
+        self.locator = Locator(self._nodes)
+        self._transfers: list[tuple[object, Exchange]] = []
 
     def of(self, experiment: Experiment, key: str) -> Loading:
-        loading, fixed = Loading(), []
+        loading, unknowns = Loading(), self._coefficients.unknowns
         with collecting_faults() as checked:
             with checked():
-                if not (isinstance(experiment.source, Real) and experiment.source == 0):
-                    loading.sources.append(self._source(experiment.source, f"{key}.source"))
-                    loading.keyed[f"{key}.source"] = loading.sources[-1]
+                if not is_number(experiment.source, 0):
+                    loading.source = self._source(experiment.source, f"{key}.source")
+                    loading.keyed[f"{key}.source"] = loading.source
             for number, point in enumerate(experiment.points, start=1):
                 with checked():
-                    places = self._locator.points(point, name := f"{key}.point[{number}]")
-                    rate = pointwise(point.rate, places, self._unknowns, f"{name}.rate")
-                    loading.sources.append(PointSources(places, rate))
-                    loading.keyed[f"{name}.rate"] = loading.sources[-1]
+                    name = f"{key}.point[{number}]"
+                    loading.points.append(point_term(self._dofs, point, unknowns, name))
+                    loading.keyed[f"{name}.rate"] = loading.points[-1]
             for name, entry in self._entries(experiment, key):
                 with checked():
                     match kind_of(entry, name):
                         case "flux":
                             loading.fluxes.append(self._flux(entry, name))
-                            loading.keyed[f"{name}.flux"] = loading.fluxes[-1]
+                            loading.keyed[f"{name}.flux"] = loading.fluxes[-1].term
                         case "transfer":
-                            for term in self._transfer(entry, name):
-                                loading.transfers.append(term)
-                                loading.keyed[f"{name}.transfer"] = term
+                            for exchange in self._transfer(entry, name):
+                                loading.transfers.append(exchange)
+                                loading.keyed[f"{name}.transfer"] = exchange.term
                         case _:
-                            fixed.append((self._locator.held(entry, name), entry.value, name))
-                            if not is_unknown(entry.value):
-                                loading.held[f"{name}.value"] = fixed[-1][0]
+                            held = self.locator.held(entry, name, self._dofs.space)
+                            loading.held[name] = entry, held
             with checked():
-                loading.fixed = self._fixed(fixed) if fixed else None
+                loading.fixed = self._fixed(loading.held) if loading.held else None
         return loading
 
     def _entries(self, experiment: Experiment, key: str) -> Iterator[tuple[str, Boundary]]:
@@ -115,58 +116,72 @@ class Loadings:
                 yield f"{prefix}boundary[{number}]", entry
 
     def _source(self, value: Any, key: str) -> Term:
-        density, dx = (
-            self._coefficients.density(value, key),
-            self._coefficients.measure(ufl.dx, value),
-        )
-        load = float(value) * self._nodes.mass.array_r if isinstance(value, Real) else None
-        return FormTerm(forms.inflow(self._v, density, dx), self._u, self._unknowns, load=load)
+        own = self._coefficients
+        density = own.density(value, key)
+        dx = ufl.dx(degree=own.degree_in_cells({key: value}, is_source=True))
+        return own.term(forms.inflow(own.v, density, dx))
 
-    def _flux(self, entry: Boundary, key: str) -> Term:
-        subdomain, which = self._locator.facets(entry, key)
-        flux = self._coefficients.nodal(entry.flux, f"{key}.flux", which)
-        form = forms.inflow(self._v, flux, self._coefficients.measure(ufl.ds(1), entry.flux))
-        return FormTerm(form, self._u, self._unknowns, subdomain)
+    def _exchange(
+        self, facets: Facets, form: Callable[[ufl.Measure], ufl.Form], values: dict[str, Any]
+    ) -> tuple[Facets, Term, Callable[[Facets], Term]]:
+        degree = self._coefficients.quadrature.degree(values, lambda: facets.integrator)
 
-    def _transfer(self, entry: Boundary, key: str) -> list[Term]:
-        """Its term, or none if h is zero."""
-        nodes, value = self._nodes, entry.transfer
-        (subdomain, which), key = self._locator.facets(entry, key), f"{key}.transfer"
-        identity: object = value
-        if is_unknown(value):
-            places = Places.at_nodes(nodes, which)
-            self.signs.append(
-                Sign(key, places, pointwise(value, places, self._unknowns, key), False)
-            )
-        else:
+        def over(some: Facets) -> Term:
+            return self._coefficients.term(some.integral(form, degree), some.subdomains)
+
+        return facets, over(facets), over
+
+    def _flux(self, entry: Boundary, key: str) -> Exchange:
+        own, facets, key = self._coefficients, self.locator.facets(entry, key), f"{key}.flux"
+        flux = own.on_facets(entry.flux, key, facets)
+        parts = self._exchange(facets, lambda ds: forms.inflow(own.v, flux, ds), {key: entry.flux})
+        return Exchange(*parts)
+
+    def _transfer(self, entry: Boundary, name: str) -> list[Exchange]:
+        """Its exchange, or none if h is zero."""
+        own, nodes, value = self._coefficients, self._nodes, entry.transfer
+        facets, key = self.locator.facets(entry, name), f"{name}.transfer"
+        which, same = facets.entries(nodes.space), [facets.marked.tobytes(), value, entry.ambient]
+        if not is_unknown(value):
             values = at_nodes(nodes, value, key, which)
             require(nodes, nodes.coordinates[which], values, key, lambda h: h >= 0, "≥ 0")
-            if not nodes.comm.allreduce(values.any()):
-                return []
-            identity = values.tobytes()
-        identity = identity, [part.tobytes() for ((_, part),) in subdomain.values()]
-        for known, term in self._transfers:
-            if nodes.comm.allreduce(known == identity, MPI.LAND):
-                return [term]
-        h = self._coefficients.nodal(value, key, which)
-        ds = self._coefficients.measure(ufl.ds(1), value, self._problem.ambient)
-        form = forms.transfer(self._u, self._v, h, self._ambient, ds)
-        self._transfers.append((identity, FormTerm(form, self._u, self._unknowns, subdomain)))
+            same[1] = values.tobytes() if self._dofs.are_nodes else _identity(value)
+        same[2] = _identity(entry.ambient)
+        for known, exchange in self._transfers:
+            if nodes.comm.allreduce(known == same, MPI.LAND):
+                return [exchange]
+        h, sign = own.on_facets(value, key, facets), None
+        if is_unknown(value):
+            places = Places.at_nodes(nodes, which)
+            sign = Sign(key, places, [[own.pointwise(value, places, key)]], False)
+        elif own.is_zero(h):
+            return []
+        ambient, given = self._ambient, {key: value, "model.ambient": self._problem.ambient}
+        if entry.ambient is not None:
+            given = {key: value, f"{name}.ambient": entry.ambient}
+            ambient = own.nodal(entry.ambient, f"{name}.ambient", facets) - own.level
+        parts = self._exchange(
+            facets, lambda ds: forms.transfer(own.u, own.v, h, ambient, ds), given
+        )
+        self._transfers.append((same, Exchange(*parts, entry.ambient is not None, sign)))
         return [self._transfers[-1][1]]
 
-    def _fixed(self, entries: list[tuple[Array, Any, str]]) -> FixedValues:
-        nodes = self._nodes
-        fixed = FixedValues(np.zeros(nodes.owned, dtype=bool), [], self._level)
+    def _fixed(self, entries: dict[str, tuple[Boundary, Array]]) -> FixedValues:
+        own = self._coefficients
+        fixed = FixedValues(np.zeros(self._dofs.owned, dtype=bool), [], float(own.level.value))
         with collecting_faults() as checked:
-            for held, value, key in reversed(entries):
-                which, key = np.flatnonzero(held & ~fixed.held), f"{key}.value"
+            for name, (entry, held) in reversed(entries.items()):
+                which, key = np.flatnonzero(held & ~fixed.held), f"{name}.value"
                 fixed.held |= held
                 with checked():
-                    if is_unknown(value):
-                        values = pointwise(
-                            value, Places.at_nodes(nodes, which), self._unknowns, key
-                        )
+                    if is_unknown(entry.value):
+                        values = pointwise(entry.value, self._dofs.places(which), own.unknowns, key)
                     else:
-                        values = Pointwise(at_nodes(nodes, value, key, which))
+                        values = Pointwise(own.at_entries(entry.value, key, which))
                     fixed.parts.append((which, values))
         return fixed
+
+
+def _identity(value: Any) -> object:
+    """Equal for values that are surely the same. On a Function, == would not tell."""
+    return value if value is None or isinstance(value, Real | Formula) else ("object", id(value))

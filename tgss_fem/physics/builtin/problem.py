@@ -9,19 +9,22 @@ from numpy.typing import ArrayLike
 from tgss_fem.fem.observations import Measurements
 from tgss_fem.fem.values import Value
 from tgss_fem.parallel import Array
+from tgss_fem.physics.points import PointSource
 from tgss_fem.unknowns.declaration import Unknown
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """A condition on part of the boundary. Give one of `flux`, `value` and `transfer`.
+    """A condition on part of the boundary, or on an inner line or surface. Give one of `flux`,
+    `value` and `transfer`.
 
     Attributes:
         where: A test on coordinates of shape (3, n), or a formula's condition, that all corners of
             a facet must pass; or this rank's facet indices, as from `MeshTags.find`.
         flux: D ∂u/∂n, the inflow.
-        value: A fixed u. It may also lie inside the mesh.
+        value: A fixed u.
         transfer: h in D ∂u/∂n = −h (u − ambient).
+        ambient: For a transfer, its own in the place of the problem's.
         dimension: For a value: `where` chooses among all entities of this dimension, such as 0
             for vertices.
     """
@@ -31,20 +34,25 @@ class Boundary:
     flux: Value | None = None
     value: Value | None = None
     transfer: Value | None = None
+    ambient: Value | None = None
     dimension: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class PointSource:
-    """A well, a fibre or an electrode. Every rank passes the same.
+class Total:
+    """One measured flow out of the body, such as a river's gain or the heat that a cooler takes.
 
     Attributes:
-        at: Its coordinates, or a row of them for each of several.
-        rate: What flows into the body at each.
+        where, dimension: As in `Boundary`. All fluxes, transfers and fixed values there count.
+        sigma, relative_sigma: Its noise, which is used as stated.
     """
 
-    at: ArrayLike
-    rate: Value
+    where: Callable[[Array], ArrayLike] | str | Array
+    value: float | None = None
+    sigma: float | None = None
+    _: KW_ONLY
+    relative_sigma: float | None = None
+    dimension: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +64,9 @@ class Experiment:
         sigma: The noise's standard deviation: a number, or one for each of the `Measurements`.
             0 means exact data, and None has it estimated.
         boundary: The boundary is insulated wherever neither these nor the problem's apply.
-        bias: What each sensor adds to u.
+        gain, bias: Each sensor reads gain · u + bias.
+        totals: Measured flows.
+        name: A label.
         outliers: "drop" to have them found and left out, or "keep".
         relative_sigma: The noise as a share of each reading, added in quadrature to `sigma`.
         noise: The instrument's name. Experiments that give the same one share one noise model.
@@ -76,6 +86,9 @@ class Experiment:
     noise: str | None = None
     sigma_fixed: bool = False
     correlation: str = "estimate"
+    gain: Value = 1.0
+    totals: Sequence[Total] = ()
+    name: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +96,7 @@ class Problem:
     """Experiments on one mesh that share their unknowns. By default the only one is the field c.
 
     Attributes:
+        diffusion: A value, a list of one for each axis, or a symmetric matrix as a list of rows.
         unknowns: Further ones, by the names that formulas use for them. The one named "c" says
             more of c than the following keys can.
         c: Its value, if it is known.
@@ -92,12 +106,14 @@ class Problem:
             needs Functions as data.
         petsc_options: Options for the KSP, such as {"pc_type": "gamg"}.
         notes: Remarks on the input, which the result repeats.
+        degree: That of the elements of u, 1 or 2.
+        title: A label, which heads the report.
     """
 
     mesh: dolfinx.mesh.Mesh
     experiments: Sequence[Experiment]
     _: KW_ONLY
-    diffusion: Value = 1.0
+    diffusion: Value | Sequence[Value] | Sequence[Sequence[Value]] = 1.0
     ambient: Value = 0.0
     unknowns: Mapping[str, Unknown] = field(default_factory=dict)
     c: Value | None = None
@@ -111,3 +127,5 @@ class Problem:
     noise_norm: float | None = None
     petsc_options: Mapping[str, object] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    degree: int = 1
+    title: str | None = None

@@ -1,18 +1,17 @@
-"""The pieces of the user's forms as terms and vectors, for a state in one space."""
+"""The pieces of the user's forms as terms of the one model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx
-import numpy as np
 import ufl
 
-from tgss_fem.fem.assembly import Subdomains, assemble_vector, bind
+from tgss_fem.fem.assembly import Subdomains
 from tgss_fem.fem.dofs import Dofs
 from tgss_fem.parallel import Array
 from tgss_fem.physics.form.components import in_forms
 from tgss_fem.physics.form.pieces import Piece, Summands
-from tgss_fem.physics.terms import FixedLoad, FormTerm, Term
+from tgss_fem.physics.terms import FormTerm, KnownLoad, LinearForm, Term
 from tgss_fem.unknowns.shapes import Shaped
 
 
@@ -22,54 +21,62 @@ class Assembler:
     Args:
         state: The user's.
         blocks: The blocks of each of the user's unknown Functions and Constants.
-        raised: By how much the degree of `dofs` is above that of the user's state.
+
+    Attributes:
+        own: What stands for each of those.
     """
 
     def __init__(
-        self,
-        dofs: Dofs,
-        state: dolfinx.fem.Function,
-        blocks: Mapping[Any, Sequence[Shaped]],
-        raised: int = 0,
+        self, dofs: Dofs, state: dolfinx.fem.Function, blocks: Mapping[Any, Sequence[Shaped]]
     ) -> None:
-        self.dofs, self._state, self._raised = dofs, state, raised
+        self._dofs, self._state = dofs, state
         self._blocks = [block for parts in blocks.values() for block in parts]
         self._u, self._v = dolfinx.fem.Function(dofs.space), ufl.TestFunction(dofs.space)
-        self._own = {
+        self.own = {
             of: in_forms(of, [b.coefficient for b in parts]) for of, parts in blocks.items()
         }
         self._terms: dict[Summands, FormTerm] = {}
-        self._vectors: dict[Piece, tuple[Array, Array]] = {}
+        self._fastest: dict[Summands, Term] = {}
+        self._linear: dict[Piece, LinearForm] = {}
 
     def terms(self, residual: Summands) -> list[Term]:
         """Apart by whether they hold the state and an unknown, so that only what has changed is
-        assembled again. Equal ones are the very same object.
+        assembled again. Equal ones are the very same object. The known load comes last.
         """
         groups: dict[tuple[bool, bool], Summands] = {}
         for factor, piece in residual:
-            kind = piece.has(self._state), any(map(piece.has, self._own))
+            kind = piece.has(self._state), any(map(piece.has, self.own))
             groups[kind] = (*groups.get(kind, ()), (factor, piece))
-        known = groups.pop((False, False), ())
-        for group in groups.values():
-            if group not in self._terms:
-                form, subdomains = self._form(group, self._u)
-                self._terms[group] = FormTerm(form, self._u, self._blocks, subdomains)
-        terms: list[Term] = [self._terms[groups[kind]] for kind in sorted(groups)]
-        return [*terms, FixedLoad(-self.vector(known))]
+        known = tuple((-factor, piece) for factor, piece in groups.pop((False, False), ()))
+        # A lumped term gives only a diagonal, so another must give the matrix.
+        terms = [self._term(groups[kind], (True, False) in groups) for kind in sorted(groups)]
+        return [*terms, self.load(known)]
 
-    def vector(self, summands: Summands) -> Array:
-        """For a known load b(v), or a functional b(u), the entries b(φ_i)."""
-        total = np.zeros(self.dofs.owned)
-        for factor, piece in summands:
-            if piece not in self._vectors:
-                form, subdomains = self._form(((1.0, piece),), self._v)
-                values = assemble_vector(bind(form, [self.dofs.space], subdomains))
-                self._vectors[piece] = np.flatnonzero(values), values[values != 0]
-            entries, values = self._vectors[piece]
-            total[entries] += factor * values
-        return total
+    def _term(self, group: Summands, may_lump: bool) -> Term:
+        if group not in self._terms:
+            self._terms[group] = self._form_term(group)
+        if may_lump and group not in self._fastest:
+            self._fastest[group] = self._terms[group].fastest()
+        return self._fastest[group] if may_lump else self._terms[group]
 
-    def _form(self, summands: Summands, state: Any) -> tuple[ufl.Form, Subdomains]:
+    def load(self, summands: Summands) -> KnownLoad:
+        """For a known load b(v), or a linear functional b(u), the one with the entries b(φ_i)."""
+        for _, piece in summands:
+            if piece not in self._linear:
+                self._linear[piece] = LinearForm(*self._form(((1.0, piece),), self._v))
+        return KnownLoad([(f, self._linear[piece]) for f, piece in summands], self._dofs.owned)
+
+    def by_cell(self, summands: Summands) -> FormTerm:
+        """A functional as the term whose entries are each cell's part of it."""
+        return self._form_term(summands, ufl.TestFunction(self._dofs.nodes.cell_space))
+
+    def _form_term(self, summands: Summands, weight: Any = None) -> FormTerm:
+        form, subdomains = self._form(summands, self._u, weight)
+        return FormTerm(form, self._u, self._blocks, subdomains)
+
+    def _form(
+        self, summands: Summands, state: Any, weight: Any = None
+    ) -> tuple[ufl.Form, Subdomains]:
         """Factors become Constants, and subdomains are numbered as they come, so that other
         values of either need no compiling.
         """
@@ -77,24 +84,16 @@ class Assembler:
         constants: dict[float, Any] = {1.0: 1, -1.0: -1}
         for factor, piece in summands:
             if factor not in constants:
-                constants[factor] = dolfinx.fem.Constant(self.dofs.nodes.mesh, factor)
-            replaced = self._own | {self._state: state} | dict.fromkeys(piece.arguments, self._v)
+                constants[factor] = dolfinx.fem.Constant(self._dofs.nodes.mesh, factor)
+            replaced = self.own | {self._state: state} | dict.fromkeys(piece.arguments, self._v)
             integrand = constants[factor] * ufl.replace(piece.integral.integrand(), replaced)
-            integral = piece.integral.reconstruct(integrand, metadata=self._quadrature(piece))
+            kind = piece.integral.integral_type()
+            if weight is not None:
+                integrand *= ufl.avg(weight) if kind == "interior_facet" else weight
+            integral = piece.integral.reconstruct(integrand)
             if piece.entities is not None:
-                alike = subdomains.setdefault(
-                    dolfinx.fem.IntegralType[integral.integral_type()], []
-                )
+                alike = subdomains.setdefault(dolfinx.fem.IntegralType[kind], [])
                 alike.append((len(alike) + 1, piece.entities))
                 integral = integral.reconstruct(subdomain_id=len(alike))
             integrals.append(integral)
         return ufl.Form(integrals), subdomains
-
-    def _quadrature(self, piece: Piece) -> dict[str, Any]:
-        """A rule that the user chose may be too weak for a raised degree."""
-        given = piece.integral.metadata()
-        if not self._raised:
-            return dict(given)
-        if given.get("quadrature_rule", "default") != "default" or "quadrature_degree" not in given:
-            return {}
-        return {"quadrature_degree": given["quadrature_degree"] + 2 * self._raised}

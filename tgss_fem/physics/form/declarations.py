@@ -1,22 +1,27 @@
 """The checks of a `FormProblem`'s parts against one another, and its unknowns as blocks."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from tgss_fem.errors import InputError, collecting_faults
-from tgss_fem.fem.dofs import Dofs
+from tgss_fem.fem.assembly import position
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.parallel import Array
 from tgss_fem.physics.form import components
 from tgss_fem.physics.form.pieces import Summands
 from tgss_fem.physics.form.problem import FormExperiment, FormProblem
-from tgss_fem.physics.pointwise import FixedValues, Pointwise
+from tgss_fem.physics.points import PointSource
+from tgss_fem.physics.series import sensor_positions
 from tgss_fem.physics.states import State
 from tgss_fem.physics.terms import Term
 from tgss_fem.quoting import printable
@@ -47,6 +52,10 @@ def declared(problem: FormProblem) -> dict[str, Unknown]:
         and all(isinstance(e, FormExperiment) for e in experiments)
     ):
         raise InputError("experiments: give a list of at least one FormExperiment")
+    for number, each in enumerate(experiments, start=1):
+        points = each.points
+        if not (isinstance(points, Sequence) and all(isinstance(p, PointSource) for p in points)):
+            raise InputError(f"experiment[{number}].points: give a list of PointSource")
     if not isinstance(problem.unknowns, Mapping):
         raise InputError('unknowns: give a dict from names to Functions, as in {"m": m}')
     found, taken = {}, {id(problem.state): "the state"}
@@ -57,6 +66,11 @@ def declared(problem: FormProblem) -> dict[str, Unknown]:
                 f"{key}: give a name of letters, digits and _, other than {', '.join(_RESERVED)}"
             )
         start = _start(unknown.of, problem.mesh, key)
+        if unknown.of.ufl_shape and (unknown.observed is not None or unknown.shape == "sensors"):
+            raise InputError(
+                f'{key} has several components, but `observed` and shape = "sensors" are for a '
+                "scalar; make each component an unknown of its own"
+            )
         if (other := taken.setdefault(id(unknown.of), key)) != key:
             raise InputError(f"{key} is also {other}; give each its own Function or Constant")
         found[name] = unknown if unknown.initial is not None else replace(unknown, initial=start)
@@ -76,11 +90,28 @@ def _start(of: Any, mesh: dolfinx.mesh.Mesh, key: str) -> Any:
     return of
 
 
-def blocks_of(nodes: Nodes, unknowns: Mapping[str, Unknown]) -> dict[Any, list[Shaped]]:
+def terminals_of(value: object, unknowns: Mapping[str, Unknown]) -> list[Any]:
+    """The Functions and Constants in an expression, or those that a formula names."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return list(traverse_unique_terminals(value))
+    words = re.findall(r"\w+", value) if isinstance(value, str) else []
+    # A vector's components go by names such as b_0.
+    names = {*words, *(word.rpartition("_")[0] for word in words if word not in unknowns)}
+    return [each.of for name, each in unknowns.items() if name in names]
+
+
+def blocks_of(
+    nodes: Nodes, unknowns: Mapping[str, Unknown], experiments: Sequence[FormExperiment]
+) -> dict[Any, list[Shaped]]:
     """For each Function and Constant, the block of each of its components."""
     blocks: dict[Any, list[Shaped]] = {unknown.of: [] for unknown in unknowns.values()}
     with collecting_faults() as checked:
         for whole, given in unknowns.items():
+
+            def uses(value: object, of: Any = given.of) -> bool:
+                return position(of, terminals_of(value, unknowns)) >= 0
+
+            positions = partial(sensor_positions, nodes, experiments, uses, key_of(whole))
             with checked():
                 for name, unknown, space in components.split(whole, key_of(whole), given):
                     if name != whole and name in unknowns:
@@ -89,7 +120,9 @@ def blocks_of(nodes: Nodes, unknowns: Mapping[str, Unknown]) -> dict[Any, list[S
                             "give it another"
                         )
                     shape = "constant" if space is None else "field"
-                    block = build(nodes, name, key_of(whole), unknown, shape, True, space)
+                    block = build(
+                        nodes, name, key_of(whole), unknown, shape, True, space, positions
+                    )
                     set_values(block, unknown)
                     blocks[given.of].append(block)
     return blocks
@@ -120,12 +153,19 @@ def check_residual(residual: Summands, state: dolfinx.fem.Function, key: str) ->
 
 
 def check_knowns(
-    problem: FormProblem, nodes: Nodes, residuals: Sequence[Summands], sought: Mapping[str, Any]
+    problem: FormProblem,
+    nodes: Nodes,
+    forms: Sequence[Summands],
+    sought: Mapping[str, Any],
+    elsewhere: Collection[str],
 ) -> None:
-    """`sought` holds the state and the unknowns, by what messages call them."""
-    terminals = {id(t): t for residual in residuals for _, p in residual for t in p.terminals}
+    """Args:
+    sought: The state and the unknowns, by what messages call them.
+    elsewhere: The keys of those that act outside the forms.
+    """
+    terminals = {id(t): t for form in forms for _, piece in form for t in piece.terminals}
     for key, each in sought.items():
-        if terminals.pop(id(each), None) is None:
+        if terminals.pop(id(each), None) is None and key not in elsewhere:
             raise InputError(
                 f"{key} is in no experiment's residual, so the data say nothing about it; write "
                 "the residual with this very Function or Constant, or remove it"
@@ -170,11 +210,15 @@ def response(block: Shaped, terms: Sequence[Term], u: Array) -> Array:
     return total
 
 
-def check_effect(unknowns: Unknowns[Shaped], start: Values, states: Sequence[State]) -> None:
-    """A run follows the derivatives at the start, so they must be finite, and not all zero."""
+def check_effect(
+    unknowns: Unknowns[Shaped], start: Values, states: Sequence[State], direct: bool
+) -> None:
+    """A run follows the derivatives at the start, so they must be finite, and not all zero.
+    `direct` says that some measurement holds an unknown.
+    """
     unknowns.assign(start)
     for state in states:
-        felt = False
+        felt = direct or bool(state.balance.fixed and state.balance.fixed.unknowns)
         for block in unknowns:
             total = response(block, state.balance.terms, state.u)
             if block.comm.allreduce(not np.isfinite(total).all()):
@@ -190,35 +234,3 @@ def check_effect(unknowns: Unknowns[Shaped], start: Values, states: Sequence[Sta
         "state is 0, give a load or a Dirichlet value; if an unknown is at a turning point, as 0 "
         "is for m**2, give it another start"
     )
-
-
-def fixed_values(
-    dofs: Dofs, bcs: object, sought: Mapping[str, Any], key: str
-) -> FixedValues | None:
-    """Where conditions overlap, the last one holds."""
-    if not (
-        isinstance(bcs, Sequence) and all(isinstance(bc, dolfinx.fem.DirichletBC) for bc in bcs)
-    ):
-        raise InputError(f"{key}: give a list of what dolfinx.fem.dirichletbc returns")
-    values, held = np.zeros(len(dofs.numbers)), np.zeros(dofs.owned, dtype=bool)
-    for index, bc in enumerate(bcs):
-        entries, owned = bc.dof_indices()
-        if not dofs.space._cpp_object.contains(bc.function_space):
-            raise InputError(
-                f"{key}[{index}] is for another space; make it for the state's, or a sub-space of "
-                "that"
-            )
-        if not dofs.comm.allreduce(owned):
-            raise InputError(f"{key}[{index}] fixes nothing; check how its dofs were located")
-        for name, each in sought.items():
-            if bc.g is each._cpp_object:
-                raise InputError(
-                    f"{key}[{index}] takes its values from {name}, which a Dirichlet condition "
-                    "cannot follow; impose it in the residual, as by a penalty term"
-                )
-        bc.set(values)
-        held[entries[:owned]] = True
-        if dofs.comm.allreduce(not np.isfinite(values[entries]).all()):
-            raise InputError(f"{key}[{index}] holds a value that is not finite; correct it")
-    entries = np.flatnonzero(held)
-    return FixedValues(held, [(entries, Pointwise(values[entries]))]) if bcs else None

@@ -16,9 +16,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.classes import CoefficientDerivative, Division, Product, RealValue, Sum
 
-from tgss_fem.errors import InputError, fault_handler
+from tgss_fem.errors import InputError
 from tgss_fem.fem.assembly import position
-from tgss_fem.fem.jit import FormError
 from tgss_fem.fem.meshes import cells_at_facets
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.parallel import Array
@@ -44,17 +43,6 @@ class Piece:
 
 
 type Summands = tuple[tuple[float, Piece], ...]
-
-
-@fault_handler
-def compiling(key: str) -> Iterator[None]:
-    """A form that does not compile in this block is the user's, under this name."""
-    try:
-        yield
-    except FormError as error:
-        raise InputError(
-            f"{key} is not a valid form. {error}. Correct it until dolfinx.fem.form accepts it"
-        ) from None
 
 
 class Cutter:

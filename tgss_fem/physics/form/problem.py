@@ -9,24 +9,27 @@ import dolfinx
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from tgss_fem.fem.observations import Measurements
+from tgss_fem.physics.points import PointSource
 from tgss_fem.unknowns.declaration import Unknown
 
 
 @dataclass(frozen=True, eq=False)
 class Functionals:
-    """Measurements that are linear in the state. Every rank passes the same.
+    """Measurements of integrals, flows and differences. Every rank passes the same.
 
     Attributes:
-        of: Each is a form in the state with no test function, such as u * ds(1), or a point's
-            coordinates.
+        of: Each is a form in the state and the unknowns with no test function, such as
+            k * u * ds(1); or a point's coordinates; or one of the experiment's `bcs`, for what
+            flows out where it holds.
         values: Shape (n,). NaN marks a missing measurement.
         weights: Shape (n, len(of)): each measurement is a row times the items of `of`, as for a
             difference of two. By default each item is one measurement.
     """
 
-    of: Sequence[ufl.Form | ArrayLike]
+    of: Sequence[ufl.Form | ArrayLike | dolfinx.fem.DirichletBC]
     values: ArrayLike | None = None
     _: KW_ONLY
     weights: ArrayLike | None = None
@@ -42,7 +45,7 @@ class FormExperiment:
             measurement.
         sigma: The noise's standard deviation: a number, or an array or a Function like the values.
             0 means exact data, and None has it estimated.
-        bcs: Dirichlet conditions, from `dolfinx.fem.dirichletbc`.
+        bcs: Dirichlet conditions, from `dolfinx.fem.dirichletbc`. Their value may be an unknown.
         component: Which of the state's components the points or the Function measure: one, or one
             for each column of the values. By default all.
         reference: The same measurements, taken where the unknowns were at their start. Only the
@@ -52,6 +55,10 @@ class FormExperiment:
         noise: The instrument's name. Experiments that give the same one share one noise model.
         sigma_fixed: Use σ as stated, whatever the data show.
         correlation: "estimate" to allow for correlated noise where the data show it, or "none".
+        points: Point sources. Each adds −rate · v(at) to the residual.
+        gain, bias: Each sensor reads gain · u + bias. These, a rate and a coordinate may each be an
+            unknown, an expression in unknowns, or a formula in their names.
+        name: A label.
     """
 
     residual: ufl.Form
@@ -66,6 +73,10 @@ class FormExperiment:
     noise: str | None = None
     sigma_fixed: bool = False
     correlation: str = "estimate"
+    points: Sequence[PointSource] = ()
+    gain: Any = 1.0
+    bias: Any = 0.0
+    name: str | None = None
     _seen: list[tuple[Any, int]] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -73,6 +84,11 @@ class FormExperiment:
         # experiments would give them all its last value, which these checksums expose.
         form, bcs = self.residual, self.bcs if isinstance(self.bcs, Sequence) else ()
         known = [*form.coefficients(), *form.constants()] if isinstance(form, ufl.Form) else []
+        sources = self.points if isinstance(self.points, Sequence) else ()
+        for value in (self.gain, self.bias, *(getattr(each, "rate", None) for each in sources)):
+            known += (
+                traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else []
+            )
         known = [each._cpp_object for each in known if hasattr(each, "_cpp_object")]
         known += [bc.g for bc in bcs if isinstance(bc, dolfinx.fem.DirichletBC)]
         object.__setattr__(self, "_seen", [(each, _checksum(each)) for each in known])
@@ -93,6 +109,7 @@ class FormProblem:
         null_space: The changes of the state that the equations cannot tell: "constants", or a list
             of Functions, such as rigid motions. The state is taken orthogonal to them.
         petsc_options: Options for the KSP and the SNES, such as {"pc_type": "gamg"}.
+        title: A label, which heads the report.
     """
 
     state: dolfinx.fem.Function
@@ -101,6 +118,7 @@ class FormProblem:
     _: KW_ONLY
     null_space: str | Sequence[dolfinx.fem.Function] = ()
     petsc_options: Mapping[str, object] = field(default_factory=dict)
+    title: str | None = None
     noise_norm: ClassVar[None] = None
     notes: ClassVar[Sequence[str]] = ()
 

@@ -1,27 +1,25 @@
-"""The states for given values of the unknowns."""
+"""A `Problem`'s statement at given values of its unknowns."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-import dolfinx
-
 from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.values import cell_function, in_cells
 from tgss_fem.physics.builtin.declarations import declared, key_of
-from tgss_fem.physics.builtin.model import BuiltinModel
 from tgss_fem.physics.builtin.problem import Problem
+from tgss_fem.physics.builtin.statement import BuiltinStatement
 from tgss_fem.quoting import listed, quoted
 from tgss_fem.unknowns.declaration import shape_of
-from tgss_fem.unknowns.shapes import ZonesBlock
+from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
+from tgss_fem.unknowns.vector import Unknowns, Values
 
 
-def solved(
-    problem: Problem, given: dict[str, Any]
-) -> tuple[BuiltinModel, list[dolfinx.fem.Function]]:
-    """The model, whose forms see these values, and its states."""
+def at_values(problem: Problem, values: Mapping[str, Any]) -> BuiltinStatement:
+    """Its forms see these values, which are its `stand_in`."""
+    given = dict(values)
     if problem.c is not None and "c" in given:
         problem = replace(problem, c=given.pop("c"))
     declarations, keys = declared(problem), {name: name for name in given}
@@ -42,14 +40,16 @@ def solved(
             unknown = replace(unknown, shape="zones", zones={"all": "true"})
         declarations[name] = unknown
     nodes = Nodes.on(problem.mesh, *given.values())
-    model = BuiltinModel(replace(problem, unknowns=declarations, initial=None, truth=None), nodes)
-    values = {b.name: b.filled(b.entries_of(given[b.name], keys[b.name])) for b in model.unknowns}
-    model.unknowns.assign(values)
-    for block in model.unknowns:
+
+    def stand_in(unknowns: Unknowns[Shaped]) -> Values:
+        found = {b.name: b.filled(b.entries_of(given[b.name], keys[b.name])) for b in unknowns}
+        uniform = (block for block in unknowns if isinstance(given[block.name], Real))
+        return found | {block.name: block.with_known(found[block.name]) for block in uniform}
+
+    plain = replace(problem, unknowns=declarations, initial=None, truth=None)
+    statement = BuiltinStatement(plain, nodes, stand_in)
+    for block in statement.unknowns:
         if isinstance(block, ZonesBlock) and not isinstance(given[block.name], Real | Mapping):
             exact = in_cells(nodes, given[block.name], keys[block.name])
             block.coefficient.x.array[:] = cell_function(nodes, exact).x.array
-        elif isinstance(given[block.name], Real) and block.known is not None:
-            values[block.name] = block.with_known(values[block.name])
-            block.assign(values[block.name])
-    return model, [model.function(state) for state in model.physics.at(values)]
+    return statement

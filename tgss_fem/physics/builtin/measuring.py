@@ -1,0 +1,147 @@
+"""A `Problem`'s measurements, as the series of its model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from tgss_fem.errors import InputError, collecting_faults
+from tgss_fem.fem.dofs import Dofs
+from tgss_fem.fem.nodes import Nodes
+from tgss_fem.fem.observations import (
+    Measurements,
+    Observations,
+    check_weights,
+    listed_values,
+    observations,
+    stated_sigma,
+)
+from tgss_fem.linalg.sparse import Sparse
+from tgss_fem.parallel import bounding_box
+from tgss_fem.physics.builtin.boundaries import Locator
+from tgss_fem.physics.builtin.declarations import declared, key_of
+from tgss_fem.physics.builtin.problem import Problem, Total
+from tgss_fem.physics.builtin.statement import BuiltinStatement
+from tgss_fem.physics.model import Model
+from tgss_fem.physics.noise_keys import check_noise_keys, check_stated_noise
+from tgss_fem.physics.pointwise import is_unknown
+from tgss_fem.physics.readings import Combined, Sampled
+from tgss_fem.physics.series import Series, calibrated, check_labels, of_experiment, of_unknowns
+from tgss_fem.unknowns.building import check_number
+
+
+def measured(problem: Problem) -> Model:
+    """The model with its series. Faults of the equations and of the data come together."""
+    nodes = Nodes.on(problem.mesh, *(each.data for each in problem.experiments))
+    with collecting_faults() as checked:
+        with checked():
+            statement = BuiltinStatement(problem, nodes)
+        with checked():
+            check_noise_keys(nodes.comm, problem.experiments, problem.noise_norm)
+            data = _data(problem, nodes)
+    unknowns = declared(problem)
+    check_labels(problem, {f"{key_of(name)}.unit": each.unit for name, each in unknowns.items()})
+    if not unknowns:
+        raise InputError(
+            "coefficient.value makes c known, and nothing else is unknown; remove it, or "
+            "declare an [unknown.NAME] and use it in a formula"
+        )
+    observed = {name: e.observed for name, e in unknowns.items() if e.observed is not None}
+    with collecting_faults() as checked:
+        for equation, experiment in zip(
+            statement.equations, statement.problem.experiments, strict=True
+        ):
+            with checked():
+                if equation.kind and equation.kind.floating and not is_unknown(experiment.bias):
+                    raise InputError(
+                        f"{equation.key}: with c = 0 and no fixed value or transfer, nothing sets "
+                        "the level of u. Fix a value somewhere, or have the level estimated: "
+                        'declare [unknown.level] and set bias = "level"'
+                    )
+        with checked():
+            series = series_of(statement, data)
+        with checked():
+            direct = of_unknowns(statement.dofs, statement.unknowns, observed)
+    model = Model(statement)
+    model.measure([*series, *direct])
+    return model
+
+
+def blank(problem: Problem) -> Problem:
+    """The problem with zeros for all that was measured, and with no noise to speak of."""
+    experiments = []
+    for number, each in enumerate(problem.experiments, start=1):
+        if not isinstance(each.data, Measurements):
+            raise InputError(
+                f"experiment[{number}].data: predict needs Measurements; for the whole state, use "
+                "forward"
+            )
+        data = replace(each.data, values=np.zeros(np.shape(each.data.points)[:1]))
+        totals = [
+            replace(total, value=0.0, sigma=1.0, relative_sigma=None) for total in each.totals
+        ]
+        experiments.append(replace(each, data=data, sigma=None, relative_sigma=None, totals=totals))
+    return replace(problem, experiments=experiments)
+
+
+def _data(problem: Problem, nodes: Nodes) -> list[Observations]:
+    data = []
+    with collecting_faults() as checked:
+        for number, each in enumerate(problem.experiments, start=1):
+            key, sigma = f"experiment[{number}]", stated_sigma(each.sigma, each.relative_sigma)
+            with checked():
+                data.append(observations(nodes, each.data, sigma, key))
+                check_weights(nodes, data[-1], each.relative_sigma, key)
+    return data
+
+
+def series_of(
+    statement: BuiltinStatement, data: Sequence[Observations] | None = None
+) -> list[Series]:
+    """Each experiment's data, and then the totals of each."""
+    problem, own, totals = statement.problem, [], []
+    with collecting_faults() as checked:
+        for index, each in enumerate(data or _data(problem, statement.dofs.nodes)):
+            with checked():
+                own.append(_of_state(statement, index, each))
+            for number, total in enumerate(problem.experiments[index].totals, start=1):
+                with checked():
+                    key = f"experiment[{index + 1}].total[{number}]"
+                    totals.append(_of_total(statement, index, total, key))
+    return own + totals
+
+
+def _of_state(statement: BuiltinStatement, index: int, data: Observations) -> Series:
+    dofs, experiment, level = statement.dofs, statement.problem.experiments[index], statement.level
+    nodes, located = dofs.nodes, data
+
+    def sampler(space: Dofs) -> Sparse:
+        if located.located is not None:
+            return space.sampler(located.places(nodes))
+        return space.sampler(Dofs(nodes, nodes.space, "u").located(np.arange(nodes.owned)))
+
+    if not dofs.are_nodes:
+        data = replace(data, matrix=sampler(dofs), nodal=data.places(nodes).interpolation)
+    values, key = (experiment.gain, experiment.bias), f"experiment[{index + 1}]"
+    sampled = Sampled(data.matrix, sampler)
+    reading = calibrated(sampled, data, dofs, statement.unknowns, values, level, key)
+    return of_experiment(index, experiment, data, reading, level)
+
+
+def _of_total(statement: BuiltinStatement, index: int, total: Total, key: str) -> Series:
+    dofs, nodes = statement.dofs, statement.dofs.nodes
+    if not isinstance(total, Total):
+        raise InputError(f"{key} is {type(total).__name__}; give a Total")
+    check_number(f"{key}.value", total.value)
+    check_stated_noise(total.sigma, total.relative_sigma, key)
+    assert isinstance(total.value, Real)
+    sigma = stated_sigma(total.sigma, total.relative_sigma)
+    data = listed_values(nodes, np.array([float(total.value)]), sigma, key)
+    reading = Combined(dofs, [statement.flow(index, total, key)], np.ones((1, 1)))
+    low, high = bounding_box(nodes.comm, nodes.positions[Locator(nodes).held(total, key)])
+    nothing = np.zeros((len(data.values), 1))
+    matrix = Sparse.from_rows(nodes.comm, nothing, nothing, dofs.owned)
+    data = replace(data, matrix=matrix, points=data.points + (low + high) / 2)
+    check_weights(nodes, data, total.relative_sigma, key)
+    return Series(key, index, data, reading, relative_sigma=total.relative_sigma)
