@@ -48,6 +48,11 @@ def fin(distance):
     return np.cosh(2 * (1 - distance)) / (2 * np.sinh(2))
 
 
+def from_inside(x, place):
+    """The same with the flux into the section at this place."""
+    return np.cosh(2 * np.minimum(x, place)) * fin(np.maximum(x, place))
+
+
 def at(points, values, path="u.csv"):
     write_table(path, **dict(zip("xyz", points.T, strict=False)), u=values)
 
@@ -154,11 +159,12 @@ def test_tags_hold_on_each_cell_type_after_refinement(cell_type, refine, ranks):
 @on_1_and_3_ranks
 @pytest.mark.parametrize("tag", [2, 3])
 @pytest.mark.parametrize("cell_type", ["line", "tetra"])
-def test_a_tag_inside_the_mesh_is_refused(cell_type, tag, ranks):
+def test_a_flux_may_lie_on_a_tag_inside_the_mesh(cell_type, tag, ranks):
     tagged_block(cell_type)
+    x = unit_block(cell_type, BLOCKS[cell_type])[0]
+    at(x, from_inside(x[:, 0], 0.5) + (tag == 3) * fin(x[:, 0]))
     heated({"file": "m.vtu", "refine": 1}, {"tag": tag})
-    said = invert(ranks=ranks, status=2)
-    assert f'boundary[1].tag: "{tag}" has facets inside the mesh, as at (0.5' in said
+    assert_finds_four(ranks)
 
 
 @on_1_and_3_ranks
@@ -240,9 +246,10 @@ def test_xdmf_is_read_in_parallel_with_its_tags(cell_type, ranks):
     mesh = {"file": "m.xdmf", "parallel": True, "refine": 1}
     heated(mesh, {"tag": 1})
     assert_finds_four(ranks)
-    for tag in (2, 3):
-        heated(mesh, {"tag": tag})
-        assert "facets inside the mesh" in invert(ranks=ranks, status=2)
+    x = unit_block(cell_type, BLOCKS[cell_type])[0]
+    at(x, from_inside(x[:, 0], 0.25) + from_inside(x[:, 0], 1))
+    heated(mesh, {"tag": 3})
+    assert_finds_four(ranks)
 
 
 def _rewrite(path, change):

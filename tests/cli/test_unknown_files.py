@@ -212,7 +212,7 @@ def test_simulate_carries_the_unknowns_into_a_new_problem_file():
         ({"coefficient": {"value": 0, "lower": 0}}, "makes c known"),
         ({"coefficient": {"initial": "T"}}, "uses no unknown"),
         ({"coefficient": {"shape": "zone"}}, 'did you mean "zones"'),
-        ({"boundary": [{"tag": 3, "flux": 1}]}, "Only a fixed `value` may lie inside"),
+        ({"boundary": [{"tag": 3, "flux": 1, "ambient": 2}]}, "applies only to a transfer"),
         (
             {
                 "experiment": [

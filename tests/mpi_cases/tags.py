@@ -10,9 +10,7 @@ from mpi4py import MPI
 import dolfinx
 import meshio
 import numpy as np
-import pytest
 
-from tgss_fem.errors import InputError
 from tgss_fem.io.problem.meshing import build_mesh
 from tgss_fem.io.problem.reading import MeshTable
 from tgss_fem.parallel import on_root
@@ -88,8 +86,8 @@ def check_block(folder, cell_type):
             assert tagged.cells(tag, "key").tolist() == entities.tolist()
             centre = tagged.points(20 if files and top == 1 else 10, "key")
             assert centre.tolist() == [[0.5] * top + [0] * (3 - top)]
-            with pytest.raises(InputError, match=r"^key: .* inside the mesh.* fixed `value`"):
-                tagged.facets(tag - 1, "key")
+            inner = tagged.entities(tag - 1, "key")[1]
+            assert tagged.facets(tag - 1, "key").tolist() == inner.tolist()
 
 
 SLIT = """*NODE

@@ -105,7 +105,13 @@ def builtin(mesh, shape, degree=1, observed=None, diffusion=1.0, **keys):
     experiment = Experiment(Measurements(POINTS, np.zeros(25)), 0.1, **keys)
     unknowns = {"p": unknown(shape, observed=observed)}
     return Problem(
-        mesh, [experiment], diffusion=diffusion, c=3.0, ambient=0.5, unknowns=unknowns, degree=degree
+        mesh,
+        [experiment],
+        diffusion=diffusion,
+        c=3.0,
+        ambient=0.5,
+        unknowns=unknowns,
+        degree=degree,
     )
 
 

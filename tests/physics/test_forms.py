@@ -4,14 +4,25 @@ import json
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from mpi_cases.specimens import COOLED, HEATED, HELD, bump, synthetic, unit_mesh
 from numpy.testing import assert_allclose
 from support import ROOT, python
 
-from tgss_fem import Experiment, Problem, Settings, forward, invert
+from tgss_fem import (
+    Experiment,
+    FormExperiment,
+    FormProblem,
+    Problem,
+    Settings,
+    Unknown,
+    forward,
+    invert,
+)
 from tgss_fem.inverse.run import Run
 from tgss_fem.physics.builtin import forms
-from tgss_fem.physics.terms import FormTerm, LumpedTerm
+from tgss_fem.physics.terms import VERTEX_RULE, FormTerm, LumpedTerm
 
 
 @pytest.mark.slow
@@ -55,6 +66,25 @@ def test_the_fast_path_equals_the_derived_one(cell, ambient, monkeypatch):
 def test_a_uniform_state_is_exact_on_skewed_cells():
     (u,) = forward(Problem(unit_mesh("quadrilateral", 3, warp=skewed), [HEATED]), 4.0)
     assert_allclose(u.x.array, HEATED.source / 4)
+
+
+@pytest.mark.parametrize(("name", "level"), [("reaction", 1.25), ("inflow", 5.0)])
+def test_a_factor_in_a_form_reaches_its_fast_path(name, level, monkeypatch):
+    plain = getattr(forms, name)
+    monkeypatch.setattr(forms, name, lambda *parts: 2 * plain(*parts))
+    assert_allclose(forward(Problem(unit_mesh("triangle", 3), [HEATED]), 4.0)[0].x.array, level)
+
+
+def test_a_lumped_term_is_recognised_in_the_users_own_form():
+    builtin = synthetic(mesh := unit_mesh("triangle", 6), initial=12.0, lower=0.0)
+    space, (experiment,) = fem.functionspace(mesh, ("Lagrange", 1)), builtin.experiments
+    u, c, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+    residual = (ufl.inner(ufl.grad(u), ufl.grad(v)) - 10 * v) * ufl.dx
+    residual += c * u * v * ufl.dx(metadata=VERTEX_RULE)
+    own = FormExperiment(residual, experiment.data, experiment.sigma)
+    problem = FormProblem(u, {"c": Unknown(c, initial=12.0, lower=0)}, [own])
+    assert LumpedTerm in map(type, Run(problem, Settings()).model.physics.balances[0].terms)
+    assert_allclose(invert(problem).c.x.array, invert(builtin).c.x.array, rtol=1e-3)
 
 
 def test_changing_the_form_changes_the_answer(monkeypatch):

@@ -316,7 +316,7 @@ def faults(problem):
         ),
         "has a trial function": changed(problem, residual=m * trial * v * dx),
         "without == 0": changed(problem, residual=experiment.residual == 0),
-        "must be linear in the state": changed(problem, data=Functionals([u**2 * dx], [1.0])),
+        "has a test function": changed(problem, data=Functionals([u * v * dx], [1.0])),
         "drop_outside=True": changed(problem, data=outside),
         "reaches 0": replace(problem, unknowns={"m": Unknown(m, lower=0)}),
         "residual is not a valid form": changed(problem, residual=residual - exp(v) * dx),

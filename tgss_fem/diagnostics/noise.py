@@ -100,7 +100,9 @@ def of_misfit(
 
 
 def of_stated(keys: Sequence[str], noises: Sequence[NoiseSummary]) -> Iterator[str]:
-    """Totals and direct observations, whose σ is used as stated. `keys` names each series."""
+    """Totals and direct observations that the result misses. Their σ is used as stated, so no
+    interval allows for that. `keys` names each series.
+    """
     for each in noises:
         if each.finding in (Finding.LARGER, Finding.PATTERN, Finding.DISCRETISATION):
             key = keys[each.experiments[0]]

@@ -62,7 +62,7 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
         relative = [each.relative_sigma is not None for each in model.series]
         own = [n for n in run.noises if n.experiments[0] < len(model.problem.experiments)]
         of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held, relative)
-        of_fit += noise.of_stated([each.key for each in model.series], run.noises[len(own) :])
+        reasons += noise.of_stated([each.key for each in model.series], run.noises[len(own) :])
         # Beside a tiny σ any discretisation error is large, and the mesh is not to blame for that.
         of_mesh, gross = ([], []) if dominant else _of_discretisation(posterior, run.noises)
         notes, reasons = notes + of_fit + of_mesh, reasons + gross

@@ -31,8 +31,8 @@ _INDEFINITE = (
 class WarmStart:
     """The last solution of a series of solves, and the change that led to it."""
 
-    def __init__(self) -> None:
-        self.rows: list[Array] = []
+    def __init__(self, *rows: Array) -> None:
+        self.rows = list(rows)
 
     def remember(self, solution: Array) -> None:
         self.rows = [solution, *(solution - last for last in self.rows[:1])]

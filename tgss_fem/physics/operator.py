@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 from petsc4py import PETSc
 
@@ -13,9 +14,9 @@ from tgss_fem.fem.sensors import Sensors
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.solver import solve_galerkin
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total, vector
-from tgss_fem.parallel import Array, reduced_together
+from tgss_fem.parallel import Array, reduced, reduced_together
 from tgss_fem.physics.readings import Reading
-from tgss_fem.physics.states import Physics, State, solve_each
+from tgss_fem.physics.states import LIKE_STATE, Physics, State, solve_each
 from tgss_fem.unknowns.scalars import listed_scalars
 
 
@@ -135,6 +136,9 @@ class DataLinearization:
         for state, own in zip(self.states, moved, strict=True):
             if terms := [d.coupling @ h for d, h in own if d.coupling]:
                 loads[state] = sum(terms[1:], terms[0])
+        if series == LIKE_STATE:  # most numbers of sensors and zones load few experiments, or none
+            acting = reduced(self.operator.domain.comm, [load.any() for load in loads.values()])
+            loads = dict(compress(loads.items(), acting))
         solved = dict(
             zip(loads, solve_each(list(loads), list(loads.values()), False, series), strict=True)
         )
@@ -149,7 +153,7 @@ class DataLinearization:
         """F′ as matrices."""
         fields = [block.name for block in self._unknowns if block.shape == "field"]
         scalars = [{each.block.name: each.unit()} for each in listed_scalars(self._unknowns)]
-        columns, found = [self.response(change) for change in scalars], []
+        columns, found = [self.response(change, LIKE_STATE) for change in scalars], []
         for index, (sensors, state, derivatives) in enumerate(self._each()):
             own = [each for each in derivatives if each.name in fields]
             rows = np.reshape(

@@ -35,6 +35,9 @@ NO_WAY_OUT = (
 # A load counts as a combination of others if it is one to this share of the solves' tolerance, or
 # to rounding.
 _OF_TOLERANCE, _ROUNDING = 1e-2, 1e-13
+# The series of solves that start from the state itself. The response to a factor on the only source
+# is a multiple of it, and then costs no iteration.
+LIKE_STATE = "like the state"
 
 
 class UnbalancedError(SolveError):
@@ -192,7 +195,10 @@ class State:
     def solve(self, load: Array, transposed: bool = False, series: str | None = None) -> Array:
         """A⁻¹ or A⁻ᵀ times the load, started from the earlier solutions of the named series."""
         solves, balance, tolerance = self._physics.solves, self.balance, self.tolerance(series)
-        warm = balance.warm.setdefault(series, WarmStart()) if series else None
+        if series == LIKE_STATE:
+            warm = WarmStart(self.matrix.system.masked(self.u))
+        else:
+            warm = balance.warm.setdefault(series, WarmStart()) if series else None
         solves.count += 1
         return balance.matrix.solver.solve(self.matrix, load, tolerance, warm, transposed)
 

@@ -53,12 +53,15 @@ def varies(tree: ast.expr) -> bool:
 
 def substituted(tree: ast.expr, numbers: Mapping[str, float]) -> ast.expr:
     """A copy with numbers in place of these names."""
+    return _Substitution(numbers).visit(copy.deepcopy(tree))
 
-    class Numbers(ast.NodeTransformer):
-        def visit_Name(self, node: ast.Name) -> ast.expr:
-            return ast.Constant(float(numbers[node.id])) if node.id in numbers else node
 
-    return Numbers().visit(copy.deepcopy(tree))
+class _Substitution(ast.NodeTransformer):
+    def __init__(self, numbers: Mapping[str, float]) -> None:
+        self._numbers = numbers
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return ast.Constant(float(self._numbers[node.id])) if node.id in self._numbers else node
 
 
 def summands(tree: ast.expr) -> list[ast.expr]:

@@ -54,7 +54,7 @@ class Coefficients:
         self.u, self.v = dolfinx.fem.Function(dofs.space), ufl.TestFunction(dofs.space)
         self.level = dolfinx.fem.Constant(self.nodes.mesh, level)
         self.state_name = None if STATE in unknowns else STATE
-        self.quadrature = Quadrature(self._numbers, 0 if dofs.are_nodes else 2)
+        self.quadrature = Quadrature(unknowns, level, 0 if dofs.are_nodes else 2)
         self.notes: list[str] = []
 
     def term(self, form: ufl.Form, subdomains: Subdomains | None = None) -> FormTerm:
@@ -121,16 +121,6 @@ class Coefficients:
         block = FieldBlock(name=STATE, key=STATE, comm=nodes.comm, size=nodes.owned, nodes=nodes)
         block.values = np.full(nodes.owned, self.level.value)
         return block
-
-    def _numbers(self) -> dict[str, float]:
-        """The mean of each unknown as it now is, and the level for u."""
-        numbers = {STATE: float(self.level.value)}
-        for block in (each for each in self.unknowns if each.shape != "sensors"):
-            total, measure = reduced(
-                block.comm, [block.weights @ block.values, block.weights.sum()]
-            )
-            numbers[block.name] = total / measure
-        return numbers
 
     @cached_property
     def lumping(self) -> Any:

@@ -124,10 +124,11 @@ class Loadings:
     def _exchange(
         self, facets: Facets, form: Callable[[ufl.Measure], ufl.Form], values: dict[str, Any]
     ) -> tuple[Facets, Term, Callable[[Facets], Term]]:
-        degree = self._coefficients.quadrature.degree(values, lambda: facets.integrator)
+        own = self._coefficients
+        degree = own.quadrature.degree(values, lambda: facets.integrator)
 
         def over(some: Facets) -> Term:
-            return self._coefficients.term(some.integral(form, degree), some.subdomains)
+            return own.term(some.integral(form, degree), some.subdomains)
 
         return facets, over(facets), over
 

@@ -14,10 +14,13 @@ import numpy as np
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.integration import CellIntegrator, Integrand, Moments
-from tgss_fem.formulas import function_of, jumps
+from tgss_fem.formulas import STATE, function_of, jumps
+from tgss_fem.parallel import reduced
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.ranges import ranges
 from tgss_fem.physics.symbolic import ONE, separated, substituted, varies
+from tgss_fem.unknowns.shapes import Shaped
+from tgss_fem.unknowns.vector import Unknowns
 
 # UFL's own estimate of the degree grows without bound with the formula, so one of these is used.
 _DEGREES = (4, 8, 15, 30, 60)
@@ -47,12 +50,12 @@ class Quadrature:
     """Collective.
 
     Args:
-        numbers: Gives a typical value of each name in a formula, as the unknowns now are.
+        level: What stands in for u.
         extra: What the elements' degree adds to that of a rule.
     """
 
-    def __init__(self, numbers: Callable[[], Mapping[str, float]], extra: int) -> None:
-        self._numbers, self._extra = numbers, extra
+    def __init__(self, unknowns: Unknowns[Shaped], level: float, extra: int) -> None:
+        self._unknowns, self._level, self._extra = unknowns, level, extra
         self._chosen: list[tuple[_Part, int]] = []
 
     def degree(
@@ -76,6 +79,16 @@ class Quadrature:
             if varies(tree) and smooth and (cells := integrator()) is not None:
                 degrees.append(self._least(_Part(key, tree, cells), judge))
         return max(degrees) + self._extra if parts else None
+
+    def _numbers(self) -> dict[str, float]:
+        """The mean of each unknown, as it now is."""
+        numbers = {STATE: self._level}
+        for block in (each for each in self._unknowns if each.shape != "sensors"):
+            total, measure = reduced(
+                block.comm, [block.weights @ block.values, block.weights.sum()]
+            )
+            numbers[block.name] = total / measure
+        return numbers
 
     def _least(self, part: _Part, judge: Callable[[Moments, str], None] | None) -> int:
         f, exact = part.at(self._numbers())
