@@ -9,15 +9,15 @@ from scipy import linalg
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior, LinearProblem
 from tgss_fem.bayes.laplace.solvers import Hyperparameters
-from tgss_fem.bayes.tolerances import NEGLIGIBLE
+from tgss_fem.bayes.tolerances import NEGLIGIBLE, TRIALS
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.quadratic import minimum_in_box
 
 # L is −2 log of a probability. One that is lower by less than this is at most 1.3 times as
 # probable.
 WORTHWHILE = 0.5
-# One update changes a variance by at most this factor, and a search takes at most so many updates.
-_LARGEST_FACTOR, _UPDATES = 100.0, 12
+# One update changes a variance by at most this factor, beyond which Newton's model is no guide.
+_LARGEST_FACTOR = 100.0
 # The sparse solver factorises for each trial. So it leaves a factor below the first of these, which
 # moves an interval's width by under 5 %, and takes one below the second without a trial.
 _SETTLED_FACTOR, _TRUSTED_FACTOR = 1.3, 3.0
@@ -36,7 +36,7 @@ class Objective:
 
     def __init__(self, posterior: LinearPosterior, hyperprior: Hyperprior) -> None:
         self.posterior, self.hyperprior, chosen = posterior, hyperprior, posterior.hyperparameters
-        self.logs, self.cheap = hyperprior.logs(chosen), posterior.problem.solver.cheap
+        self.logs, self.is_low_rank = hyperprior.logs(chosen), posterior.problem.solver.is_low_rank
         penalty, slope, curvature = hyperprior.penalty(self.logs)
         of_shapes = sum(prior.log_hyperprior for prior in chosen.priors)
         self.value = penalty - 2 * (posterior.log_marginal_likelihood + of_shapes)
@@ -56,7 +56,7 @@ class Objective:
         self.gain = float(self.change @ (descent - self.hessian @ self.change / 2))
 
     @classmethod
-    def near(
+    def clipped(
         cls, problem: LinearProblem, chosen: Hyperparameters, hyperprior: Hyperprior
     ) -> "Objective":
         """At the allowed hyperparameters that are nearest to these."""
@@ -73,7 +73,7 @@ class Objective:
 
     @property
     def settled(self) -> bool:
-        if self.cheap:
+        if self.is_low_rank:
             return self.changes_by_less_than(1 + NEGLIGIBLE) and self.gain < WORTHWHILE
         return self.changes_by_less_than(_SETTLED_FACTOR) or self.gain < WORTHWHILE
 
@@ -81,8 +81,12 @@ class Objective:
         posterior, logs = self.posterior, self.logs + share * self.change
         return _moved(posterior.problem, self.hyperprior, posterior.hyperparameters, logs)
 
+    def next_hyperparameters(self) -> Hyperparameters:
+        """With the update that is still due, unless it is so small that it only moves the mode."""
+        return self.updated() if self.gain > 2 * WORTHWHILE else self.posterior.hyperparameters
+
     def minimised(
-        self, rival: float = math.inf, finish: bool = False, updates: int = _UPDATES
+        self, rival: float = math.inf, finish: bool = False, updates: int = 2 * TRIALS
     ) -> "Objective":
         """After updates until the variances settle, or clearly cannot get L below a rival's.
 
@@ -91,7 +95,7 @@ class Objective:
         best, share = self, 1.0
         for _ in range(updates):
             done = best.settled or (
-                not (finish or best.cheap) and best.changes_by_less_than(_TRUSTED_FACTOR)
+                not (finish or best.is_low_rank) and best.changes_by_less_than(_TRUSTED_FACTOR)
             )
             # The gain is a prediction, and may be a third of the truth.
             if done or best.least - 2 * (best.gain + 1) > rival or share < NEGLIGIBLE:
@@ -118,5 +122,5 @@ def _moved(
     alike = before + logs[-1] - before[-1]
     room = np.where(np.arange(len(logs)) < len(old.priors), math.log(_SETTLED_FACTOR), 1e-9)
     inside = (hyperprior.low - 1e-9 < alike) & (alike < hyperprior.high + 1e-9)
-    follows = not problem.solver.cheap and np.all(inside & (np.abs(alike - logs) <= room))
+    follows = not problem.solver.is_low_rank and np.all(inside & (np.abs(alike - logs) <= room))
     return hyperprior.with_logs(old, alike if follows else logs)

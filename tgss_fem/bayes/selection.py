@@ -11,12 +11,27 @@ from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior
 from tgss_fem.bayes.laplace.solvers import Hyperparameters
 from tgss_fem.bayes.likelihood.readings import Sigma
+from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import WORTHWHILE, Objective
 from tgss_fem.bayes.priors.base import Prior
-from tgss_fem.bayes.state import State
+from tgss_fem.bayes.state import FIRST_RADIUS, State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
 from tgss_fem.errors import SolveError
 from tgss_fem.parallel import Array
+
+
+def are_shapes_due(state: State, best: Objective) -> bool:
+    """With the sparse solver each trial costs a factorisation. So the shapes are then chosen again
+    only if the data resolve twice as many parameters as last time.
+    """
+    return best.is_low_rank or best.posterior.parameters > 2 * state.parameters_at_selection
+
+
+def with_best_shapes(state: State, best: Objective) -> tuple[State, Objective]:
+    found = best_shapes(best)
+    # The curved path leaves a field rough, which costs far more under a smoother prior.
+    state = replace(state.with_linear(found.posterior), curved=state.curved and found is best)
+    return replace(state, parameters_at_selection=found.posterior.parameters), found
 
 
 def best_shapes(best: Objective) -> Objective:
@@ -26,7 +41,7 @@ def best_shapes(best: Objective) -> Objective:
         tried = {prior.shape}
         while untried := [
             each
-            for each in best.posterior.hyperparameters.priors[number].neighbours(solver.cheap)
+            for each in best.posterior.hyperparameters.priors[number].neighbours(solver.is_low_rank)
             if each.shape not in tried and solver.admits(each)
         ]:
             tried.add(untried[0].shape)
@@ -43,7 +58,9 @@ def rougher(best: Objective, rival: float) -> Objective | None:
             chosen = _exchanged(best.posterior, chosen, number, others[0])
     if chosen is not first:
         with suppress(SolveError):
-            trial = Objective.near(best.posterior.problem, chosen, best.hyperprior).minimised(rival)
+            trial = Objective.clipped(best.posterior.problem, chosen, best.hyperprior).minimised(
+                rival
+            )
             return trial if trial.least < rival else None
     return None
 
@@ -63,11 +80,11 @@ def _exchanged(
 def _better(best: Objective, number: int, prior: Prior) -> Objective:
     """The minimum with this prior for one field, if that is clearly lower; or else `best`."""
     posterior, rival = best.posterior, best.least - WORTHWHILE
-    if not best.cheap and prior.width > posterior.hyperparameters.priors[number].width:
+    if not best.is_low_rank and prior.width > posterior.hyperparameters.priors[number].width:
         # A wider stencil costs the sparse solver several times as much.
         rival -= NEGLIGIBLE * posterior.field_parameters[number]
     chosen = _exchanged(posterior, best.updated(), number, prior)
-    trial = Objective.near(posterior.problem, chosen, best.hyperprior).minimised(rival)
+    trial = Objective.clipped(posterior.problem, chosen, best.hyperprior).minimised(rival)
     return trial if trial.least < rival and _is_accurate(trial.posterior, number) else best
 
 
@@ -81,7 +98,7 @@ def _is_accurate(posterior: LinearPosterior, number: int) -> bool:
     return bool(abs(error) <= NEGLIGIBLE**2 * (1 + posterior.squares[number]))
 
 
-def tested_sigmas(state: State, free: Objective) -> tuple[Array, Objective]:
+def tested_sigmas(model: Model, state: State, free: Objective) -> tuple[Array, Objective]:
     """Which instruments' stated σ the data reject, and the minimum of L that keeps all others.
 
     `free` is the minimum with all of them estimated. It names the suspects. These are rejected if
@@ -96,19 +113,34 @@ def tested_sigmas(state: State, free: Objective) -> tuple[Array, Objective]:
     others = stated & correlated & (np.abs(sizes) > 2 * math.log1p(NEGLIGIBLE))
 
     def keeping(rejected: Array) -> Objective:
-        tested = replace(state, likelihood=replace(likelihood, rejected=rejected))
-        return Objective.near(free.posterior.problem, free.updated(), Hyperprior.of(tested))
+        tested = state.with_rejected(rejected)
+        return Objective.clipped(free.posterior.problem, free.updated(), Hyperprior.of(tested))
 
-    # The linear model may promise to fit anything, but the mesh cannot keep that promise.
-    others |= suspects & (likelihood.mean_squares(likelihood.error) > NEGLIGIBLE**-2)
-    if not (suspects := suspects & ~others).any():
+    if not suspects.any():
         return others, keeping(others).minimised() if stated.any() else free
     without = keeping(others | suspects).minimised()
     rival = without.least + special.chdtri(suspects.sum(), SIGNIFICANCE)
     best = keeping(others).minimised(rival)
-    if best.least > rival and best.cheap:
+    if best.least > rival and best.is_low_rank:
         best = best_shapes(best)
-    return (others, best) if best.least <= rival else (others | suspects, without)
+    move = model.coordinates.size(state.level, best.posterior.mean.plus(state.position, -1))
+    # The linear model may promise to fit anything, which counts only as far as it can be trusted.
+    kept = best.least <= rival and move < FIRST_RADIUS
+    kept = kept or (move < NEGLIGIBLE and _is_the_priors_fault(state, best.posterior, suspects))
+    return (others, best) if kept else (others | suspects, without)
+
+
+def _is_the_priors_fault(state: State, stated: LinearPosterior, suspects: Array) -> bool:
+    """Very precise data can resolve modes in which no prior of the family is right. What passes for
+    noise then has a pattern, and the fit with the `stated` σ removes it.
+    """
+    likelihood = state.likelihood
+    own = np.flatnonzero(suspects @ likelihood.instruments).tolist()
+    misfits = stated.squares[len(stated.hyperparameters.priors) :]
+    parts = likelihood.covariance.standardised(likelihood.residual(state.point))
+    return bool(np.all(misfits[own] <= stated.problem.counts[own])) and all(
+        likelihood.experiments[index].correlogram.nearest(parts[index]) for index in own
+    )
 
 
 def _suspects(free: Objective, stated: Array) -> Array:

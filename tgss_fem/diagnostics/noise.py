@@ -45,11 +45,11 @@ def of_dominant_readings(posterior: Posterior, describe: Describe) -> Iterator[s
         (usual,) = each.neighbours.quantiles(each.sigmas, [0.5])
         # A small σ is natural where the reading is small too.
         (size,) = each.neighbours.quantiles(np.abs(each.values), [0.5])
-        heavy = each.sigmas * size < NEGLIGIBLE**3 * usual * np.minimum(np.abs(each.values), size)
+        heavy = each.sigmas * size < NEGLIGIBLE**2 * usual * np.minimum(np.abs(each.values), size)
         if 0 < each.comm.allreduce(int(heavy.sum())) <= NAMED:
             yield (
                 f"{of_experiments([index])}: the sigma of {'; '.join(describe(index, heavy))} is "
-                "under a thousandth of the usual one, so that reading decides the result, and "
+                "under a hundredth of the usual one, so that reading decides the result, and "
                 "narrows its intervals. If it is not that precise, give its true sigma."
             )
             return
@@ -70,17 +70,9 @@ def of_correlation(posterior: Posterior) -> Iterator[str]:
 
 
 def of_misfit(
-    posterior: Posterior,
-    noises: Sequence[NoiseSummary],
-    cause: str | None,
-    relative: Sequence[bool],
+    posterior: Posterior, noises: Sequence[NoiseSummary], cause: str | None
 ) -> Iterator[str]:
-    """One note for each finding.
-
-    Args:
-        cause: What is known to keep the fit from the data, with its remedy.
-        relative: For each experiment, whether its σ is a share of the reading.
-    """
+    """One note for each finding. `cause` keeps the fit from the data, and has its remedy."""
     if any(each.finding is Finding.PATTERN for each in noises):
         # An excess in data that are too few to show a pattern most likely has the same cause.
         noises = [
@@ -93,7 +85,7 @@ def of_misfit(
         own = [each for each in noises if each.finding is finding]
         if own and finding is not Finding.NONE:
             experiments = [index for each in own for index in each.experiments]
-            text = _explained(posterior, own, _sizes(posterior, own, relative), cause)
+            text = _explained(posterior, own, _sizes(posterior, own), cause)
             if finding is Finding.PATTERN and not cause:
                 text += _local_minimum(own, noises)
             yield f"{of_experiments(experiments)}: {text}"
@@ -114,12 +106,15 @@ def of_stated(keys: Sequence[str], noises: Sequence[NoiseSummary]) -> Iterator[s
             )
 
 
-def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary], relative: Sequence[bool]) -> str:
-    firsts = [each.experiments[0] for each in noises]
-    sigmas = [posterior.state.likelihood.experiments[index].typical_sigma for index in firsts]
-    ratios = spanned(each.scatter for each in noises)
-    if any(relative[index] for index in firsts):
-        return f"the data scatter by {ratios} times what relative_sigma gives"
+def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary]) -> str:
+    experiments, ratios = posterior.state.likelihood.experiments, spanned(n.scatter for n in noises)
+    sigmas, varied = [experiments[each.experiments[0]].typical_sigma for each in noises], 0
+    for each, sigma in zip(noises, sigmas, strict=True):
+        varied += sum(
+            not np.allclose(experiments[i].sigmas, sigma, NEGLIGIBLE, 0) for i in each.experiments
+        )
+    if experiments[0].comm.allreduce(varied):
+        return f"the data scatter by {ratios} times the given sigma of each reading"
     sizes = spanned(each.scatter * sigma for each, sigma in zip(noises, sigmas, strict=True))
     if any(each.sigma == Sigma.UNKNOWN for each in noises):
         return f"the data scatter by {sizes}"
@@ -130,10 +125,11 @@ def _explained(
     posterior: Posterior, noises: Sequence[NoiseSummary], sizes: str, cause: str | None
 ) -> str:
     readings = [posterior.state.likelihood.experiments[each.experiments[0]] for each in noises]
-    replaced = all(each.rejected for each in noises)
-    used = "The larger one was used" if replaced else "The given one was kept"
+    replaced = [each.rejected or each.sigma == Sigma.UNKNOWN for each in noises]
+    used = "The data's own sigma was used" if any(replaced) else "The given one was kept"
+    used += " for some of them" * (any(replaced) and not all(replaced))
     match noises[0].finding:
-        case Finding.SMALLER if not replaced:
+        case Finding.SMALLER if not any(replaced):
             return (
                 f"sigma is too large: {sizes}. {used}; the true one would give narrower intervals."
             )
@@ -144,15 +140,15 @@ def _explained(
                 "than the data hold. Correct sigma, or leave it out."
             )
         case Finding.SMALLER:
-            return f"sigma is too large: {sizes}. The smaller one was used."
+            return f"sigma is too large: {sizes}. {used}."
         case Finding.ROUNDING:
             steps = spanned(each.rounding for each in readings)
             return f"{sizes}, as they are rounded to steps of {steps}. That was allowed for."
         case Finding.DISCRETISATION:
-            errors = (n.mesh_error * r.typical_sigma for n, r in zip(noises, readings, strict=True))
+            errors = spanned((each.mesh_error / each.scatter for each in noises), 2)
             return (
-                f"{sizes}. The discretisation error, of {spanned(errors, 2)}, can explain that. "
-                f"{used}. Refine the mesh; if the excess stays, sigma is too small."
+                f"{sizes}. The discretisation error is {errors} times that scatter, and can "
+                f"explain it. {used}. Refine the mesh; if the excess stays, sigma is too small."
             )
         case Finding.LARGER if cause:
             return f"{sizes}. {cause}."

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -21,7 +21,8 @@ from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.unknowns.scalars import Scalar, listed_scalars
-from tgss_fem.unknowns.shapes import FieldBlock
+from tgss_fem.unknowns.shapes import FieldBlock, Shaped
+from tgss_fem.unknowns.vector import Unknowns, Values
 
 UNRELIABLE = "The intervals are unreliable: "
 _REFINE = "Refine the mesh (twice the cells, or refine = 1 in a problem file)"
@@ -51,29 +52,9 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
     model, posterior, scalars = run.model, run.posterior, listed_scalars(run.model.unknowns)
     notes: list[str] = []
     reasons: list[str] = []
-    held, coarse = _held_by_bounds(run), False
+    coarse = False
     if posterior is not None and run.noises:
-
-        def describe(index: int, which: Array) -> list[str]:
-            return run.data[index].described(model.nodes, which, NAMED)
-
-        dominant = list(noise.of_dominant_readings(posterior, describe))
-        notes += [*noise.of_outliers(posterior, describe, model.level), *dominant]
-        relative = [each.relative_sigma is not None for each in model.series]
-        own = [n for n in run.noises if n.experiments[0] < len(model.problem.experiments)]
-        of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held, relative)
-        reasons += noise.of_stated([each.key for each in model.series], run.noises[len(own) :])
-        # Beside a tiny σ any discretisation error is large, and the mesh is not to blame for that.
-        of_mesh, gross = ([], []) if dominant else _of_discretisation(posterior, run.noises)
-        notes, reasons = notes + of_fit + of_mesh, reasons + gross
-        sharp = any(field.sharp for field in posterior.model.coordinates.fields)
-        # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
-        free = posterior.state.phase is Phase.AT_MODE and not (held or sharp)
-        # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
-        ridge = len(posterior.model.outer) and run.result.converged
-        if free and not ridge and not _contradicted(posterior, scalars):
-            notes += wrong_input.notes(model, run.at, posterior, run.noises)
-        coarse = bool(of_mesh or gross)
+        notes, reasons, coarse = _of_fit(run, posterior, scalars)
     elif posterior is not None:
         reasons += reliability.of_scalars(posterior, scalars)
     notes += _bounded_scalars(run, scalars)
@@ -84,8 +65,7 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
                 sd = posterior.scales[model.unknowns.entries[block.name]]
             model.unknowns.assign(run.at.values)
             notes += features.notes(model, block, run.at.values[block.name], sd, coarse)
-    if run.result.failure:
-        notes.append(f"The last step failed: {run.result.failure}.")
+    notes += of_failure(run.result)
     options = [balance.matrix.solver.options for balance in model.physics.balances]
     if unused := [key for key in options[0].given if not any(key in each.used for each in options)]:
         notes.append(f"PETSc did not use these petsc_options: {', '.join(unused)}.")
@@ -94,26 +74,55 @@ def diagnosis(run: Finished) -> tuple[bool, list[str]]:
     return not reasons, [*notes, *(start + reason for reason in reasons)]
 
 
+def _of_fit(
+    run: Finished, posterior: Posterior, scalars: Sequence[Scalar]
+) -> tuple[list[str], list[str], bool]:
+    """The notes and the reasons, and whether the mesh is too coarse."""
+
+    def describe(index: int, which: Array) -> list[str]:
+        return run.data[index].described(run.model.nodes, which, NAMED)
+
+    held, notes = (
+        held_by_bounds(run.model.unknowns, run.at.values),
+        [*noise.of_outliers(posterior, describe, run.model.level)],
+    )
+    if dominant := list(noise.of_dominant_readings(posterior, describe)):
+        # Beside a tiny σ every error is large, and neither the mesh nor the model is to blame.
+        noises = [replace(each, finding=Finding.NONE) for each in run.noises]
+        of_fit, reasons = of_posterior(posterior, noises, run.result, scalars, held)
+        return notes + dominant + of_fit, reasons, True
+    own = [each for each in run.noises if each.experiments[0] < len(run.model.problem.experiments)]
+    of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held)
+    reasons += noise.of_stated([each.key for each in run.model.series], run.noises[len(own) :])
+    of_mesh, gross = _of_discretisation(posterior, run.noises)
+    notes += of_fit + of_mesh
+    # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
+    free = posterior.state.phase is Phase.AT_MODE and not (held or posterior.model.edges)
+    # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
+    ridge = len(posterior.model.outer) and run.result.converged
+    if free and not ridge and not _contradicted(posterior, scalars):
+        notes += wrong_input.notes(run.model, run.at, posterior, run.noises)
+    return notes, reasons + gross, bool(of_mesh or gross)
+
+
 def of_posterior(
     posterior: Posterior,
     noises: Sequence[NoiseSummary],
     result: Result,
     scalars: Sequence[Scalar] = (),
     held: Sequence[str] = (),
-    relative: Sequence[bool] = (False,),
 ) -> tuple[list[str], list[str]]:
     """The notes that need no PDE, and the reasons why the intervals are unreliable.
 
     Args:
         held: The bounds that some unknown has reached.
-        relative: For each experiment, whether its σ is a share of the reading.
     """
     state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior))
     contradicted = _contradicted(posterior, scalars)
     unresolved = state.resolution.falls_short(posterior.linear)
     if state.phase in (Phase.AT_MODE, Phase.STUCK):
         cause = _cause(posterior, held, bool(contradicted), unresolved)
-        notes += noise.of_misfit(posterior, noises, cause, relative)
+        notes += noise.of_misfit(posterior, noises, cause)
     if state.phase is Phase.STUCK:
         reasons.append(
             "the search got stuck short of the most probable result. Give a better `initial`, or "
@@ -121,7 +130,10 @@ def of_posterior(
         )
     elif state.phase is not Phase.AT_MODE:
         return notes, ["the run is not finished."]
-    elif result.stop_reason is StopReason.STALLED:
+    elif result.stop_reason is StopReason.STALLED or (
+        # A larger σ makes honest intervals of an excess, but not if a bound or a fixed σ stays.
+        not result.converged and any(n.excess > 1 and (held or not n.rejected) for n in noises)
+    ):
         reasons.append("they assume that the model explains the data, and it does not.")
     if contradicted:
         reasons.append(
@@ -136,8 +148,7 @@ def of_posterior(
     if state.revisions >= MOST_REVISIONS:
         reasons.append(
             "the outliers, the correlation and the discretisation error did not settle. Look at "
-            "the "
-            'residuals, and try outliers = "keep" or correlation = "none".'
+            'the residuals, and try outliers = "keep" or correlation = "none".'
         )
     reasons += reliability.of_scalars(posterior, scalars)
     reasons += reliability.of_confounded_fields(posterior)
@@ -146,6 +157,10 @@ def of_posterior(
     if not (held or contradicted or any(n.finding is Finding.DISCRETISATION for n in noises)):
         reasons += reliability.of_local_minima(posterior)
     return notes, reasons
+
+
+def of_failure(result: Result) -> list[str]:
+    return [f"The last step failed: {result.failure}."] if result.failure else []
 
 
 def _contradicted(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
@@ -181,14 +196,17 @@ def _of_discretisation(
         return [], []
     share = state.likelihood.error_share or 0.0
     left = any(
-        each.is_unresolved
-        or (each.finding is Finding.DISCRETISATION and each.scatter > FAILING_RATIO)
-        for each in noises
+        each.finding is Finding.DISCRETISATION and each.scatter > FAILING_RATIO for each in noises
     )
     size = max(share, left) * max(each.mesh_error / each.used for each in noises)
     moves = (share * posterior.discretisation.change[scales > 0] / scales[scales > 0]) ** 2
     total, count = reduced(state.level.comm, [moves.sum(), len(moves)])
     effect, telling = math.sqrt(total / max(count, 1)), 1 / (2 * ERROR_OF_ERROR)
+    if shares := [n.share * n.mesh_error / n.signal for n in noises if n.is_unresolved]:
+        return [], [
+            f"the discretisation error is up to {max(shares):.0%} of the data, which is too much "
+            f"to correct. {_REFINE}."
+        ]
     if size > GROSS_ERROR and (left or effect > telling):
         return [], [
             f"the discretisation error is {size:.0f} times sigma, and its correction is at best "
@@ -204,11 +222,11 @@ def _of_discretisation(
     return [], []
 
 
-def _held_by_bounds(run: Finished) -> list[str]:
+def held_by_bounds(unknowns: Unknowns[Shaped], all_values: Values) -> list[str]:
     """The bounds that some value has reached. A positive unknown never reaches 0."""
     held = []
-    for block in run.model.unknowns:
-        values = run.at.values[block.name][block.sought]
+    for block in unknowns:
+        values = all_values[block.name][block.sought]
         for end in ("lower", "upper"):
             reached = np.isclose(values, bound := getattr(block, end), 1e-9, 0).any()
             if block.comm.allreduce(reached and not (block.logarithmic and bound == 0), MPI.LOR):

@@ -36,6 +36,12 @@ def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]
     """Constants and zones that are vague although no `sd` says so. They are tangled with other
     unknowns if knowing those would leave a negligible share of that.
     """
+    if (index := posterior.state.unbounded) is not None and index >= len(scalars):
+        yield (
+            "the data set no limit to the level of the field "
+            f"{posterior.model.coordinates.fields[index - len(scalars)].name}. Give it an `sd`, or "
+            "add an experiment in which it has more effect."
+        )
     coordinates, linear, scales = (
         posterior.model.coordinates,
         posterior.linear,
@@ -50,10 +56,12 @@ def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]
     vague = (sd > _VAGUE * sizes) & np.array(
         [each.block.sd is None for each in scalars], dtype=bool
     )
-    if not vague.any():
+    unbounded = np.arange(len(scalars)) == posterior.state.unbounded
+    if not (vague := vague | unbounded).any():
         return
     columns = linear.problem.columns[: len(scalars)] / coordinates.scalars.sd[:, None]
     tangled = reduced(coordinates.comm, columns**2 @ linear.weights) * (NEGLIGIBLE * sd) ** 2 > 1
+    tangled |= unbounded
     linked = (scales**2 > NEGLIGIBLE * np.outer(sd, sd) ** 2) & np.outer(tangled, tangled)
     groups, alone = connected_components(linked)[1], []
     for group in dict.fromkeys(groups[vague]):

@@ -43,7 +43,7 @@ def as_given(value: object) -> str:
     if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, dolfinx.fem.Function):
         return "an expression"
     text = getattr(value, "text", value)
-    return printable(text, 200) if isinstance(text, str) else "an array"
+    return printable(" ".join(text.split()), 200) if isinstance(text, str) else "an array"
 
 
 def marks_of(problem: AnyProblem, nodes: Nodes, loads: Sequence[Loads]) -> list[Mark]:
