@@ -17,6 +17,7 @@ nav:
       - diagnosis.md
   - Input:
       - problem-file.md
+      - physics.md
       - meshes.md
       - measurements.md
   - Output:

@@ -67,11 +67,15 @@ class SharedMatrix:
         if self._stiffness is None or not self.linear or self._has_moved(values):
             self._stiffness, self._assembled_at = self._assembled(u), dict(values)
         system = self._stiffness.system
-        shifts = [shift for term in self.terms if (shift := term.shift()) is not None]
+        shift = self.shift()
         if self._ties is not None:
-            shifts.append(self._ties * system.typical_diagonal)
-        shift = sum(shifts[1:], shifts[0]) if shifts else np.zeros(self.size)
+            shift = shift + self._ties * system.typical_diagonal
         return Matrix(system, shift, self.null), self._stiffness
+
+    def shift(self) -> Array:
+        """What the lumped terms add to the diagonal of K."""
+        shifts = [shift for term in self.terms if (shift := term.shift()) is not None]
+        return sum(shifts[1:], shifts[0]) if shifts else np.zeros(self.size)
 
     def lasting_system(self) -> System:
         """K, where it depends on neither u nor an unknown."""

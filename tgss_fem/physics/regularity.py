@@ -7,11 +7,11 @@ from tgss_fem.errors import InputError
 from tgss_fem.fem.dofs import Dofs
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.linalg.null_space import NullSpace
-from tgss_fem.linalg.solver import LinearSolver
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.stacking import from_own_rows, own_rows
 from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.matrices import SharedMatrix
 
 # A vector is null if the entries of its image cancel to this share, which leaves room for rounding.
 _CANCELLED = 1e-11
@@ -53,17 +53,18 @@ def _singular(dofs: Dofs, rows: Array) -> tuple[Array, Array]:
     return sizes, turns
 
 
-def null_space(dofs: Dofs, candidates: Array, system: System, key: str) -> NullSpace | None:
+def null_space(dofs: Dofs, candidates: Array, matrix: Matrix, key: str) -> NullSpace | None:
     """The part of their span that this matrix takes to zero."""
     if not len(candidates):
         return None
-    matrix, sums = Sparse(system.stiffness), abs(own_rows(system.stiffness)).sum(axis=1)
+    whole = Sparse(matrix.assembled())
+    sums = abs(own_rows(whole.mat)).sum(axis=1)
     sums = np.where(sums > 0, sums, 1)
-    sizes, turns = _singular(dofs, np.array([matrix @ row for row in candidates]) / sums)
+    sizes, turns = _singular(dofs, np.array([whole @ row for row in candidates]) / sums)
     basis = turns[sizes < _CANCELLED] @ candidates
     if not len(basis):
         return None
-    if _singular(dofs, matrix.transposed(basis) / sums)[0].max() > 100 * _CANCELLED:
+    if _singular(dofs, whole.transposed(basis) / sums)[0].max() > 100 * _CANCELLED:
         raise InputError(
             f"{key}: null_space is not that of the adjoint equation too, as happens with "
             "advection; remove it, and fix the state at a point with a Dirichlet condition"
@@ -71,7 +72,7 @@ def null_space(dofs: Dofs, candidates: Array, system: System, key: str) -> NullS
     return NullSpace.of(dofs.comm, basis, dofs.weights(1))
 
 
-def is_regular(dofs: Dofs, matrix: Matrix, solver: LinearSolver) -> bool:
+def is_regular(dofs: Dofs, matrix: Matrix, shared: SharedMatrix) -> bool:
     """Whether a solve gives a vector back from its image. Raises SolveError if that fails."""
     null, system = matrix.null, matrix.system
     # A mean and a slope give it a share in the usual null vectors, however fine the mesh.
@@ -80,7 +81,8 @@ def is_regular(dofs: Dofs, matrix: Matrix, solver: LinearSolver) -> bool:
 
     def comes_back(units: Array | float) -> bool:
         probe = null.centred(units * shape) if null else units * shape
-        found = solver.solve(matrix, Sparse(system.stiffness) @ probe, 1e-10)
+        image = Sparse(system.stiffness) @ probe + shared.shift() * probe
+        found = shared.solver.solve(matrix, image, 1e-10)
         error, size = reduced(dofs.comm, np.sum(([found - probe, probe] / np.array(units)) ** 2, 1))
         return bool(error <= _LOST**2 * size)
 

@@ -10,7 +10,7 @@ import numpy as np
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.jit import compiling
 from tgss_fem.linalg.null_space import NullSpace
-from tgss_fem.linalg.system import System
+from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array
 from tgss_fem.physics.matrices import SharedMatrix
 from tgss_fem.physics.regularity import is_regular, null_space, null_vectors
@@ -25,14 +25,14 @@ _FINITE = (
 )
 
 
-def _finite_system(key: str, shared: SharedMatrix, values: Values, u: Array) -> System:
-    system = shared.at(values, u)[0].system
-    if not np.isfinite(system.stiffness.norm()):
+def _finite_matrix(key: str, shared: SharedMatrix, values: Values, u: Array) -> Matrix:
+    matrix = shared.at(values, u)[0]
+    if not np.isfinite(matrix.system.stiffness.norm() + shared.comm.allreduce(matrix.shift.sum())):
         raise InputError(
             f"{key}.residual has no finite derivative at the start; {_FINITE}. Under a root that "
             "may be 0, add a small number"
         )
-    return system
+    return matrix
 
 
 class Matrices:
@@ -106,14 +106,14 @@ class Matrices:
         scalar = dofs.components == 1 and dofs.parts[0].is_continuous_lagrange
         scalar &= all(term.linear for term in terms)
         self._unknowns.assign(self._beside)
-        system = _finite_system(key, make(scalar=scalar), self._beside, guess)
-        null = null_space(dofs, self._candidates, system, key)
+        beside = _finite_matrix(key, make(scalar=scalar), self._beside, guess)
+        null = null_space(dofs, self._candidates, beside, key)
         self._unknowns.assign(self._start)
-        definite = system.definite and self._is_regular(make(null), guess)
+        definite = beside.system.definite and self._is_regular(make(null), guess)
         shared = make(null, self._options, definite)
         if dofs.components > 1:
             shared.components = dofs.component.astype(int), dofs.components
-        _finite_system(key, shared, self._start, guess)
+        _finite_matrix(key, shared, self._start, guess)
         if (
             shared.linear
             and not definite
@@ -124,7 +124,7 @@ class Matrices:
 
     def _is_regular(self, shared: SharedMatrix, u: Array) -> bool:
         try:
-            return is_regular(self._dofs, shared.at(self._start, u)[0], shared.solver)
+            return is_regular(self._dofs, shared.at(self._start, u)[0], shared)
         except SolveError:
             # With the user's options the fault may be theirs, which the first solve will say.
             return bool(shared.solver.options.given)
