@@ -118,17 +118,18 @@ def test_check_gives_the_total_of_a_river_that_misses_every_midpoint():
     assert float(total) == pytest.approx(1.5 * 2000, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    ("case", "problem", "truths"),
-    [
-        ("river-strip-c", "refused.toml", {"T": 500, "R": 4e-4}),
-        ("moving-narrow-source", "problem.toml", {"a": 0.7037, "q": 5}),
-    ],
-)
-def test_shared_cases_give_their_truths(case, problem, truths):
-    shutil.copytree(outside_file(f"cases/{case}"), "case")
-    invert(problem=f"case/{problem}")
-    for name, truth in truths.items():
+def test_the_shared_river_strip_gives_its_transmissivity():
+    shutil.copytree(outside_file("cases/river-strip-c"), "case")
+    invert(problem="case/problem.toml")
+    found = fields()
+    assert np.mean((found["T_low"] < 500) & (found["T_high"] > 500)) > 0.8
+    assert found["T"].min() > 300 and found["T"].max() < 600
+
+
+def test_the_shared_moving_source_gives_its_place_and_power():
+    shutil.copytree(outside_file("cases/moving-narrow-source"), "case")
+    invert(problem="case/problem.toml")
+    for name, truth in (("a", 0.7037), ("q", 5)):
         assert summary()["unknowns"][name]["low"] < truth < summary()["unknowns"][name]["high"]
 
 

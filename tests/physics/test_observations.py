@@ -190,6 +190,50 @@ def test_the_papers_methods_take_every_kind_of_data(measured, method):
     assert last.residual_norm < first.residual_norm / 2
 
 
+@pytest.mark.parametrize("prior", ["none", "sharp"])
+def test_the_other_priors_take_every_kind_of_data(measured, prior):
+    unknowns = {**measured.unknowns, "T": replace(measured.unknowns["T"], prior=prior)}
+    result = invert(replace(measured, unknowns=unknowns))
+    assert result.relative_error < 0.6 * result.history[0].relative_error
+    assert all(fit.misfit_over_noise < 4 for fit in result.other_fits.values())
+
+
+@pytest.mark.slow
+def test_light_shows_an_absorber_through_fibres_of_unknown_coupling():
+    """The data are synthetic, from a mesh three times as fine, and couplings of ±20 %."""
+    along = np.linspace(10, 70, 7)
+    sensors = np.column_stack([[*along, *along + 4], [40] * 7 + [0] * 7])
+    experiments = [
+        Experiment(
+            Measurements(sensors[np.hypot(*(sensors - at).T) > 20]),
+            points=[PointSource(at, "g")],
+            gain="g",
+            relative_sigma=0.01,
+            noise="detector",
+        )
+        for at in [*((x, 1.0) for x in along), *((x + 4, 39.0) for x in along)]
+    ]
+    coupling = Unknown(shape="sensors", initial=1.0, sd=0.15, lower=0, truth="1 + sin(x^2 + y) / 5")
+    keys = {"unknowns": {"g": coupling}, "boundary": [Boundary("true", transfer=0.18)], "degree": 2}
+    keys |= {"diffusion": 0.33, "initial": 0.012, "lower": 0.0}
+    coarse, fine = (box_mesh(MPI.COMM_SELF, [[0, 0], [80, 40]], [2 * n, n]) for n in (16, 48))
+    truth = "0.01 + 0.01 * exp(-((x - 50)^2 + (y - 22)^2) / 50)"
+    exact, random = (
+        predict(Problem(fine, experiments, truth=truth, **keys)),
+        np.random.default_rng(0),
+    )
+    experiments = [
+        replace(each, data=replace(each.data, values=values * random.normal(1, 0.01, len(values))))
+        for each, values in zip(experiments, exact, strict=True)
+    ]
+    result = invert(Problem(coarse, experiments, **keys))
+    c, found = result.unknowns["c"], result.unknowns["g"]
+    peak = np.argmax(c.value.x.array)
+    assert result.converged and c.low.x.array[peak] > 0.01
+    assert np.hypot(*(c.value.function_space.tabulate_dof_coordinates()[peak, :2] - [50, 22])) < 6
+    assert np.mean((found.low < found.truth) & (found.truth < found.high)) > 0.8
+
+
 def test_a_run_with_every_kind_of_data_resumes_and_refuses_other_data(measured, tmp_path):
     inversion = Inversion(measured)
     for record in inversion:

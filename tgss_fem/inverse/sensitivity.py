@@ -23,9 +23,13 @@ def sensitivity(fitting: Fitting, block: Shaped, at: DataLinearization) -> Array
     squares, entries = np.zeros(len(weights)), operator.physics.unknowns.entries[block.name]
     for state in at.states:
         state.balance.matrix.solver.renew()
+    # A direct observation would be a spike that outshines all else.
+    counted = [c.reading is None or c.reading.reads_state for c in operator.channels]
     for probe in range(_PROBES):
         signs = [
-            np.sign(uniform(sensors.keys, probe, index) - 0.5) / np.sqrt(sensors.weights)
+            np.sign(uniform(sensors.keys, probe, index) - 0.5)
+            * counted[index]
+            / np.sqrt(sensors.weights)
             for index, sensors in enumerate(channel.sensors for channel in operator.channels)
         ]
         squares += (at.covector(operator.joined(signs))[entries] / weights) ** 2

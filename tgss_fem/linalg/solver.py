@@ -23,8 +23,8 @@ _COARSEST_SOLVE = 1e-3
 # In 2-D, so many loads repay a factorisation, on meshes of up to so many nodes.
 _MANY_LOADS, _MOST_FACTORED = 10, 600_000
 _INDEFINITE = (
-    "the equation has no stable solution, since c is zero, nearly zero or too far below zero; "
-    "start from a positive c"
+    "the equation has no stable solution, since c is zero, nearly zero or too far below zero, "
+    "or since a source grows too fast with u; start from a positive c"
 )
 
 

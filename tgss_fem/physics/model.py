@@ -20,6 +20,8 @@ from tgss_fem.physics.terms import LumpedTerm, Term, inflow
 from tgss_fem.unknowns.shapes import FieldBlock
 from tgss_fem.unknowns.vector import Values
 
+_BY_FACTOR, _BY_OFFSET = "were changed by about {:+.0f} %", "were changed by {:+.2g}"
+
 
 @dataclass(frozen=True)
 class Suspect:
@@ -115,10 +117,8 @@ class Model:
         self, values: Values, states: Sequence[State], series: Sequence[Series]
     ) -> list[Array]:
         """Where a reference was subtracted, the error at the start went with it."""
-        raised, relative = (
-            Raised(self.dofs, self.statement.lumping),
-            [s for s in series if s.relative],
-        )
+        raised = Raised(self.dofs, self.statement.lumping)
+        relative = [each for each in series if each.relative]
         finer = Finer(raised, self.physics, differences=bool(relative))
 
         def errors(at: Values, pairs: Sequence[tuple[Series, State]]) -> dict[Series, Array]:
@@ -133,20 +133,14 @@ class Model:
 
     def suspects(self, index: int, state: State) -> Iterator[Suspect]:
         """Those of one series, for a solve each. Only an experiment's own data have any."""
-        for each in (
-            self.statement.equations[index].inputs if index < len(self.statement.equations) else ()
-        ):
-            if not isinstance(each.part, Term):
-                spread = self._spread(state.u)
-                change = (
-                    np.ones(len(state.u)) if each.part is None else state.lifted(1.0 * each.part)
-                )
-                yield Suspect(
-                    each.key, spread * change, "were changed by {:+.2g}", each.remedy, spread
-                )
-            elif (residual := each.part.residual(state.u)) is not None:
-                fault = "were changed by about {:+.0f} %"
-                yield Suspect(each.key, -state.solve(residual), fault, each.remedy)
+        equations = self.statement.equations
+        for each in equations[index].inputs if index < len(equations) else ():
+            part, spread = each.part, self._spread(state.u)
+            if not isinstance(part, Term):
+                change = np.ones(len(state.u)) if part is None else state.lifted(1.0 * part)
+                yield Suspect(each.key, spread * change, _BY_OFFSET, each.remedy, spread)
+            elif (residual := part.residual(state.u)) is not None:
+                yield Suspect(each.key, -state.solve(residual), _BY_FACTOR, each.remedy)
 
     def _spread(self, u: Array) -> float:
         nodes, u = self.nodes, self.dofs.at_nodes(u)

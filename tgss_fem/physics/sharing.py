@@ -52,12 +52,8 @@ class Matrices:
         return null_vectors(self._dofs, self._statement.null_space)
 
     def balance(self, equation: StateEquation) -> Balance:
-        key, terms, fixed, guess = (
-            equation.key,
-            equation.terms,
-            equation.fixed,
-            self._statement.guess,
-        )
+        key, terms, fixed = equation.key, equation.terms, equation.fixed
+        guess = self._statement.guess
         sloped, held = [term for term in terms if term.has_slope], fixed.held if fixed else None
         matrix = self._known(sloped, held)
         if equation.kind is not None:
@@ -69,7 +65,8 @@ class Matrices:
             with compiling(f"{key}.residual"):
                 self._check_finite(key, terms, guess)
                 matrix = matrix or self._examined(key, sloped, held, guess)
-        self._shared += [matrix] * (matrix not in self._shared)
+        if matrix not in self._shared:
+            self._shared.append(matrix)
         return Balance(key, terms, matrix, fixed, guess, equation.check)
 
     def _known(self, terms: Sequence[Term], held: Array | None) -> SharedMatrix | None:

@@ -31,8 +31,9 @@ _KINDS = {
     "observed": ("direct observation", "#ffd92f"),
 }
 _DOT: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "white", "mec": "black", "mew": 0.6}
-# Large, and under the star of a well at which it was made.
-_DIAMOND: dict[str, Any] = {"marker": "D", "ls": "", "ms": 9, "mec": "k", "mew": 0.7, "zorder": 4}
+# A frame, so that it leaves room for the star of a well at which it was made.
+_DIAMOND: dict[str, Any] = {"marker": "D", "ls": "", "ms": 12, "mfc": "none", "mew": 1.5}
+_DIAMOND |= {"zorder": 4, "path_effects": [withStroke(linewidth=2.8, foreground="black")]}
 # A measured flow lies on a boundary entry, which must show through it.
 _DASHED: dict[str, Any] = {"linewidth": 1.2, "linestyle": (0, (2.5, 2.5)), "zorder": 2.5}
 _STAR: dict[str, Any] = {"marker": "*", "ls": "", "ms": 13, "mec": "white", "mew": 0.7, "zorder": 5}
