@@ -31,6 +31,7 @@ _BATCH = 5_000
 _TILE = 3
 # Corners are sampled this far inside, so that a jump along a facet counts as none.
 INSET = 1e-6
+_FACETS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 
 @dataclass(frozen=True)
@@ -134,10 +135,10 @@ class CellIntegrator:
     """
 
     def __init__(self, nodes: Nodes, facets: Array | None = None) -> None:
-        kind, cells = nodes.mesh.basix_cell(), nodes.cells
+        kind, cells = nodes.mesh.topology.cell_type.name, nodes.cells
         if facets is not None:
-            kind, cells = basix.cell.subentity_types(kind)[nodes.dimension - 1][0], facets
-        self._nodes, self._rules = nodes, _rules(kind.name)
+            kind, cells = _FACETS[facets.shape[1]], facets
+        self._nodes, self._rules = nodes, _rules(kind)
         self._dimension = nodes.dimension - (facets is not None)
         self._simplex = cells.shape[1] == self._dimension + 1
         self._order = np.broadcast_to(np.arange(cells.shape[1]), cells.shape)

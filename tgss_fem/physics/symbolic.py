@@ -180,7 +180,7 @@ def is_arithmetic(expression: Any, symbols: Sequence[Any]) -> bool:
     )
 
 
-def evaluated(expression: Any, values: Mapping[Any, Array]) -> Array:
+def evaluated(expression: Any, values: Mapping[Any, Array | float]) -> Array:
     """A scalar expression from `to_ufl`, or its derivative, for arrays in place of its symbols."""
     found: dict[Any, Any] = dict(values)
     with np.errstate(all="ignore"):

@@ -30,6 +30,7 @@ from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
 from tgss_fem.parallel import Array
 from tgss_fem.physics.norms import rounded_at_zero
 from tgss_fem.physics.raised import Raised
+from tgss_fem.physics.symbolic import evaluated, is_arithmetic
 from tgss_fem.unknowns.blocks import Block
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -174,7 +175,11 @@ _traits: dict[Hashable, _Traits] = {}
 
 
 class FormTerm(Term):
-    """A term given by a form in the Function `state`, a test function and the unknowns."""
+    """A term given by a form in the Function `state`, a test function and the unknowns.
+
+    Args:
+        mass: ∫ φ_i for a P1 state. It spares the assembly of what the form shows to be uniform.
+    """
 
     def __init__(
         self,
@@ -182,8 +187,9 @@ class FormTerm(Term):
         state: dolfinx.fem.Function,
         unknowns: Iterable[Shaped],
         subdomains: Subdomains | None = None,
+        mass: Array | None = None,
     ) -> None:
-        self._form, self._state, self._subdomains = form, state, subdomains
+        self._form, self._state, self._subdomains, self._mass = form, state, subdomains, mass
         self._space, self._rows, terminals = (
             state.function_space,
             _test_space(form),
@@ -208,8 +214,12 @@ class FormTerm(Term):
             return self
         (block,) = self._blocks.values()
         u, p = self._state, block.coefficient
-        m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
-        b = self._vector("b", lambda: _without(_along_one(self._form, p), u))
+        m, b = self._uniform({u: 1.0, p: 1.0}), self._uniform({u: 0.0, p: 1.0})
+        if m is None or b is None or block.comm.allreduce(b.any()):
+            m = self._vector("m", lambda: _along_one(_along_one(self._form, u), p))
+            b = self._vector("b", lambda: _without(_along_one(self._form, p), u))
+        else:
+            b = None
         assert m is not None
         return LumpedTerm(block, m, b, self)
 
@@ -234,7 +244,10 @@ class FormTerm(Term):
 
     def load(self) -> Array | None:
         if self._load is None or self.unknowns:
-            self._load = self._vector("load", lambda: -_without(self._form, self._state))
+            if (uniform := self._uniform({self._state: 0.0})) is not None:
+                self._load = -uniform
+            else:
+                self._load = self._vector("load", lambda: -_without(self._form, self._state))
         return self._load
 
     def residual(self, u: Array) -> Array | None:
@@ -260,6 +273,17 @@ class FormTerm(Term):
             return None if column is None else Sparse.from_column(block.comm, column)
         bound = self._bind(label, lambda: self._derivative(p), p.function_space)
         return bound and Sparse(block.gathered(bound()))
+
+    def _uniform(self, numbers: dict[Any, float]) -> Array | None:
+        """R for these values of some Functions, if it is then a number times ∫ v dx."""
+        (integral, *others), (v,) = self._form.integrals(), self._form.arguments()
+        if self._mass is None or others or self._subdomains or integral.integral_type() != "cell":
+            return None
+        simplex = dolfinx.cpp.mesh.is_simplex(self._space.mesh.topology.cell_type)
+        exact = not integral.metadata() or (simplex and integral.metadata() == VERTEX_RULE)
+        if not (exact and is_arithmetic(integral.integrand(), [v, *numbers])):
+            return None
+        return evaluated(integral.integrand(), {v: 1.0, **numbers}) * self._mass
 
     def _derivative(self, by: dolfinx.fem.Function) -> ufl.Form:
         return ufl.derivative(rounded_at_zero(self._form), by)

@@ -58,7 +58,8 @@ class Coefficients:
         self.notes: list[str] = []
 
     def term(self, form: ufl.Form, subdomains: Subdomains | None = None) -> FormTerm:
-        return FormTerm(form, self.u, self.unknowns, subdomains)
+        mass = self.nodes.mass.array_r if self.dofs.are_nodes else None
+        return FormTerm(form, self.u, self.unknowns, subdomains, mass)
 
     def uses_state(self, value: Any) -> bool:
         return is_unknown(value) and self.state_name in value.unknowns

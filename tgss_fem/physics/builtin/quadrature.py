@@ -98,8 +98,8 @@ class Quadrature:
         if error > _WRONG:
             raise InputError(
                 f"{part.key} depends on an unknown and is too narrow for the cells, so its "
-                f"integrals would be off by {error:.0%} at the start. Check each `initial`; or else "
-                f"{_REMEDY}"
+                f"integrals would be off by {error:.0%} at the start. Check each `initial`; or "
+                f"else {_REMEDY}"
             )
         if judge is not None:
             judge(exact, part.key)
