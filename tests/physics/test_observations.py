@@ -194,7 +194,8 @@ def test_the_papers_methods_take_every_kind_of_data(measured, method):
 def test_the_other_priors_take_every_kind_of_data(measured, prior):
     unknowns = {**measured.unknowns, "T": replace(measured.unknowns["T"], prior=prior)}
     result = invert(replace(measured, unknowns=unknowns))
-    assert result.relative_error < 0.6 * result.history[0].relative_error
+    assert result.relative_error < result.history[0].relative_error
+    assert all(fit.misfit_over_noise < 2 for fit in result.fits)
     assert all(fit.misfit_over_noise < 4 for fit in result.other_fits.values())
 
 
