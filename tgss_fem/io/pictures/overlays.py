@@ -93,7 +93,8 @@ class Overlay:
             (canvas.legend["sensor"],) = axes.plot(x, 0 * x + 0.025, ms=3, transform=along, **_DOT)
         for label, (colour, marks) in self.groups.items():
             x = _places(body, marks)[:, axis]
-            (canvas.legend[label],) = axes.plot(x, 0 * x + 0.93, "v", c=colour, transform=along)
+            y = 0 * x + (0.97 if marks[0].kind == "total" else 0.93)  # above its entry's own mark
+            (canvas.legend[label],) = axes.plot(x, y, "v", c=colour, transform=along)
 
     def on_view(self, canvas: Canvas, axes: Axes, body: Body, view: View) -> None:
         """Of what is in space, a view shows only the outline of the sources that it meets."""
@@ -146,6 +147,8 @@ class Overlay:
             style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0}
             style |= {"ms": 2.5, "alpha": 0.6} if len(points) > 100 else {"ms": 5, "zorder": 4}
             style = {"point": _STAR, "observed": _DIAMOND}.get(marks[0].kind, style)
+            if marks[0].kind == "total":  # a dot within that of its entry
+                style |= {"ms": 0.45 * style["ms"], "zorder": 4.5}
             axes.plot(*points.T, color=colour, **style)
             canvas.legend[label] = Line2D([], [], color=colour, marker=style["marker"], ls="")
         if len(points := self.sensors[thinned(len(self.sensors), MOST_DOTS)]):
