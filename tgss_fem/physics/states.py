@@ -195,10 +195,11 @@ class State:
     def solve(self, load: Array, transposed: bool = False, series: str | None = None) -> Array:
         """A⁻¹ or A⁻ᵀ times the load, started from the earlier solutions of the named series."""
         solves, balance, tolerance = self._physics.solves, self.balance, self.tolerance(series)
+        warm = None
         if series == LIKE_STATE:
             warm = WarmStart(self.matrix.system.masked(self.u))
-        else:
-            warm = balance.warm.setdefault(series, WarmStart()) if series else None
+        elif series:
+            warm = balance.warm.setdefault(series, WarmStart())
         solves.count += 1
         return balance.matrix.solver.solve(self.matrix, load, tolerance, warm, transposed)
 
