@@ -91,6 +91,21 @@ def of_misfit(
             yield f"{of_experiments(experiments)}: {text}"
 
 
+def of_stated(keys: Sequence[str], noises: Sequence[NoiseSummary]) -> Iterator[str]:
+    """Totals and direct observations that the result misses. Their σ is used as stated, so no
+    interval allows for that. `keys` names each series.
+    """
+    for each in noises:
+        if each.finding in (Finding.LARGER, Finding.PATTERN, Finding.DISCRETISATION):
+            key = keys[each.experiments[0]]
+            sign = " and its sign (a flow out of the body is positive)" * (".total[" in key)
+            yield (
+                f"{key} scatters about the result by {each.scatter:.2g} times its sigma, so it "
+                f"disagrees with the other data or with the model. Check its units{sign}, and "
+                "its sigma."
+            )
+
+
 def _sizes(posterior: Posterior, noises: Sequence[NoiseSummary]) -> str:
     experiments, ratios = posterior.state.likelihood.experiments, spanned(n.scatter for n in noises)
     sigmas, varied = [experiments[each.experiments[0]].typical_sigma for each in noises], 0

@@ -91,7 +91,9 @@ def _of_fit(
         noises = [replace(each, finding=Finding.NONE) for each in run.noises]
         of_fit, reasons = of_posterior(posterior, noises, run.result, scalars, held)
         return notes + dominant + of_fit, reasons, True
-    of_fit, reasons = of_posterior(posterior, run.noises, run.result, scalars, held)
+    own = [each for each in run.noises if each.experiments[0] < len(run.model.problem.experiments)]
+    of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held)
+    reasons += noise.of_stated([each.key for each in run.model.series], run.noises[len(own) :])
     of_mesh, gross = _of_discretisation(posterior, run.noises)
     notes += of_fit + of_mesh
     # The score test needs a free mode, a marginal likelihood and a prior that the data accept.

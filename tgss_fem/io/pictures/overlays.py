@@ -27,8 +27,15 @@ _KINDS = {
     "flux": ("flux", "#ff7f0e"),
     "transfer": ("transfer", "#2ca02c"),
     "value": ("fixed value", "#00a6dd"),
+    "total": ("measured flow", "#000000"),
+    "observed": ("direct observation", "#ffd92f"),
 }
 _DOT: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "white", "mec": "black", "mew": 0.6}
+# A frame, so that it leaves room for the star of a well at which it was made.
+_DIAMOND: dict[str, Any] = {"marker": "D", "ls": "", "ms": 12, "mfc": "none", "mew": 1.5}
+_DIAMOND |= {"zorder": 4, "path_effects": [withStroke(linewidth=2.8, foreground="black")]}
+# A measured flow lies on a boundary entry, which must show through it.
+_DASHED: dict[str, Any] = {"linewidth": 1.2, "linestyle": (0, (2.5, 2.5)), "zorder": 2.5}
 _STAR: dict[str, Any] = {"marker": "*", "ls": "", "ms": 13, "mec": "white", "mew": 0.7, "zorder": 5}
 
 
@@ -54,7 +61,8 @@ def add_sources(body: Body, marks: Sequence[Mark]) -> None:
 def _places(body: Body, marks: Sequence[Mark]) -> Array:
     nodes = np.unique(np.concatenate([np.array(mark.nodes, dtype=int) for mark in marks]))
     points = np.reshape([point for mark in marks for point in mark.points], (-1, 3))
-    return np.concatenate([body.points[nodes[thinned(len(nodes), MOST_DOTS)]], points])
+    some = body.points[nodes[thinned(len(nodes), MOST_DOTS)]]
+    return np.concatenate([some, points[thinned(len(points), MOST_DOTS)]])
 
 
 def is_speck(body: Body, *marks: Mark) -> bool:
@@ -85,7 +93,8 @@ class Overlay:
             (canvas.legend["sensor"],) = axes.plot(x, 0 * x + 0.025, ms=3, transform=along, **_DOT)
         for label, (colour, marks) in self.groups.items():
             x = _places(body, marks)[:, axis]
-            (canvas.legend[label],) = axes.plot(x, 0 * x + 0.93, "v", c=colour, transform=along)
+            y = 0 * x + (0.97 if marks[0].kind == "total" else 0.93)  # above its entry's own mark
+            (canvas.legend[label],) = axes.plot(x, y, "v", c=colour, transform=along)
 
     def on_view(self, canvas: Canvas, axes: Axes, body: Body, view: View) -> None:
         """Of what is in space, a view shows only the outline of the sources that it meets."""
@@ -95,12 +104,20 @@ class Overlay:
             points, tiny = _places(body, marks)[:, pair], is_speck(body, *marks)
             if kind == "source" and not (flat and tiny) and _outline(axes, view, marks, colour):
                 canvas.legend[label] = Line2D([], [], color=colour)
+            elif flat and kind == "observed":
+                (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_DIAMOND)
+            elif flat and kind == "total" and not tiny:
+                canvas.legend[label] = Line2D([], [], color=colour, **_DASHED)
+                for mark in marks:
+                    edges = body.edges_among(mark.nodes, outer=not mark.inner)
+                    lines = list(body.points[edges][:, :, pair])
+                    axes.add_collection(LineCollection(lines, colors=colour, **_DASHED))
             elif flat and (tiny or kind in ("source", "point")):
                 (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_STAR)
             elif flat:
                 canvas.legend[label] = Line2D([], [], color=colour, linewidth=3)
-                for nodes in {tuple(mark.nodes) for mark in marks}:
-                    edges = body.edges_among(list(nodes), outer=kind != "value")
+                for nodes, inner in {(tuple(mark.nodes), mark.inner) for mark in marks}:
+                    edges = body.edges_among(list(nodes), outer=kind != "value" and not inner)
                     lines = list(body.points[edges][:, :, pair])
                     axes.add_collection(LineCollection(lines, colors="w", lw=4.2, capstyle="round"))
                     axes.add_collection(
@@ -129,7 +146,9 @@ class Overlay:
             points = _places(body, marks)
             style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0}
             style |= {"ms": 2.5, "alpha": 0.6} if len(points) > 100 else {"ms": 5, "zorder": 4}
-            style = _STAR if marks[0].kind == "point" else style
+            style = {"point": _STAR, "observed": _DIAMOND}.get(marks[0].kind, style)
+            if marks[0].kind == "total":  # a dot within that of its entry
+                style |= {"ms": 0.45 * style["ms"], "zorder": 4.5}
             axes.plot(*points.T, color=colour, **style)
             canvas.legend[label] = Line2D([], [], color=colour, marker=style["marker"], ls="")
         if len(points := self.sensors[thinned(len(self.sensors), MOST_DOTS)]):
