@@ -278,3 +278,15 @@ def test_a_start_does_not_run_along_the_ridge_of_a_uniform_fit():
     problem, _ = field_and_constants(MPI.COMM_SELF, 5162)
     result = invert(problem)
     assert result.history[0].relative_error < 10 and holds(result.unknowns["q"])
+
+
+def test_a_field_that_changes_from_cell_to_cell_is_unreliable():
+    mesh = unit_mesh("triangle", 12)
+    truth = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    truth.x.array[:] = 10 * np.exp(np.random.default_rng(0).normal(0, 0.3, 13**2))
+    problem = Problem(mesh, [Experiment(source=10.0)], lower=0.0, truth=truth)
+    (u,) = forward(problem)
+    u.x.array[:] += np.random.default_rng(1).normal(0, 1e-5, 13**2)
+    assert "features that the mesh cannot show" in reasons(
+        invert(changed(problem, data=u, sigma=1e-5))
+    )

@@ -155,7 +155,7 @@ def of_posterior(
     if result.converged:
         reasons += reliability.of_unseen_fields(posterior)
     if not (held or contradicted or any(n.finding is Finding.DISCRETISATION for n in noises)):
-        reasons += reliability.of_local_minima(posterior)
+        reasons += reliability.of_rough_fields(posterior)
     return notes, reasons
 
 

@@ -194,27 +194,32 @@ def of_unseen_fields(posterior: Posterior) -> Iterator[str]:
             )
 
 
-def of_local_minima(posterior: Posterior) -> Iterator[str]:
-    """A fit that takes over half of one instrument's degrees of freedom, with a field that changes
-    from cell to cell. A true field seldom needs that; one in a wrong valley of L does.
+def of_rough_fields(posterior: Posterior) -> Iterator[str]:
+    """Fields that change from cell to cell. A true field seldom does; one that makes up for a wrong
+    valley of L, or for errors of the data, has to.
     """
     state, linear = posterior.state, posterior.linear
-    jacobian = linear.problem.jacobian
-    if isinstance(jacobian, AssembledJacobian) and all(
+    jacobian, instruments = linear.problem.jacobian, state.likelihood.instruments
+    # A diffusion has no phase to slip.
+    waves = not isinstance(jacobian, AssembledJacobian) or not all(
         each.matrix.system.definite for each in jacobian.blocks
-    ):
-        return  # a diffusion has no phase to slip
-    left = state.likelihood.instruments @ linear.residual_freedom
-    if np.all(2 * left > state.likelihood.instruments @ linear.problem.counts):
-        return
-    for field, prior in zip(
-        posterior.model.coordinates.fields, state.hyperparameters.priors, strict=True
-    ):
-        grid = field.laplacian.grid
-        cell = (reduced(grid.comm, grid.mass.sum()) / grid.count) ** (1 / field.laplacian.dimension)
-        if isinstance(prior, Matern) and prior.length < cell and not field.length:
+    )
+    saturated = np.any(instruments @ (2 * linear.residual_freedom - linear.problem.counts) <= 0)
+    for support, prior in zip(state.level.supports, state.hyperparameters.priors, strict=True):
+        field, grid = support.field, support.field.laplacian.grid
+        if not isinstance(prior, Matern) or field.length:
+            continue
+        mean = reduced(grid.comm, np.log(grid.mass).sum()) / grid.count
+        cell = math.exp(mean / field.laplacian.dimension)
+        rough = f"to fit the data, {field.name} has to change from cell to cell."
+        if waves and saturated and prior.length < cell:
             yield (
-                f"to fit the data, {field.name} has to change from cell to cell. A local minimum "
-                "is a likely cause, above all with waves: try another `initial`, or fit a low "
-                "frequency first and start from its result. If that ends alike, refine the mesh."
+                f"{rough} A local minimum is a likely cause, above all with waves: try another "
+                "`initial`, or fit a low frequency first and start from its result. If that ends "
+                "alike, refine the mesh."
+            )
+        elif prior.correlation_range < cell:
+            yield (
+                f"{rough} Either it has features that the mesh cannot show, or it makes up for "
+                "errors of the model or the data. Refine the mesh, or give a `smoothing_length`."
             )

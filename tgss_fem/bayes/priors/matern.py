@@ -98,8 +98,13 @@ class Matern:
         return self.order - self.family.dimension / 2
 
     @property
+    def correlation_range(self) -> float:
+        """The distance at which the correlation has fallen to about a tenth."""
+        return self.length * math.sqrt(8 * self.smoothness)
+
+    @property
     def log_hyperprior(self) -> float:
-        reach = self.length * math.sqrt(8 * self.smoothness) / self.family.size
+        reach = self.correlation_range / self.family.size
         return -0.5 * math.log(reach / _USUAL_RANGE, _RANGE_FACTOR) ** 2
 
     @cached_property
