@@ -154,8 +154,9 @@ def of_posterior(
     reasons += reliability.of_confounded_fields(posterior)
     if result.converged:
         reasons += reliability.of_unseen_fields(posterior)
-    if not (held or contradicted or any(n.finding is Finding.DISCRETISATION for n in noises)):
-        reasons += reliability.of_rough_fields(posterior)
+    if not (held or contradicted):
+        coarse = any(each.finding is Finding.DISCRETISATION for each in noises)
+        reasons += reliability.of_rough_fields(posterior, coarse)
     return notes, reasons
 
 

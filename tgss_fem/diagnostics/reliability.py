@@ -194,9 +194,9 @@ def of_unseen_fields(posterior: Posterior) -> Iterator[str]:
             )
 
 
-def of_rough_fields(posterior: Posterior) -> Iterator[str]:
+def of_rough_fields(posterior: Posterior, coarse: bool) -> Iterator[str]:
     """Fields that change from cell to cell. A true field seldom does; one that makes up for a wrong
-    valley of L, or for errors of the data, has to.
+    valley of L, or for errors of the data, has to. A `coarse` mesh is the likelier cause.
     """
     state, linear = posterior.state, posterior.linear
     jacobian, instruments = linear.problem.jacobian, state.likelihood.instruments
@@ -212,7 +212,7 @@ def of_rough_fields(posterior: Posterior) -> Iterator[str]:
         mean = reduced(grid.comm, np.log(grid.mass).sum()) / grid.count
         cell = math.exp(mean / field.laplacian.dimension)
         rough = f"to fit the data, {field.name} has to change from cell to cell."
-        if waves and saturated and prior.length < cell:
+        if waves and saturated and not coarse and prior.length < cell:
             yield (
                 f"{rough} A local minimum is a likely cause, above all with waves: try another "
                 "`initial`, or fit a low frequency first and start from its result. If that ends "
