@@ -124,6 +124,7 @@ def test_data_that_the_start_fits_exactly_leave_it():
     assert_allclose(box.solved(equation, sharp=True).centre, box.start())
 
 
+@pytest.mark.slow
 def test_bounds_hold_and_only_the_constant_has_an_interval():
     box = Box(16, sensors=100, power=True)
     equation = box.equation(inclusion, noise=0.005, power=1.2, upper=np.log(80))

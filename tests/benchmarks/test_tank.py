@@ -66,6 +66,7 @@ def write_tank(folder, tank):
         )
 
 
+@pytest.mark.slow
 def test_both_kinds_of_object_are_found(tank, score, tmp_path, monkeypatch, capsys):
     write_tank(tmp_path, tank)
     options = ["--level", "2", "--out", str(tmp_path / "out")]

@@ -99,6 +99,7 @@ def test_the_constants_of_random_problems_hold():
     assert np.mean([held for t in trials for held, _ in t.constants.values()]) > 0.85
 
 
+@pytest.mark.slow
 def test_two_fields_are_confounded_by_one_experiment_and_separated_by_two():
     diffusion = Unknown(shape="field", truth=lambda x: 1 + 1.5 * x[0] * x[1])
     keys = {"diffusion": "D", "unknowns": {"D": diffusion}, "cells": 16}
@@ -230,6 +231,7 @@ def test_a_run_that_is_cut_short_is_not_converged():
     assert result.stop_reason is StopReason.MAX_ITERATIONS and "not finished" in reasons(result)
 
 
+@pytest.mark.slow
 def test_a_source_that_is_absent_has_an_upper_end_near_zero():
     def chip(x):
         return 1e-3 + 100 * np.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.3) ** 2) / 0.005)
@@ -274,6 +276,7 @@ def test_a_wave_that_has_slipped_a_cycle_is_called_a_local_minimum():
     assert far.relative_error < 0.03 or "local minimum" in reasons(far)
 
 
+@pytest.mark.slow
 def test_a_start_does_not_run_along_the_ridge_of_a_uniform_fit():
     problem, _ = field_and_constants(MPI.COMM_SELF, 5162)
     result = invert(problem)
