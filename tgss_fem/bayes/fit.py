@@ -185,7 +185,7 @@ def _step(model: Model, state: State, best: Objective, following: Phase) -> Stat
         # Two cheaper explanations are tried first: correlated noise, and another prior.
         if correlated := refinement.with_early_correlation(model, state):
             return correlated.entering(Phase.APPROACH)
-        state, best = refinement.with_shapes_before_a_leap(state, best)
+        state, best = refinement.with_shapes_before_refining(state, best)
     needed = state.resolution.needed(best.posterior)
 
     # A grid that is far too coarse for the data would lead astray.

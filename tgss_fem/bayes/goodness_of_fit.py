@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -16,6 +16,7 @@ from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
 from tgss_fem.bayes.revision import SURE_LEVERAGE
 from tgss_fem.bayes.state import Phase
 from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, SIGNIFICANCE
+from tgss_fem.iteration.loop import Result
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import reduced
 
@@ -201,3 +202,10 @@ def verdict(phase: Phase, noises: Sequence[NoiseSummary]) -> StopReason:
         return StopReason.DISCREPANCY
     patterned = max(noises, key=lambda each: each.excess).finding is Finding.PATTERN
     return StopReason.STALLED if patterned else StopReason.NOISE_FLOOR
+
+
+def with_verdict(result: Result, phase: Phase, noises: Sequence[NoiseSummary]) -> Result:
+    """With the `verdict` as its stop reason, unless the run was cut short or a solve failed."""
+    if result.stop_reason in (StopReason.DISCREPANCY, StopReason.STALLED):
+        return replace(result, stop_reason=verdict(phase, noises))
+    return result

@@ -33,7 +33,7 @@ def with_slope(model: Model, state: State) -> State:
     posterior, coordinates, outer = state.linear, model.coordinates, state.outer(model)
     assert posterior is not None
     result, units = np.zeros(len(coordinates.sds)), 1 / model.outer_scales[: len(outer)]
-    inner, covariance = np.setdiff1d(np.arange(len(result)), outer), posterior.covariance
+    inner, covariance = model.inner, posterior.covariance
     variances, axes = np.linalg.eigh(covariance[np.ix_(outer, outer)] * np.outer(units, units))
     duals = [axis * units / v**0.5 for v, axis in zip(variances, axes.T, strict=True) if v > 0]
     # A change of one standard deviation along each, and the largest change of x in it.

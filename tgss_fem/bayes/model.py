@@ -44,8 +44,13 @@ class Model:
         return wanted[self.coordinates.sds[wanted] > 0]
 
     @cached_property
+    def inner(self) -> Array:
+        """All other scalars, which are integrated out with the fields."""
+        return np.setdiff1d(np.arange(len(self.coordinates.sds)), self.outer)
+
+    @cached_property
     def outer_scales(self) -> Array:
-        """A change of each of those that would be large."""
+        """A change of each outer scalar that would be large."""
         return self.coordinates.scales[self.outer] / self.coordinates.sds[self.outer]
 
     @cached_property

@@ -63,15 +63,14 @@ class Profile:
         self.better: State | None = None
         self.unbounded: int | None = None
         self.tails = np.zeros((2, len(model.coordinates.start)))
-        moves = [_slope(state, index).scaled(_sd(state, index)) for index in model.outer]
+        moves = [_ridge_direction(state, index).scaled(_sd(state, index)) for index in model.outer]
         sizes = [model.coordinates.size(state.level, move) for move in moves]
         if _DEVIATIONS * max(sizes) < NEGLIGIBLE:
             return
         self._index = int(model.outer[np.argmax(sizes)])
         self._reach = _DEVIATIONS * _sd(state, self._index)
-        self._inner = np.setdiff1d(np.arange(len(state.position.scalars)), model.outer)
         # The other outer scalars keep the slope that log det K has at the mode.
-        self._tilt = log_determinant.with_slope(model, state).slope
+        self._slope = log_determinant.with_slope(model, state).slope
         self._points = [self._minimised(state, None)]
         self.tails = np.array([self._tail(side) for side in (-1, 1)])
         lowest = min(self._points, key=lambda point: point.value)
@@ -98,8 +97,8 @@ class Profile:
             ).minimised()
             posterior, state = best.posterior, state.with_linear(best.posterior)
             # The outer scalars are not integrated out here.
-            value = best.least - posterior.log_determinant() + self._volume(posterior)
-            newton = GaussNewton(model, state, self._tilt, held=[self._index])
+            value = best.least - posterior.log_determinant() + self._log_determinant(posterior)
+            newton = GaussNewton(model, state, self._slope, held=[self._index])
             settled = abs(value - before) < WORTHWHILE or newton.distance < WORTHWHILE
             if settled or (moved := newton.step()) is None:
                 break
@@ -108,19 +107,21 @@ class Profile:
             assert previous.state.linear is not None
             first = previous.state.linear
             moved_to = LinearPosterior(problem, first.hyperparameters)
-            volume = previous.volume + self._volume(moved_to) - self._volume(first)
+            volume = (
+                previous.volume + self._log_determinant(moved_to) - self._log_determinant(first)
+            )
         return _Point(state if state.linear else state.with_linear(posterior), value, volume)
 
-    def _volume(self, posterior: LinearPosterior) -> float:
-        return posterior.log_determinant(self._inner)
+    def _log_determinant(self, posterior: LinearPosterior) -> float:
+        return posterior.log_determinant(self._model.inner)
 
     def _next(self, point: _Point, side: int) -> _Point | None:
         """The first is where the parabola ends, and each other twice as far out."""
         model, state = self._model, point.state
-        slope = _slope(state, self._index)
-        longest = FIRST_RADIUS / model.coordinates.size(state.level, slope)
+        direction = _ridge_direction(state, self._index)
+        longest = FIRST_RADIUS / model.coordinates.size(state.level, direction)
         position = state.position.plus(
-            slope, side * min(self._distance(point) or self._reach, longest)
+            direction, side * min(self._distance(point) or self._reach, longest)
         )
         position = Position(position.fields, np.clip(position.scalars, *model.limits))
         if position.scalars[self._index] == state.position.scalars[self._index]:
@@ -150,7 +151,7 @@ class Profile:
         return ((1 - share) * ends[1] + share * ends[2] - ends[0]) * excess / _DEVIATIONS
 
 
-def _slope(state: State, index: int) -> Position:
+def _ridge_direction(state: State, index: int) -> Position:
     """How the linear posterior's mode moves as this scalar rises."""
     assert state.linear is not None
     scalars = state.linear.covariance[index] / state.linear.covariance[index, index]

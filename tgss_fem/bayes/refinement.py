@@ -25,13 +25,13 @@ def with_early_correlation(model: Model, state: State) -> State | None:
     return revision.with_correlation(state, residual, at_mode=False)
 
 
-def with_shapes_before_a_leap(state: State, best: Objective) -> tuple[State, Objective]:
-    """They are chosen before a finer grid or the sparse solver makes each trial dear, unless a low
-    rank on this grid sees far too little of the data for that.
+def with_shapes_before_refining(state: State, best: Objective) -> tuple[State, Objective]:
+    """They are chosen before a finer grid or the sparse solver makes each trial costly, unless a
+    low rank on this grid sees far too little of the data for that.
     """
     resolution, needed = state.resolution, state.resolution.needed(best.posterior)
-    leap = needed.nodes != resolution.nodes or needed.rank is None
-    if leap and not (best.is_low_rank and resolution.is_outgrown(best.posterior)):
+    costlier = needed.nodes != resolution.nodes or needed.rank is None
+    if costlier and not (best.is_low_rank and resolution.is_outgrown(best.posterior)):
         return with_best_shapes(state, best)
     return state, best
 

@@ -96,7 +96,7 @@ def notes(
 
 
 def maybe_outer(model: Model, block: FieldBlock) -> Array | slice:
-    """Entries that include those on the boundary, found without the facets, which are dear.
+    """Entries that include those on the boundary, found without the facets, which cost more.
 
     Inside a flat mesh, the Laplacian's matrix turns each coordinate into zero.
     """

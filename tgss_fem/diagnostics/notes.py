@@ -35,7 +35,6 @@ class Finished:
     Attributes:
         posterior: None if there is none.
         noises: Empty unless the result is the posterior's own mode.
-        exact: The data have no noise.
     """
 
     model: Model
@@ -44,7 +43,6 @@ class Finished:
     result: Result
     posterior: Posterior | None
     noises: Sequence[NoiseSummary]
-    exact: bool
 
 
 def diagnosis(run: Finished) -> tuple[bool, list[str]]:
@@ -86,13 +84,14 @@ def _of_fit(
         held_by_bounds(run.model.unknowns, run.at.values),
         [*noise.of_outliers(posterior, describe, run.model.level)],
     )
+    contradicted = reliability.contradicted_priors(posterior, scalars)
     if dominant := list(noise.of_dominant_readings(posterior, describe)):
         # Beside a tiny σ every error is large, and neither the mesh nor the model is to blame.
         noises = [replace(each, finding=Finding.NONE) for each in run.noises]
-        of_fit, reasons = of_posterior(posterior, noises, run.result, scalars, held)
+        of_fit, reasons = of_posterior(posterior, noises, run.result, scalars, held, contradicted)
         return notes + dominant + of_fit, reasons, True
     own = [each for each in run.noises if each.experiments[0] < len(run.model.problem.experiments)]
-    of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held)
+    of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held, contradicted)
     reasons += noise.of_stated([each.key for each in run.model.series], run.noises[len(own) :])
     of_mesh, gross = _of_discretisation(posterior, run.noises)
     notes += of_fit + of_mesh
@@ -100,7 +99,7 @@ def _of_fit(
     free = posterior.state.phase is Phase.AT_MODE and not (held or posterior.model.edges)
     # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
     ridge = len(posterior.model.outer) and run.result.converged
-    if free and not ridge and not _contradicted(posterior, scalars):
+    if free and not ridge and not contradicted:
         notes += wrong_input.notes(run.model, run.at, posterior, run.noises)
     return notes, reasons + gross, bool(of_mesh or gross)
 
@@ -109,16 +108,17 @@ def of_posterior(
     posterior: Posterior,
     noises: Sequence[NoiseSummary],
     result: Result,
-    scalars: Sequence[Scalar] = (),
-    held: Sequence[str] = (),
+    scalars: Sequence[Scalar],
+    held: Sequence[str],
+    contradicted: Sequence[str],
 ) -> tuple[list[str], list[str]]:
     """The notes that need no PDE, and the reasons why the intervals are unreliable.
 
     Args:
         held: The bounds that some unknown has reached.
+        contradicted: How the data contradict each stated `sd` that they reject.
     """
     state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior))
-    contradicted = _contradicted(posterior, scalars)
     unresolved = state.resolution.falls_short(posterior.linear)
     if state.phase in (Phase.AT_MODE, Phase.STUCK):
         cause = _cause(posterior, held, bool(contradicted), unresolved)
@@ -162,12 +162,6 @@ def of_posterior(
 
 def of_failure(result: Result) -> list[str]:
     return [f"The last step failed: {result.failure}."] if result.failure else []
-
-
-def _contradicted(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
-    return reliability.contradicted_scalars(posterior, scalars) + reliability.contradicted_fields(
-        posterior
-    )
 
 
 def _cause(

@@ -83,7 +83,12 @@ def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]
         )
 
 
-def contradicted_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
+def contradicted_priors(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
+    """A clause for each unknown whose stated `sd` the data reject."""
+    return _contradicted_scalars(posterior, scalars) + _contradicted_fields(posterior)
+
+
+def _contradicted_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> list[str]:
     """The constants and zones whose estimate is further from `initial` than their `sd` allows.
 
     Under the prior, the sum of the estimates' squared deviations is about χ², with as many degrees
@@ -103,7 +108,7 @@ def contradicted_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> lis
     return found
 
 
-def contradicted_fields(posterior: Posterior) -> list[str]:
+def _contradicted_fields(posterior: Posterior) -> list[str]:
     """The fields for which the marginal likelihood rejects the stated `sd` as far too small."""
     fields, state = posterior.model.coordinates.fields, posterior.state
     stated = [number for number, field in enumerate(fields) if field.sd and not field.sharp]

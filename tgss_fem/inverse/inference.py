@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from tgss_fem.bayes.coordinates import Coordinates
 from tgss_fem.bayes.forward import Scalars
-from tgss_fem.bayes.goodness_of_fit import noise_summaries, verdict
+from tgss_fem.bayes.goodness_of_fit import noise_summaries, with_verdict
 from tgss_fem.bayes.likelihood.gaussian import Likelihood
 from tgss_fem.bayes.likelihood.readings import Readings, Sigma
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.step import FitStep
 from tgss_fem.diagnostics.notes import UNRELIABLE, held_by_bounds, of_failure, of_posterior
+from tgss_fem.diagnostics.reliability import contradicted_priors
 from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.estimates import Estimate, estimates, prior_summary
@@ -104,10 +105,10 @@ def infer(
 
     posterior = Posterior(model, step.state)
     noises = noise_summaries(posterior)
-    if result.stop_reason in (StopReason.DISCREPANCY, StopReason.STALLED):
-        result = replace(result, stop_reason=verdict(step.state.phase, noises))
+    result = with_verdict(result, step.state.phase, noises)
     values = unknowns.physical(result.x.array_r)
-    notes, reasons = of_posterior(posterior, noises, result, held=held_by_bounds(unknowns, values))
+    held, contradicted = held_by_bounds(unknowns, values), contradicted_priors(posterior, ())
+    notes, reasons = of_posterior(posterior, noises, result, (), held, contradicted)
     covered = ["x"] * (block.prior == "smooth")
     found = estimates(unknowns, values, posterior, covered)["x"]
     return Inference(

@@ -48,9 +48,7 @@ def reconstruction(run: Run) -> Reconstruction:
             misfits = [(fit.measurements, fit.misfit_over_noise) for fit in fits[:count]]
             initial = any(block.initial is not None for block in model.unknowns)
             course += early_stopping.notes(run.method, result, point, misfits, initial)
-        finished = Finished(
-            model, run.data, at, result, posterior, whole.noises if whole else (), run.exact
-        )
+        finished = Finished(model, run.data, at, result, posterior, whole.noises if whole else ())
         reliable, notes = diagnosis(finished)
         try:
             for first in run.fields[:1]:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.bayes.goodness_of_fit import NoiseSummary, noise_summaries, verdict
+from tgss_fem.bayes.goodness_of_fit import NoiseSummary, noise_summaries, with_verdict
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.step import FitStep
 from tgss_fem.errors import InputError, SolveError
@@ -173,10 +173,8 @@ class Run(Checked):
                 result = replace(result, x=end.x, stop_reason=end.stop_reason, failure=end.failure)
         posterior = Posterior(step.model, step.state, centre)
         noises = noise_summaries(posterior)
-        if centre is None and result.stop_reason in (StopReason.DISCREPANCY, StopReason.STALLED):
-            result = replace(
-                result, stop_reason=verdict(step.state.phase, () if self.exact else noises)
-            )
+        if centre is None:
+            result = with_verdict(result, step.state.phase, () if self.exact else noises)
         return Outcome(result, posterior, noises)
 
     def point_at(self, x: PETSc.Vec) -> tuple[Point, DataLinearization]:

@@ -123,8 +123,8 @@ def likelihood_of(
 def _discretisation_error(
     model: Model, series: Sequence[Series], point: Point, sds: Array
 ) -> Array:
-    """By p-enrichment. On a large mesh that is dear, so it is skipped if a cheap estimate is under
-    one σ in all the data together: it then moves nothing by more than a standard deviation.
+    """By p-enrichment. On a large mesh that is costly, so it is skipped if a cheap estimate is
+    under one σ in all the data together: it then moves nothing by more than a standard deviation.
     """
     at = point.linearization
     assert isinstance(at, DataLinearization)

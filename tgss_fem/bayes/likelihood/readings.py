@@ -41,13 +41,11 @@ class Repeats:
     """How the readings of one sensor differ. Variances are in units of σ².
 
     Attributes:
-        jitter: The variance of a reading about the mean of its sensor.
-        of_means: The variance that the jitter alone gives the whitened means.
+        of_means: The variance that their scatter alone gives the whitened means.
         within: The part of one reading's variance that the means do not show.
         weight: The variance of a mean over that of one reading, as it was assumed.
     """
 
-    jitter: float = 0.0
     of_means: float = 0.0
     within: float = 0.0
     weight: float = 1.0
@@ -161,7 +159,7 @@ class Readings:
         roots = np.sqrt(totals / (1 + shared * np.maximum(counts - 1, 0)))
         share = reciprocals / means
         weight = shared + (1 - shared) * share
-        repeats = Repeats(jitter, jitter * share / weight, jitter * (1 - share), weight)
+        repeats = Repeats(jitter * share / weight, jitter * (1 - share), weight)
         return Whitening.of(members.mat.transpose(PETSc.Mat()), roots, keys), repeats
 
 
