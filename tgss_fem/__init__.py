@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from tgss_fem.physics.form.problem import FormExperiment, FormProblem, Functionals
     from tgss_fem.physics.points import PointSource
     from tgss_fem.physics.problems import forward, predict
+    from tgss_fem.physics.transient.series import TimeSeries
     from tgss_fem.unknowns.declaration import Observed, Unknown
 
 __version__ = "0.2.0"
@@ -38,6 +39,7 @@ _MODULES = {
     "inverse.inversion": ("Inversion", "invert"),
     "inverse.inference": ("Inference", "infer"),
     "physics.problems": ("forward", "predict"),
+    "physics.transient.series": ("TimeSeries",),
     "physics.points": ("PointSource",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
     "inverse.checking": ("check_derivatives",),
@@ -63,9 +65,9 @@ __all__ = [
     "FormProblem", "Functionals", "Inference", "InputError", "Inversion", "Iteration",
     "Linearization", "Measurements", "Observed", "Operator", "OutputError", "PointSource",
     "Problem", "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError",
-    "Space", "StopReason", "TgssError", "Total", "Unknown", "check_derivatives", "forward", "infer",
-    "invert", "load_checkpoint", "load_problem", "predict", "save_checkpoint", "save_result",
-    "solve",
+    "Space", "StopReason", "TgssError", "TimeSeries", "Total", "Unknown", "check_derivatives",
+    "forward", "infer", "invert", "load_checkpoint", "load_problem", "predict", "save_checkpoint",
+    "save_result", "solve",
 ]  # fmt: skip
 
 

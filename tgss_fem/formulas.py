@@ -67,9 +67,16 @@ _FUNCTIONS = {
 }
 AXES = ("x", "y", "z")
 # The solution's name, unless an unknown has it, and the keys whose formulas may use it.
-STATE, WITH_STATE = "u", ("source", "diffusion", "flux", "transfer")
+STATE, WITH_STATE = "u", ("source", "diffusion", "flux", "transfer", "storage")
 MISPLACED_STATE = (
-    "uses the solution u, which may stand only in source, diffusion, flux and transfer"
+    "uses the solution u, which may stand only in source, diffusion, flux and transfer, and in "
+    "storage"
+)
+# The same for the time.
+TIME, WITH_TIME = "t", ("source", "flux", "value", "transfer", "ambient", "rate", "at")
+MISPLACED_TIME = (
+    "depends on the time, which only a source, a flux, a fixed value, a transfer, an ambient value "
+    "and a point source may"
 )
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _CONSTANTS = {"pi": math.pi, "e": math.e, **_TRUTHS}
@@ -133,15 +140,19 @@ class Formula:
     Attributes:
         tree: Its syntax.
         unknowns: Those of the declared `names` that it uses. Only a formula with none has values.
+        uses_time: It uses t, as it may if it is `timed` and t is none of the `names`.
     """
 
-    def __init__(self, text: str, condition: bool = False, names: Collection[str] = ()) -> None:
+    def __init__(
+        self, text: str, condition: bool = False, names: Collection[str] = (), timed: bool = False
+    ) -> None:
         self.text = text
         self.condition = condition
+        timed = timed and TIME not in names
         try:
             source = _spelt_out(text)
             self.tree = _parse(source)
-            self._steps = _compile(self.tree, source, names)
+            self._steps = _compile(self.tree, source, [*names, *[TIME] * timed], timed)
             if condition and not _is_condition(self.tree):
                 raise InputError(
                     "is a number, not a condition; compare, as in x < 1e-9 or near(x, 0)"
@@ -149,13 +160,14 @@ class Formula:
         except InputError as fault:
             raise InputError(f"the formula {quoted(text)} {fault}") from None
         self.unknowns = frozenset(names_in(self.tree).intersection(names))
+        self.uses_time = timed and TIME in names_in(self.tree)
 
     def __call__(self, x: ArrayLike) -> NDArray[Any]:
         """The values at points of shape (3, n). They may be infinite or NaN."""
         return _evaluate(self._steps, x).astype(bool if self.condition else np.float64)
 
-    def __reduce__(self) -> tuple[type, tuple[str, bool, frozenset[str]]]:
-        return Formula, (self.text, self.condition, self.unknowns)
+    def __reduce__(self) -> tuple[type, tuple[str, bool, frozenset[str], bool]]:
+        return Formula, (self.text, self.condition, self.unknowns, self.uses_time)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formula) and self.__reduce__() == other.__reduce__()
@@ -207,7 +219,9 @@ def _spelt_out(text: str) -> str:
     return " ".join(_SPELLING.sub(lambda match: _SPELLINGS[match[0]], text).split())
 
 
-def _compile(root: ast.expr, source: str, names: Collection[str]) -> list[_Step]:
+def _compile(
+    root: ast.expr, source: str, names: Collection[str], timed: bool = False
+) -> list[_Step]:
     steps, limit = [], MAX_CHAIN_WITH_UNKNOWNS if names_in(root) & {*names} else MAX_CHAIN
     pending = [(root, 0, False)]
     while pending:
@@ -215,7 +229,7 @@ def _compile(root: ast.expr, source: str, names: Collection[str]) -> list[_Step]
         if depth > limit:
             raise _chain_too_long(limit)
         if isinstance(node, ast.Name) and node.id in names:
-            if under_jump:
+            if under_jump and not (timed and node.id == TIME):
                 raise InputError(
                     f"has the unknown {quoted(node.id)} in a comparison, sign, floor, ceil or %, "
                     "where small changes of it have no effect; write a smooth step with tanh"

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tgss_fem.fem.nodes import Nodes
+from tgss_fem.linalg.hashing import distinct_rows
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, ask, chunks
 
@@ -80,6 +81,34 @@ def locate(nodes: Nodes, points: Array, payload: Array) -> Located:
 
     ask(comm, ranks, np.column_stack([won, payload[asked]]), keep)
     return Located(found, *hits)
+
+
+def locate_repeated(nodes: Nodes, points: Array, payload: Array) -> tuple[Located, Array]:
+    """The same where many rows share a point, which is then sought once. Also returns a number for
+    each row that is now on this rank, which is equal for equal points.
+    """
+    comm, (first, which) = nodes.comm, distinct_rows(points[:, nodes.axes])
+    senders = np.column_stack([np.full(len(first), comm.rank), np.arange(len(first))])
+    once = locate(nodes, points[first], np.hstack([senders, points[first]]))
+    holders, kept = np.zeros((len(first), 2), dtype=int), []
+
+    def note(received: Array, ranks: Array) -> Array:
+        holders[received[:, 0]] = np.column_stack([ranks, received[:, 1]])
+        return ranks
+
+    def keep(received: Array, ranks: Array) -> Array:
+        kept.append(received)
+        return ranks
+
+    ranks, numbers = once.rows[:, :2].T.astype(int)
+    ask(comm, ranks, np.column_stack([numbers, np.arange(len(numbers))]), note)
+    found = once.found[which]
+    ranks, places = holders[which[found]].T
+    ask(comm, ranks, places, keep)
+    ask(comm, ranks, payload if found.all() else payload[found], keep)
+    places, rows = kept
+    same = distinct_rows(once.rows[:, 2:][:, nodes.axes])[1]
+    return Located(found, rows, once.cells[places], once.weights[places]), same[places]
 
 
 def _least_in_groups(groups: Array, values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import dolfinx
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.location import Located, locate
+from tgss_fem.fem.location import Located, locate, locate_repeated
 from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.sensors import Sensors
@@ -31,6 +32,8 @@ class Measurements:
         drop_outside: Leave out points that are not in the mesh, instead of refusing them.
         distributed: Each rank passes its own share, which may be empty and may lie anywhere in the
             mesh. Otherwise every rank passes all measurements.
+        times: Shape (n,), in any order. They make the experiment transient. Up to t = 0, u is
+            the initial state.
     """
 
     points: ArrayLike
@@ -38,6 +41,7 @@ class Measurements:
     _: KW_ONLY
     drop_outside: bool = False
     distributed: bool = False
+    times: ArrayLike | None = None
     _HOW_TO_DROP: ClassVar[str] = "drop_outside=True"
 
     def _describe(self, index: int) -> str:
@@ -75,6 +79,9 @@ class Observations:
         count, missing, dropped: How many are used, had no value and lay outside, on all ranks.
         nodal: From nodal values to those at the measurements, where `matrix` is not that.
         kinds: Which quantity each measures, where there may be several.
+        times: When each was taken; None in a steady experiment.
+        sensor: With times, the number on this rank of the sensor that took each. They count from 0
+            without a gap, and all of a sensor's measurements are on one rank.
     """
 
     matrix: Sparse | None
@@ -90,6 +97,36 @@ class Observations:
     source: Measurements | None = None
     nodal: Sparse | None = None
     kinds: Array | None = None
+    times: Array | None = None
+    sensor: Array | None = None
+
+    @cached_property
+    def first(self) -> Array:
+        """The index of one measurement of each sensor."""
+        indices = np.arange(len(self.values))
+        if self.sensor is None:
+            return indices
+        result = np.zeros(self.sensor.max(initial=-1) + 1, dtype=int)
+        result[self.sensor[::-1]] = indices[::-1]
+        return result
+
+    def of_sensors(self, nodes: Nodes) -> "Observations":
+        """One measurement of each sensor at a point, with no times."""
+        located, first = self.located, self.first
+        if self.sensor is None or located is None:
+            return self
+        located = replace(located, cells=located.cells[first], weights=located.weights[first])
+        return Observations(
+            located.matrix(nodes),
+            self.points[first],
+            self.values[first],
+            None,
+            self.keys[first],
+            nodes.comm.allreduce(len(first)),
+            located=located,
+            source=self.source,
+            kinds=None if self.kinds is None else self.kinds[first],
+        )
 
     def positions(self, nodes: Nodes) -> Array:
         """The points, with each kind moved so far aside that all neighbours are of one kind."""
@@ -157,9 +194,13 @@ class _Listed(Measurements):
         return f"measurement {index}"
 
 
-def listed_values(nodes: Nodes, values: Array, sigma: object, key: str) -> Observations:
-    """Values at no point, which all ranks pass and rank 0 keeps. They lack a matrix as yet."""
-    data, comm = _Listed(np.zeros((len(values), 3)), values), nodes.comm
+def listed_values(
+    nodes: Nodes, values: Array, sigma: object, key: str, times: Array | None = None
+) -> Observations:
+    """Values at no point, which all ranks pass and rank 0 keeps. They lack a matrix as yet. With
+    `times`, they count as the series of one sensor.
+    """
+    data, comm = _Listed(np.zeros((len(values), 3)), values, times=times), nodes.comm
     table = _table(nodes, data, sigma, key)
     rows = table[~np.isnan(table[:, 3])]
     if not (count := comm.allreduce(len(rows))):
@@ -176,6 +217,8 @@ def listed_values(nodes: Nodes, values: Array, sigma: object, key: str) -> Obser
         len(values) - count,
         source=data,
         nodal=nowhere,
+        times=None if times is None else rows[:, 6],
+        sensor=None if times is None else np.zeros(len(rows), dtype=int),
     )
 
 
@@ -204,7 +247,7 @@ def _sigmas(sigma: object, values: Array, key: str) -> Array | None:
 
 
 def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
-    """This rank's share as rows (x, y, z, value, sigma, index)."""
+    """This rank's share as rows (x, y, z, value, sigma, index), and the time if any."""
     comm, needed = nodes.comm, max(nodes.axes) + 1
     with together(comm):
         values = as_numbers(data.values, f"{key}.data.values")
@@ -215,7 +258,9 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
                 f"{key}.data has points of shape {points.shape} and values of shape "
                 f"{values.shape}; give (n, {needed}) and (n,)"
             )
-        table = np.zeros((len(values), 6))
+        table = np.zeros((len(values), 6 + (data.times is not None)))
+        if data.times is not None:
+            table[:, 6] = _times(data, values, key)
         if len(values):
             if not needed <= points.shape[1] <= 3:
                 raise InputError(f"{key}.data has {points.shape[1]} coordinates; give {needed}")
@@ -226,6 +271,8 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
             raise InputError(f"{key}.data holds an infinite value; write NaN for a missing one")
         if len(bad := values[np.abs(values) > LARGEST]):
             raise InputError(f"{key}.data holds {bad[0]:g}; correct it, or mark it as missing")
+    if len(set(comm.allgather(data.times is None))) > 1:
+        raise InputError(f"{key}.data has times on some ranks only; an empty share needs times=[]")
     if comm.size > 1 and not data.distributed:
         if len(set(comm.allgather(hashlib.sha256(table.tobytes()).digest()))) > 1:
             raise InputError(
@@ -235,6 +282,21 @@ def _table(nodes: Nodes, data: Measurements, sigma: object, key: str) -> Array:
         table = table if comm.rank == 0 else table[:0]
     table[:, 5] = (comm.exscan(len(table)) or 0) + np.arange(len(table))
     return table
+
+
+def _times(data: Measurements, values: Array, key: str) -> Array:
+    times = as_numbers(data.times, f"{key}.data.times")
+    if times.shape != values.shape:
+        raise InputError(
+            f"{key}.data has {len(values):,} values and times of shape {times.shape}; give a time "
+            "for each, and repeat a sensor's point for each of its readings"
+        )
+    if len(bad := np.flatnonzero(~(np.abs(times) <= LARGEST) & ~np.isnan(values))):
+        raise InputError(
+            f"{key}.data: the time of {data._describe(int(bad[0]))} is {times[bad[0]]:g}; give a "
+            "finite one, or mark its value as missing"
+        )
+    return times
 
 
 def _has_sigma(comm: Comm, sigma: object, own: Array, key: str) -> bool:
@@ -255,9 +317,12 @@ def at_places(
     if indices is not None:
         table[:, 5] = indices
     absent = np.isnan(table[:, 3])
-    table = table[~absent]
+    table = table[~absent] if absent.any() else table
     stated = _has_sigma(comm, sigma, table[:, 4], key)
-    located = locate(nodes, table[:, :3], table)
+    if data.times is None:
+        located, sensor = locate(nodes, table[:, :3], table), None
+    else:
+        located, sensor = locate_repeated(nodes, table[:, :3], table)
     outside = table[~located.found]
     missing, dropped, count = map(
         int, reduced(comm, [absent.sum(), len(outside), len(located.rows)])
@@ -285,19 +350,21 @@ def at_places(
             f"{key}: all points lie in a tiny part of the mesh. {_unit_hint(nodes, low, high)}.",
         )
     rows = located.rows
-    sigmas = rows[:, 4] if stated else None
+    sigmas = rows[:, 4].copy() if stated else None
     return Observations(
         located.matrix(nodes),
         rows[:, axes],
-        rows[:, 3],
+        rows[:, 3].copy(),
         sigmas,
         rows[:, 5].astype(np.uint64),
         count,
         missing,
         dropped,
         notes,
-        replace(located, found=located.found[:0], rows=rows[:0]),
+        replace(located, found=located.found[:0].copy(), rows=rows[:0].copy()),
         data,
+        times=None if sensor is None else rows[:, 6].copy(),
+        sensor=sensor,
     )
 
 

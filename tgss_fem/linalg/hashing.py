@@ -24,3 +24,15 @@ def uniform(keys: Array, *seed: int) -> Array:
 def standard_normal(keys: Array, *seed: int) -> Array:
     """An independent standard normal number for each key."""
     return special.ndtri(uniform(keys, *seed))
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The index of the first of each set of equal rows, and the set of each row. Sorting by a hash
+    is many times quicker than by the rows.
+    """
+    keys = np.zeros(len(rows), dtype=np.uint64)
+    for column in rows.T:
+        keys = mix(keys ^ (column + 0.0).view(np.uint64))
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[which]

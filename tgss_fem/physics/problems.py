@@ -31,6 +31,9 @@ def _check_kind(problem: object) -> None:
         raise InputError(
             f"the problem is {type(problem).__name__}; give a Problem or a FormProblem"
         )
+    for each in problem.experiments if isinstance(problem.experiments, list | tuple) else ():
+        if getattr(getattr(each, "data", None), "times", None) is not None:
+            raise InputError("data with times cannot be solved for yet; give steady data")
 
 
 def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:

@@ -1,4 +1,4 @@
-"""The description of an inverse problem: −div(D grad u) + c (u − ambient) = source."""
+"""The description of an inverse problem: S du/dt − div(D grad u) + c (u − ambient) = source."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -10,7 +10,11 @@ from tgss_fem.fem.observations import Measurements
 from tgss_fem.fem.values import Value
 from tgss_fem.parallel import Array
 from tgss_fem.physics.points import PointSource
+from tgss_fem.physics.transient.series import TimeSeries
 from tgss_fem.unknowns.declaration import Unknown
+
+type Load = Value | TimeSeries
+"""In a transient experiment it may be a formula in t, or a measured series."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +35,10 @@ class Boundary:
 
     where: Callable[[Array], ArrayLike] | str | Array
     _: KW_ONLY
-    flux: Value | None = None
-    value: Value | None = None
-    transfer: Value | None = None
-    ambient: Value | None = None
+    flux: Load | None = None
+    value: Load | None = None
+    transfer: Load | None = None
+    ambient: Load | None = None
     dimension: int | None = None
 
 
@@ -45,19 +49,23 @@ class Total:
     Attributes:
         where, dimension: As in `Boundary`. All fluxes, transfers and fixed values there count.
         sigma, relative_sigma: Its noise, which is used as stated.
+        time: When it was measured, in a transient experiment. For several times, give a `value`
+            for each.
     """
 
     where: Callable[[Array], ArrayLike] | str | Array
-    value: float | None = None
+    value: float | ArrayLike | None = None
     sigma: float | None = None
     _: KW_ONLY
     relative_sigma: float | None = None
     dimension: int | None = None
+    time: float | ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """One loading of the body and what was measured under it.
+    """One loading of the body and what was measured under it. It is transient if its data have
+    times, and else steady.
 
     Attributes:
         data: Measurements at points, or a Function whose value at every node is one.
@@ -72,12 +80,15 @@ class Experiment:
         noise: The instrument's name. Experiments that give the same one share one noise model.
         sigma_fixed: Use σ as stated, whatever the data show.
         correlation: "estimate" to allow for correlated noise where the data show it, or "none".
+        initial: u at t = 0: "ambient", "steady" for the state under the loads just before, or a
+            value.
+        times: They make an experiment transient that has no data.
     """
 
     data: "Measurements | dolfinx.fem.Function | None" = None
     sigma: float | ArrayLike | None = None
     _: KW_ONLY
-    source: Value = 0.0
+    source: Load = 0.0
     boundary: Sequence[Boundary] = ()
     points: Sequence[PointSource] = ()
     bias: Value = 0.0
@@ -89,6 +100,8 @@ class Experiment:
     gain: Value = 1.0
     totals: Sequence[Total] = ()
     name: str | None = None
+    initial: Value = "ambient"
+    times: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +121,14 @@ class Problem:
         notes: Remarks on the input, which the result repeats.
         degree: That of the elements of u, 1 or 2.
         title: A label, which heads the report.
+        storage: S, which transient experiments need.
     """
 
     mesh: dolfinx.mesh.Mesh
     experiments: Sequence[Experiment]
     _: KW_ONLY
     diffusion: Value | Sequence[Value] | Sequence[Sequence[Value]] = 1.0
-    ambient: Value = 0.0
+    ambient: Load = 0.0
     unknowns: Mapping[str, Unknown] = field(default_factory=dict)
     c: Value | None = None
     boundary: Sequence[Boundary] = ()
@@ -129,3 +143,4 @@ class Problem:
     notes: Sequence[str] = ()
     degree: int = 1
     title: str | None = None
+    storage: Value | None = None
