@@ -18,6 +18,7 @@ nav:
   - Input:
       - problem-file.md
       - physics.md
+      - Forecasts and new sensors: forecasts.md
       - meshes.md
       - measurements.md
   - Output:

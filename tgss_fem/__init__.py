@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from tgss_fem.physics.form.problem import FormExperiment, FormProblem, Functionals
     from tgss_fem.physics.points import PointSource
     from tgss_fem.physics.problems import forward, predict
+    from tgss_fem.physics.quantities.declaration import Quantity
     from tgss_fem.physics.transient.series import TimeSeries
     from tgss_fem.unknowns.declaration import Observed, Unknown
 
@@ -40,6 +41,7 @@ _MODULES = {
     "inverse.inference": ("Inference", "infer"),
     "physics.problems": ("forward", "predict"),
     "physics.transient.series": ("TimeSeries",),
+    "physics.quantities.declaration": ("Quantity",),
     "physics.points": ("PointSource",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
     "inverse.checking": ("check_derivatives",),
@@ -64,10 +66,10 @@ __all__ = [
     "METHODS", "Boundary", "DerivativeCheck", "Estimate", "Experiment", "Fit", "FormExperiment",
     "FormProblem", "Functionals", "Inference", "InputError", "Inversion", "Iteration",
     "Linearization", "Measurements", "Observed", "Operator", "OutputError", "PointSource",
-    "Problem", "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError",
-    "Space", "StopReason", "TgssError", "TimeSeries", "Total", "Unknown", "check_derivatives",
-    "forward", "infer", "invert", "load_checkpoint", "load_problem", "predict", "save_checkpoint",
-    "save_result", "solve",
+    "Problem", "Quantity", "Reconstruction", "Record", "Refreshable", "Result", "Settings",
+    "SolveError", "Space", "StopReason", "TgssError", "TimeSeries", "Total", "Unknown",
+    "check_derivatives", "forward", "infer", "invert", "load_checkpoint", "load_problem", "predict",
+    "save_checkpoint", "save_result", "solve",
 ]  # fmt: skip
 
 

@@ -140,19 +140,24 @@ class Formula:
     Attributes:
         tree: Its syntax.
         unknowns: Those of the declared `names` that it uses. Only a formula with none has values.
+        compares: They may stand in conditions, as in a quantity, which is not fitted.
         uses_time: It uses t, as it may if it is `timed` and t is none of the `names`.
     """
 
     def __init__(
-        self, text: str, condition: bool = False, names: Collection[str] = (), timed: bool = False
+        self,
+        text: str,
+        condition: bool = False,
+        names: Collection[str] = (),
+        timed: bool = False,
+        compares: bool = False,
     ) -> None:
-        self.text = text
-        self.condition = condition
+        self.text, self.condition, self.compares = text, condition, compares
         timed = timed and TIME not in names
         try:
             source = _spelt_out(text)
             self.tree = _parse(source)
-            self._steps = _compile(self.tree, source, [*names, *[TIME] * timed], timed)
+            self._steps = _compile(self.tree, source, [*names, *[TIME] * timed], timed, compares)
             if condition and not _is_condition(self.tree):
                 raise InputError(
                     "is a number, not a condition; compare, as in x < 1e-9 or near(x, 0)"
@@ -166,8 +171,8 @@ class Formula:
         """The values at points of shape (3, n). They may be infinite or NaN."""
         return _evaluate(self._steps, x).astype(bool if self.condition else np.float64)
 
-    def __reduce__(self) -> tuple[type, tuple[str, bool, frozenset[str], bool]]:
-        return Formula, (self.text, self.condition, self.unknowns, self.uses_time)
+    def __reduce__(self) -> tuple[type, tuple[str, bool, frozenset[str], bool, bool]]:
+        return Formula, (self.text, self.condition, self.unknowns, self.uses_time, self.compares)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formula) and self.__reduce__() == other.__reduce__()
@@ -220,7 +225,7 @@ def _spelt_out(text: str) -> str:
 
 
 def _compile(
-    root: ast.expr, source: str, names: Collection[str], timed: bool = False
+    root: ast.expr, source: str, names: Collection[str], timed: bool = False, compares: bool = False
 ) -> list[_Step]:
     steps, limit = [], MAX_CHAIN_WITH_UNKNOWNS if names_in(root) & {*names} else MAX_CHAIN
     pending = [(root, 0, False)]
@@ -238,7 +243,8 @@ def _compile(
             continue
         apply, operands = _translate(node, source, names)
         steps.append(_Step(apply, len(operands)))
-        pending.extend((each, depth + 1, under_jump or jumps(node)) for each in operands)
+        under_jump |= jumps(node) and not (compares and _is_condition(node))
+        pending.extend((each, depth + 1, under_jump) for each in operands)
     return steps[::-1]
 
 
@@ -251,6 +257,12 @@ def jumps(node: ast.expr) -> bool:
         case ast.Call(func=ast.Name(id="sign" | "floor" | "ceil")) | ast.BinOp(op=ast.Mod()):
             return True
     return _is_condition(node)
+
+
+def has_condition_on(tree: ast.expr, names: Collection[str]) -> bool:
+    """Whether one of the names stands in a condition."""
+    nodes = (node for node in ast.walk(tree) if isinstance(node, ast.expr))
+    return any(_is_condition(node) and names_in(node).intersection(names) for node in nodes)
 
 
 def _parse(source: str) -> ast.expr:

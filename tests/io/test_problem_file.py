@@ -64,7 +64,10 @@ def test_the_documented_example_is_read_frozen_and_picklable(read):
 
 
 def test_every_key_is_documented():
-    pages = "".join((DOCS / n).read_text("utf-8") for n in ("problem-file.md", "measurements.md"))
+    pages = "".join(
+        (DOCS / n).read_text("utf-8")
+        for n in ("problem-file.md", "measurements.md", "forecasts.md")
+    )
     tables = set(problem_schema.Table.__subclasses__()) - {problem_schema.ProblemTables}
     assert [key for table in tables for key in table.model_fields if f"`{key}`" not in pages] == []
 

@@ -25,6 +25,8 @@ class Position:
     Attributes:
         fields: h, on this rank's nodes of a level.
         scalars: b, with the prior N(0, 1): the problem's own, then the offset of each field.
+
+    A block of positions has a row for each in both arrays.
     """
 
     fields: Array
@@ -35,6 +37,10 @@ class Position:
 
     def plus(self, other: "Position", factor: float = 1.0) -> "Position":
         return Position(self.fields + factor * other.fields, self.scalars + factor * other.scalars)
+
+    def mixed(self, weights: Array) -> "Position":
+        """Of a block: the combinations of its rows that the rows of `weights` give."""
+        return Position(weights @ self.fields, weights @ self.scalars)
 
 
 class Coordinates:

@@ -10,10 +10,13 @@ import numpy as np
 from tgss_fem.bayes.forward import Assembled
 from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.jacobians.base import Jacobian
+from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.bayes.jacobians.matrix_free import MatrixFreeJacobian
 from tgss_fem.bayes.laplace.linear import LinearProblem
+from tgss_fem.bayes.likelihood.whitening import Whitening
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.state import State
+from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array
 
 
@@ -28,9 +31,13 @@ def linearised(
     resolution, guess = state.resolution, state.hyperparameters
     if state.linear is None:
         free = state.free(model) if weights is None else weights
-        jacobian, solver = _jacobian(model, state, free), None
+        point, equation = state.point, model.equation
+        if state.anchor is not None:
+            point = equation.evaluate(equation.domain.vector(state.anchor))
+        whitenings = state.likelihood.covariance.whitenings
+        jacobian, solver = jacobian_at(model, state.level, point, whitenings, free), None
         jacobian.expect(2 * (resolution.rank or 0))
-        columns = _columns(model, jacobian)
+        columns = columns_of(model, jacobian)
     else:
         known = state.linear.problem
         jacobian, columns, solver = known.jacobian, known.columns, known.solver
@@ -49,13 +56,16 @@ def linearised(
     return replace(problem, data=problem.predicted(state.position) - residual)
 
 
-def _jacobian(model: Model, state: State, free: Sequence[Array | None]) -> Jacobian:
-    equation, level, point = model.equation, state.level, state.point
-    whitenings = state.likelihood.covariance.whitenings
+def jacobian_at(
+    model: Model,
+    level: Level,
+    point: Point,
+    whitenings: Sequence[Whitening],
+    free: Sequence[Array | None],
+) -> Jacobian:
+    equation = model.equation
     # In parallel, PETSc frees the old factors only here.
     PETSc.garbage_cleanup(point.z.comm)
-    if state.anchor is not None:
-        point = equation.evaluate(equation.domain.vector(state.anchor))
     if isinstance(point.linearization, Assembled):
         blocks = level.coarsened(point.linearization.blocks(), whitenings, free)
         return AssembledJacobian(level, blocks, model.count)
@@ -63,7 +73,7 @@ def _jacobian(model: Model, state: State, free: Sequence[Array | None]) -> Jacob
     return MatrixFreeJacobian(level, whitenings, model.count, equation, point, coordinates, free)
 
 
-def _columns(model: Model, jacobian: Jacobian) -> Array:
+def columns_of(model: Model, jacobian: Jacobian) -> Array:
     """Z: the derivative of the whitened data by each scalar."""
     level = jacobian.level
     ones = np.zeros((len(level.slices), level.width))

@@ -15,6 +15,7 @@ The degrees of freedom are those of the variances that were estimated.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,7 +33,7 @@ from tgss_fem.bayes.score_test import ScoreTest, response, score_test
 from tgss_fem.bayes.state import State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, Stream
 from tgss_fem.bayes.upper_ends import narrowing
-from tgss_fem.parallel import Array
+from tgss_fem.parallel import Array, reduced
 
 # The estimate of the discretisation error is itself off by about this share: a quarter of the error
 # is left on a mesh twice as fine.
@@ -58,9 +59,31 @@ class _Part:
     covariance: Array
 
 
+@dataclass(frozen=True)
+class Draws:
+    """Deviations from the posterior's centre.
+
+    Attributes:
+        gaussian: Those of the normal distribution with the scale matrix.
+        tails: For each, a standard normal factor on each tail.
+        shrink: What each is divided by to make Student's t.
+    """
+
+    gaussian: Position
+    tails: Array
+    shrink: Array
+
+    @property
+    def student(self) -> Position:
+        return self.gaussian.mixed(np.diag(1 / self.shrink))
+
+
 class Posterior:
     """At a state of a fit, with the fields' bounds left aside. Arrays are laid out like x, in the
     coordinates in which the prior is Gaussian. Every call is collective.
+
+    Deviations and gradients are blocks of positions with one more scalar at the end: the share β of
+    the discretisation error.
 
     Args:
         centre: An estimate that is not the state's own. Its distance then adds to the scale.
@@ -75,9 +98,15 @@ class Posterior:
         own = state.point.z.array_r
         self.tails = np.zeros((2, len(own))) if state.tails is None else state.tails
         self.centre = own if centre is None else centre
-        self._parts, directions = self._averaged()
-        directions += [*self._of_amplitudes(), self._of_discretisation()]
-        self._directions = np.array(directions if centre is None else [*directions, centre - own])
+        self._parts, moves = self._averaged()
+        error_sd = self._error_sd()
+        moves += [*self._of_amplitudes(), self.discretisation.position.scaled(error_sd)]
+        self._moves = _stacked(moves)
+        self._moves.scalars[-1, -1] = -error_sd
+        self._offsets = np.reshape(
+            [] if centre is None else centre - own, (int(centre is not None), len(own))
+        )
+        self._directions = np.vstack([[self._change(each) for each in moves], self._offsets])
 
     def _part(self, weight: float, linear: LinearPosterior) -> _Part:
         covariance, kept = linear.covariance, self.state.constants_covariance
@@ -87,7 +116,7 @@ class Posterior:
             covariance = covariance + gain @ (kept - covariance[own, own]) @ gain.T
         return _Part(weight, linear, covariance)
 
-    def _averaged(self) -> tuple[list[_Part], list[Array]]:
+    def _averaged(self) -> tuple[list[_Part], list[Position]]:
         """The parts of the average over priors, and how the second one's mean differs."""
         rival = None
         if self.linear.problem.solver.is_low_rank:
@@ -98,14 +127,14 @@ class Posterior:
         if rival is None:
             return [self._part(1.0, self.linear)], []
         odds = float(special.expit((best.least - rival.least) / 2))
-        offset = self._change(rival.posterior.mean.plus(self.linear.mean, -1))
+        offset = rival.posterior.mean.plus(self.linear.mean, -1)
         parts = [self._part(1 - odds, self.linear), self._part(odds, rival.posterior)]
-        return parts, [math.sqrt(odds) * offset]
+        return parts, [offset.scaled(math.sqrt(odds))]
 
     def _change(self, change: Position) -> Array:
         return self.model.coordinates.change(self.state.level, change)
 
-    def _of_amplitudes(self) -> list[Array]:
+    def _of_amplitudes(self) -> list[Position]:
         """A field's logarithmic amplitude acts on the data by Jh, like one more scalar. Its prior
         has the standard deviation 1, as the hyperprior does.
         """
@@ -117,7 +146,7 @@ class Posterior:
                 undone, information = response(
                     self.model, state, self.linear.problem.predicted(own)
                 )
-                directions.append(self._change(own.plus(undone, -1)) / math.sqrt(1 + information))
+                directions.append(own.plus(undone, -1).scaled((1 + information) ** -0.5))
         return directions
 
     @cached_property
@@ -125,11 +154,16 @@ class Posterior:
         """The score test of the estimated discretisation error."""
         return score_test(self.model, self.state, self.state.likelihood.error)
 
-    def _of_discretisation(self) -> Array:
+    @cached_property
+    def error_share(self) -> float:
+        """The posterior mean of β. The fit leaves its own at 0 where the data hardly feel it."""
+        share = self.state.likelihood.error_share or 0.0
+        return share or float(np.clip(self.discretisation.estimate(1, 1)[0], 0, 2))
+
+    def _error_sd(self) -> float:
         # A field can imitate most of that error, and its fitted share then says little.
         share = 1 if self.state.level.supports else self.state.likelihood.error_share or 0.0
-        test = self.discretisation
-        return math.hypot(test.estimate(1, 1)[1], ERROR_OF_ERROR * share) * test.change
+        return math.hypot(self.discretisation.estimate(1, 1)[1], ERROR_OF_ERROR * share)
 
     @cached_property
     def noise_freedom(self) -> float:
@@ -214,23 +248,65 @@ class Posterior:
         sides = np.hypot(self.scales, below), np.hypot(self.scales, above) * self._narrowing
         return quantile(self.freedom) * np.array(sides)
 
-    def sample(self, count: int, seed: int = 0) -> Array:
-        """Rows of x, which do not depend on the number of ranks."""
-        first = (seed + 1) << 32
-        streams = [np.random.default_rng([Stream.SCALARS, first + i]) for i in range(count)]
-        rows = np.zeros((count, len(self.centre)))
+    def products(self, a: Position, b: Position) -> Array:
+        """Of each deviation in one block with each gradient in the other, on all ranks."""
+        return reduced(self.state.level.comm, a.fields @ b.fields.T) + a.scalars @ b.scalars.T
+
+    def covariance(self, gradients: Position) -> Position:
+        """The scale matrix, without the tails, times each."""
+        result = self._moves.mixed(self.products(gradients, self._moves))
+        for part in self._parts:
+            compensations = part.linear.compensations
+            loads = reduced(self.state.level.comm, gradients.fields @ compensations.T)
+            scalars = (gradients.scalars[:, :-1] + loads) @ part.covariance
+            fields = field_covariance(part.linear, gradients.fields) + scalars @ compensations
+            result = result.plus(Position(fields, np.pad(scalars, [(0, 0), (0, 1)])), part.weight)
+        return result
+
+    @cached_property
+    def tail_deviations(self) -> Position:
+        """The tails along the tangent of the ridge that they follow, which the data do not feel."""
+        coordinates, covariance = self.model.coordinates, self.linear.covariance
+        level, outer, moves = self.state.level, self.model.outer, []
+        for tail in self.tails:
+            scalars = np.zeros(len(covariance))
+            if len(outer):
+                change = coordinates.position(level, coordinates.start + tail).scalars
+                index = outer[np.argmax(change[outer] ** 2 / np.diag(covariance)[outer])]
+                scalars = change[index] * covariance[index] / covariance[index, index]
+            moves.append(Position(scalars @ self.linear.compensations, scalars))
+        return _stacked(moves)
+
+    def draws(self, numbers: range, seed: int = 0) -> Draws:
+        """They do not depend on the number of ranks."""
+        first, count = (seed + 1) << 32, len(self._moves.scalars)
+        streams = [np.random.default_rng([Stream.SCALARS, first + i]) for i in numbers]
+        total = self._moves.mixed(np.zeros((len(numbers), count)))
         for index, part in enumerate(self._parts):
             start, root = first + (index << 31), _root(part.covariance)
-            fields = _field_draws(part.linear, range(start, start + count))
-            for row, values, stream in zip(rows, fields, streams, strict=True):
-                scalars = root @ stream.standard_normal(len(root))
-                draw = Position(values + scalars @ part.linear.compensations, scalars)
-                row += math.sqrt(part.weight) * self._change(draw)
-        directions = np.vstack([self._directions, self.tails])
-        for row, stream in zip(rows, streams, strict=True):
-            row += stream.standard_normal(len(directions)) @ directions
-            if math.isfinite(self.freedom):
-                row /= math.sqrt(stream.chisquare(self.freedom) / self.freedom)
+            fields = _field_draws(part.linear, range(start + numbers.start, start + numbers.stop))
+            scalars = np.array([stream.standard_normal(len(root)) for stream in streams]) @ root.T
+            fields += scalars @ part.linear.compensations
+            total = total.plus(
+                Position(fields, np.pad(scalars, [(0, 0), (0, 1)])), part.weight**0.5
+            )
+        factors = np.array([s.standard_normal(len(self._directions) + 2) for s in streams])
+        shrink = np.ones(len(numbers))
+        if math.isfinite(self.freedom):
+            shrink = np.sqrt([stream.chisquare(self.freedom) / self.freedom for stream in streams])
+        return Draws(total.plus(self._moves.mixed(factors[:, :count])), factors[:, count:], shrink)
+
+    def moved_by(self, deviation: Position) -> Array:
+        """The x of one deviation, which stays below a source's upper ends."""
+        change = self._change(deviation)
+        return self.centre + np.where(change > 0, self._narrowing, 1) * change
+
+    def sample(self, numbers: range, seed: int = 0) -> Array:
+        """Rows of x."""
+        draws = self.draws(numbers, seed)
+        pairs = zip(draws.gaussian.fields, draws.gaussian.scalars, strict=True)
+        rows = np.array([self._change(Position(fields, b[:-1])) for fields, b in pairs])
+        rows = (rows + draws.tails @ np.vstack([self._offsets, self.tails])) / draws.shrink[:, None]
         # So far the draws are symmetric. Each side of each entry is now scaled to its own reach.
         whole = quantile(self.freedom) * np.hypot(self.scales, np.hypot(*self.tails))
         below, above = np.divide(self.reaches, whole, np.ones(self.reaches.shape), where=whole > 0)
@@ -264,6 +340,23 @@ def _field_draws(linear: LinearPosterior, numbers: range) -> Array:
     noise = problem.jacobian.white_noise(numbers) / np.sqrt(linear.weights)
     coefficients = linear.regression.regress(problem.solver.predict(fields) + noise)[0]
     return fields - linear.regression.fields(coefficients)
+
+
+def field_covariance(linear: LinearPosterior, rows: Array) -> Array:
+    """C − CJᵀK⁻¹JC times each row: the fields' covariance with the scalars known."""
+    chosen, problem = linear.hyperparameters, linear.problem
+    each = zip(chosen.priors, chosen.variances, problem.jacobian.level.slices, strict=True)
+    images = [variance * prior.covariance(rows[:, part]) for prior, variance, part in each]
+    fields = np.hstack([rows[:, :0], *images])
+    return fields - linear.regression.fields(
+        linear.regression.regress(problem.solver.predict(fields))[0]
+    )
+
+
+def _stacked(positions: Sequence[Position]) -> Position:
+    """As deviations that leave β alone."""
+    scalars = np.pad([each.scalars for each in positions], [(0, 0), (0, 1)])
+    return Position(np.array([each.fields for each in positions]), scalars)
 
 
 def _root(covariance: Array) -> Array:

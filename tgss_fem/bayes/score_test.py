@@ -18,11 +18,13 @@ from tgss_fem.parallel import Array, reduced
 class ScoreTest:
     """Attributes:
     score, information: zᵀK⁻¹d and zᵀK⁻¹z.
-    change: How this rank's entries of the estimate x would move if z were added to the data.
+    position, change: How the estimate would move if z were added to the data, and the same for
+        this rank's entries of x.
     """
 
     score: float
     information: float
+    position: Position
     change: Array
 
     def estimate(self, mean: float, sd: float) -> tuple[float, float]:
@@ -54,7 +56,7 @@ def score_test(model: Model, state: State, term: Array) -> ScoreTest:
     change = model.coordinates.change(state.level, position)
     score = float(reduced(jacobian.comm, posterior.weights * whitened @ posterior.residual))
     if list(jacobian.whitenings) == covariance.whitenings:
-        return ScoreTest(score, information, change)
+        return ScoreTest(score, information, position, change)
     # What the change leaves of z within the bins meets the noise alone.
     rest = term - exact_response(model, state, change)
     pairs = zip(covariance.whitened(-residual), covariance.whitened(rest), strict=True)
@@ -62,4 +64,4 @@ def score_test(model: Model, state: State, term: Array) -> ScoreTest:
     means = jacobian.whitened(np.array([-residual, rest]))
     between = means @ (posterior.weights * means[1])
     more_score, more_information = reduced(jacobian.comm, whole - between)
-    return ScoreTest(score + more_score, information + max(more_information, 0), change)
+    return ScoreTest(score + more_score, information + max(more_information, 0), position, change)

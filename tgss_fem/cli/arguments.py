@@ -102,6 +102,13 @@ def _parser() -> argparse.ArgumentParser:
         help="default: 5, or more where writing would take over 2 %% of the time",
     )
 
+    invert.add_argument(
+        "--samples",
+        type=_at_least(int, 1, "100"),
+        metavar="N",
+        help="also write N samples of the posterior, to samples.vtu and samples.csv",
+    )
+
     report = command("report", "draw the pictures and the report of a result folder")
     report.add_argument("out", type=Path, metavar="DIR")
 

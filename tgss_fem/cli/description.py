@@ -10,7 +10,9 @@ from tgss_fem.io.results.arrays import renamed_unknowns
 from tgss_fem.io.results.residuals import single_value
 from tgss_fem.io.results.wording import (
     UNRELIABLE,
+    chance_text,
     experiment_title,
+    holdout_text,
     interval_name,
     reasons_first,
     with_ends,
@@ -39,6 +41,17 @@ def described(result: Reconstruction) -> list[str]:
     lines += [_of_other_fit(comm, key, fit) for key, fit in result.other_fits.items()]
     for name, estimate in result.unknowns.items():
         lines += _of_unknown(result, name, estimate)
+    if result.log_evidence is not None:
+        lines.append(f"Log evidence: {result.log_evidence:.1f}")
+    if (chain := result.mcmc) is not None:
+        lines.append(
+            f"The intervals are from {chain.states:,} states of a Markov chain: effective sample "
+            f"size {chain.ess:,.0f} or more, R-hat {chain.r_hat:.3f} or less."
+        )
+    for name, estimate in result.quantities.items():
+        line = _of_number(printable(name), estimate, interval_name(result.intervals == UNRELIABLE))
+        chance = chance_text(estimate.limit, estimate.probability)
+        lines.append(f"{line}; the probability is {chance}" if chance else line)
     if result.intervals == UNRELIABLE:
         lines.append("The intervals are unreliable: do not quote them. The notes say why.")
     for name, array in renamed_unknowns(result).items():
@@ -89,20 +102,23 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
 
 def _of_number(label: str, estimate: Estimate, interval: str) -> str:
     plain = with_unit(f"{label} = {estimate.value:.4g}", estimate.unit)
-    if estimate.sd == 0:
+    if estimate.sd == 0 and estimate.samples is None:
         return f"{plain} (fixed)"
     truth = "" if estimate.truth is None else f"; the truth is {estimate.truth:.4g}"
     if estimate.sd is None:
         return f"{plain}{truth}"
     value, low, high = with_ends(estimate.value, estimate.low, estimate.high)
     spread = with_unit(f"{value} ± {estimate.sd:.2g}", estimate.unit)
-    return f"{label} = {spread} ({interval}: {low} to {high}){truth}"
+    median = "" if estimate.median is None else f"; median {estimate.median:.4g}"
+    return f"{label} = {spread} ({interval}: {low} to {high}{median}){truth}"
 
 
 def _of_other_fit(comm: Comm, key: str, fit: Fit) -> str:
     line = f"{key}: {fit.measurements:,} values; rms misfit {fit.rms_misfit:.3g}"
     if single := single_value(comm, fit):
         line = f"{key}: measured {single[0]:.5g}, fitted {single[1]:.5g}"
+    if fit.holdout and fit.relative_error is not None:
+        return f"{key}: held out, and {holdout_text(fit.relative_error, fit.coverage)}"
     ratio = fit.misfit_over_noise
     return line if ratio is None else f"{line}; the misfit is {ratio:.2g} times sigma"
 
@@ -115,6 +131,8 @@ def _of_fit(number: int, fit: Fit) -> str:
     }
     counts = "".join(f", {count:,} {why} left out" for why, count in left_out.items() if count)
     line = f"{experiment_title(number, fit.name)}: {fit.measurements:,} measurements{counts}; "
+    if fit.holdout and fit.relative_error is not None:
+        return f"{line}held out, and {holdout_text(fit.relative_error, fit.coverage)}"
     line += f"total inflow {fit.total_inflow:.4g}; rms misfit {fit.rms_misfit:.3g}"
     if fit.misfit_over_noise is None:
         return line

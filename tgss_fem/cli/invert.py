@@ -14,6 +14,7 @@ from tgss_fem.io.files import make_writable
 from tgss_fem.io.problem.loading import load_problem, naming
 from tgss_fem.io.results.folder import CHECKPOINT, RESULT_FILES, is_unfinished_part
 from tgss_fem.io.results.recording import Recorder
+from tgss_fem.io.results.samples import write_samples
 from tgss_fem.io.results.stored import FIELDS
 from tgss_fem.io.text import read_text
 from tgss_fem.iteration.stopping import StopReason
@@ -50,6 +51,13 @@ def run(comm: Comm, arguments: Namespace) -> int:
         inversion, folder, arguments.save_every, checkpoints, arguments.checkpoint_every
     )
     result = drive(inversion, recorder, folder, settings.method, origin)
+
+    if arguments.samples and result.stop_reason is not StopReason.INTERRUPTED:
+        if result.posterior is None:
+            say(comm, "Note: this run has no intervals, and so no samples.")
+        else:
+            files = write_samples(result.posterior, arguments.samples, inversion.nodes, folder)
+            say(comm, f"The samples are in {' and '.join(files)}.")
 
     used = asdict(result.settings)
     if unused := [k for k, v in asdict(settings).items() if v is not None and used[k] is None]:

@@ -1,6 +1,6 @@
 """What the course of a run that regularises by stopping adds to its stop reason."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 
 from tgss_fem.diagnostics.wording import of_experiments, spanned
 from tgss_fem.iteration.equation import Point
@@ -14,13 +14,13 @@ def notes(
     method: Method,
     result: Result,
     point: Point,
-    misfits: Sequence[tuple[int, float | None]],
+    misfits: Mapping[int, tuple[int, float | None]],
     initial: bool,
 ) -> Iterator[str]:
     """Such a run has no model of what else may be wrong.
 
     Args:
-        misfits: For each experiment, its number of readings and its misfit over σ.
+        misfits: By each fitted experiment's index, its number of readings and its misfit over σ.
         initial: The user gave a start.
     """
     assert isinstance(method.stopping, AtNoiseLevel)
@@ -46,7 +46,7 @@ def notes(
     if isinstance(method.step, Relay) and method.step.relief.active:
         return
     # Thirty independent errors scatter by under half their σ once in a hundred thousand times.
-    if low := {i: m for i, (count, m) in enumerate(misfits) if count >= 30 and m and m < 0.5}:
+    if low := {i: m for i, (count, m) in misfits.items() if count >= 30 and m and m < 0.5}:
         yield (
             f"{of_experiments(low)}: the misfit is only {spanned(low.values(), 2)} times sigma. If "
             "sigma is too large, the result shows less than the data hold."

@@ -1,6 +1,6 @@
 """Notes on the noise: what the likelihood allowed for, and why a residual is what it is."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,10 @@ from tgss_fem.parallel import Array, reduced
 
 type Describe = Callable[[int, Array], list[str]]
 """What messages call the first few of some readings of an experiment. Collective."""
+
+
+def _named(posterior: Posterior, indices: Iterable[int]) -> str:
+    return of_experiments(posterior.state.likelihood.experiments[i].experiment for i in indices)
 
 
 def of_outliers(posterior: Posterior, describe: Describe, level: float) -> Iterator[str]:
@@ -33,7 +37,7 @@ def of_outliers(posterior: Posterior, describe: Describe, level: float) -> Itera
         cause = f"Many read exactly {levels}, as a saturated or dead sensor does. " * bool(levels)
         total = f"{counts.sum():,} outliers were" if counts.sum() > 1 else "1 outlier was"
         yield (
-            f"{of_experiments(which)}: {total} left out: {'; '.join(places[:NAMED])}"
+            f"{_named(posterior, which)}: {total} left out: {'; '.join(places[:NAMED])}"
             f"{', …' * bool(counts.sum() > NAMED)}. {cause}"
             'To fit every value, set outliers = "keep".'
         )
@@ -48,8 +52,8 @@ def of_dominant_readings(posterior: Posterior, describe: Describe) -> Iterator[s
         heavy = each.sigmas * size < NEGLIGIBLE**2 * usual * np.minimum(np.abs(each.values), size)
         if 0 < each.comm.allreduce(int(heavy.sum())) <= NAMED:
             yield (
-                f"{of_experiments([index])}: the sigma of {'; '.join(describe(index, heavy))} is "
-                "under a hundredth of the usual one, so that reading decides the result, and "
+                f"{_named(posterior, [index])}: the sigma of {'; '.join(describe(index, heavy))} "
+                "is under a hundredth of the usual one, so that reading decides the result, and "
                 "narrows its intervals. If it is not that precise, give its true sigma."
             )
             return
@@ -62,7 +66,7 @@ def of_correlation(posterior: Posterior) -> Iterator[str]:
     )
     if factors := {index: found.inflation for index, found in each if found}:
         yield (
-            f"{of_experiments(factors)}: the noise is correlated between neighbouring "
+            f"{_named(posterior, factors)}: the noise is correlated between neighbouring "
             "measurements, as after smoothing or coarse rounding: about "
             f"{spanned(factors.values(), 2)} of them are worth one independent one. That was "
             "allowed for."
@@ -88,7 +92,7 @@ def of_misfit(
             text = _explained(posterior, own, _sizes(posterior, own), cause)
             if finding is Finding.PATTERN and not cause:
                 text += _local_minimum(own, noises)
-            yield f"{of_experiments(experiments)}: {text}"
+            yield f"{_named(posterior, experiments)}: {text}"
 
 
 def of_stated(keys: Sequence[str], noises: Sequence[NoiseSummary]) -> Iterator[str]:

@@ -90,7 +90,7 @@ def _of_fit(
         noises = [replace(each, finding=Finding.NONE) for each in run.noises]
         of_fit, reasons = of_posterior(posterior, noises, run.result, scalars, held, contradicted)
         return notes + dominant + of_fit, reasons, True
-    own = [each for each in run.noises if each.experiments[0] < len(run.model.problem.experiments)]
+    own = [each for each in run.noises if run.model.series[each.experiments[0]].is_data]
     of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held, contradicted)
     reasons += noise.of_stated([each.key for each in run.model.series], run.noises[len(own) :])
     of_mesh, gross = _of_discretisation(posterior, run.noises)

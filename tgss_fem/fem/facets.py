@@ -45,7 +45,7 @@ class Facets:
         return bool(self.nodes.comm.allreduce(np.array_equal(self.marked, other.marked), MPI.LAND))
 
     @cached_property
-    def _sides(self) -> dict[int, Array]:
+    def sides(self) -> dict[int, Array]:
         """Pairs (cell, its facet's number), by the number of cells at the facet."""
         of_cells = facets_of_cells(self.nodes.mesh)
         pairs = np.argwhere(self.marked[of_cells]).astype(np.int32)
@@ -56,15 +56,15 @@ class Facets:
 
     @property
     def has_inner(self) -> bool:
-        return max(self._sides) > 1
+        return max(self.sides) > 1
 
     @property
     def subdomains(self) -> Subdomains:
-        return {dolfinx.fem.IntegralType.exterior_facet: list(self._sides.items())}
+        return {dolfinx.fem.IntegralType.exterior_facet: list(self.sides.items())}
 
     def integral(self, over: Callable[[ufl.Measure], ufl.Form], degree: int | None) -> ufl.Form:
         """The form that `over` makes of a measure, to be assembled with `subdomains`."""
-        forms = {k: over(ufl.ds(k, degree=degree)) for k in self._sides}
+        forms = {k: over(ufl.ds(k, degree=degree)) for k in self.sides}
         first, *others = (form if k == 1 else (1 / k) * form for k, form in forms.items())
         return sum(others, first)
 

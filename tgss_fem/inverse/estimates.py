@@ -18,7 +18,7 @@ from tgss_fem.unknowns.vector import Unknowns, Values
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """What was found for one unknown.
+    """What was found for one unknown, or for a quantity.
 
     For a constant or a single zone, `value`, `sd`, `low` and `high` are numbers, or arrays if it is
     a vector. For a field and for zones as a whole they are Functions, and for sensors arrays. All
@@ -38,6 +38,9 @@ class Estimate:
             `prior`.
         positions: For the shape "sensors", the coordinates that go with each value.
         unit: The label that the problem gives it.
+        limit, probability: For a quantity with a limit, that and the probability of exceeding it.
+        median: That of a Markov chain's states, if the interval is from those.
+        samples: How many the interval comes from; None if it is from a linearisation.
     """
 
     shape: str
@@ -52,6 +55,10 @@ class Estimate:
     components: Mapping[str, "Estimate"] = field(default_factory=dict, repr=False)
     positions: Array | None = field(default=None, repr=False)
     unit: str | None = None
+    limit: float | None = None
+    probability: float | None = None
+    median: Any = None
+    samples: int | None = None
 
 
 def relative_error(block: Shaped, values: Array) -> float | None:

@@ -11,7 +11,10 @@ from tgss_fem.inverse.result import Fit
 from tgss_fem.inverse.run import Outcome, Run
 from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization
+from tgss_fem.physics.series import Series
+from tgss_fem.physics.states import State
 
 
 def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
@@ -36,14 +39,9 @@ def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
         elif index in run.without_sigma:
             variances = point.misfit.variances
             sigma = own * (math.sqrt(variances[index]) if variances else 1.0)
-        fit = _fit(run.nodes, data, residuals[entries], sigma, dropped)
+        fit = fit_of(run.nodes, data, residuals[entries], sigma, dropped)
         fit = replace(fit, sigma_estimated=index in run.without_sigma)
-        if index < len(experiments := run.problem.experiments):
-            u = at.states[index].u
-            fit = replace(
-                fit, total_inflow=model.total_inflow(index, u), source=model.source(index, u)
-            )
-            fit = replace(fit, name=experiments[index].name, points=model.point_sources(index))
+        fit = with_loads(model, model.series[index], at.states[index], fit)
         if likelihood and fit.sigma:
             errors, correlation = (
                 likelihood.error[entries],
@@ -61,7 +59,21 @@ def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
     return fits
 
 
-def _fit(
+def with_loads(model: Model, series: Series, state: State, fit: Fit) -> Fit:
+    """With an experiment's name, and with what drives it at the unknowns' present values."""
+    if not series.is_data:
+        return fit
+    index = series.experiment
+    return replace(
+        fit,
+        total_inflow=model.total_inflow(index, state.u),
+        source=model.source(index, state.u),
+        name=model.problem.experiments[index].name,
+        points=model.point_sources(index),
+    )
+
+
+def fit_of(
     nodes: Nodes, data: Observations, residual: Array, sigma: Array | None, dropped: Array
 ) -> Fit:
     known, stated = (np.zeros(len(residual)) if s is None else s for s in (sigma, data.sigma))

@@ -44,7 +44,7 @@ def digest(comm: Comm, values: Array | float | None, keys: Array) -> Digest:
     return [float(np.sqrt(square)), float(total)]
 
 
-def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
+def fingerprint(model: Model) -> dict[str, Digest]:
     """A digest of each part of the problem. docs/checkpoints.md lists the keys."""
     nodes, comm = model.nodes, model.nodes.comm
     parts: dict[str, Digest] = {
@@ -58,13 +58,14 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
         parts |= {f"{block.key}.{key}": value for key, value in _of_unknown(block).items()}
     for key, text in model.statement.formulas().items():
         parts[f"{key}.formula"] = hashlib.sha256(text.encode()).hexdigest()
-    for index, equation in enumerate(equation_digests(model)):
-        key, each = f"experiment[{index + 1}]", data[index]
-        gain, bias = model.series[index].calibration
+    equations = equation_digests(model)
+    for series in (series for series in model.series if series.is_data):
+        key, each, equation = series.key, series.data, equations[series.experiment]
+        gain, bias = series.calibration
         parts |= {
             f"{key}.{name}": value for name, value in (equation | data_digests(comm, each)).items()
         }
-        experiment = model.problem.experiments[index]
+        experiment = model.problem.experiments[series.experiment]
         parts[f"{key}.outliers"] = experiment.outliers
         # Earlier formats lack these keys, so their defaults are left out.
         for name, default in (("noise", None), ("sigma_fixed", False), ("correlation", "estimate")):
@@ -73,7 +74,7 @@ def fingerprint(model: Model, data: list[Observations]) -> dict[str, Digest]:
         parts[f"{key}.bias"] = digest(comm, bias.values() if bias else None, each.keys)
         if gain is not None:
             parts[f"{key}.gain"] = digest(comm, gain.values(), each.keys)
-    for series in model.series[len(model.problem.experiments) :]:
+    for series in (series for series in model.series if not series.is_data):
         parts |= {f"{series.key}.{k}": v for k, v in data_digests(comm, series.data).items()}
     return parts
 

@@ -9,14 +9,17 @@ import numpy as np
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.diagnostics import early_stopping
 from tgss_fem.diagnostics.notes import Finished, diagnosis
-from tgss_fem.errors import SolveError
+from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.assembly import compile_time
 from tgss_fem.inverse.estimates import Estimate, estimates, prior_summary, with_vectors
 from tgss_fem.inverse.fits import fits_of
+from tgss_fem.inverse.holdout import held_out
 from tgss_fem.inverse.named_posterior import NamedPosterior
+from tgss_fem.inverse.quantities import QuantityMap, estimate_of
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.run import Outcome, Run
 from tgss_fem.inverse.sensitivity import sensitivity
+from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Stopwatch
 from tgss_fem.parallel import reduced
 from tgss_fem.physics.operator import DataLinearization
@@ -42,10 +45,14 @@ def reconstruction(run: Run) -> Reconstruction:
         # Beside a field that was regularised by stopping, the posterior serves the scalars alone.
         whole = None if posterior is None or (run.stops_early and run.fields) else outcome
         model.unknowns.assign(at.values)
-        fits, count = fits_of(run, point, whole), len(run.problem.experiments)
+        fits = dict(zip(model.series, fits_of(run, point, whole), strict=True))
         course = model.statement.doubts()
         if whole is None and run.stops_early:
-            misfits = [(fit.measurements, fit.misfit_over_noise) for fit in fits[:count]]
+            misfits = {
+                s.experiment: (fit.measurements, fit.misfit_over_noise)
+                for s, fit in fits.items()
+                if s.is_data
+            }
             initial = any(block.initial is not None for block in model.unknowns)
             course += early_stopping.notes(run.method, result, point, misfits, initial)
         finished = Finished(model, run.data, at, result, posterior, whole.noises if whole else ())
@@ -55,6 +62,22 @@ def reconstruction(run: Run) -> Reconstruction:
                 felt = first.at_nodes(sensitivity(fitting, first, at))
         except SolveError as error:
             failures.append(f"The sensitivity could not be computed, and is written as 0: {error}.")
+        covered = [b.name for b in model.unknowns if getattr(b, "prior", "smooth") == "smooth"]
+        named = None
+        if posterior is not None and covered:
+            named = NamedPosterior(posterior, model.unknowns, covered, model.vectors(), model)
+        joint = posterior if len(covered) == len(model.unknowns) else None
+        quantities = _quantities(run, point, named, failures)
+        states = dict(zip(model.series, at.states, strict=True))
+        try:
+            for series, pair in held_out(run, point.z, joint, fits).items():
+                fits[series], states[series] = pair
+        except SolveError as error:
+            raise InputError(
+                f"a held-out experiment has no solution at the result: {error}"
+            ) from None
+        own = [each for each in model.measured if each.is_data]
+        model.unknowns.assign(at.values)
 
     c, c_block, constant = model.c_at_nodes(at.values), model.unknowns.get("c"), None
     c_block = None if c is None else c_block
@@ -64,19 +87,19 @@ def reconstruction(run: Run) -> Reconstruction:
         constant = float(max(nodes.comm.allgather(start.max(initial=-np.inf))))
     start_fits = fitting.start.misfit.is_noise(fitting.start.residual.size)
     norms = (point.misfit.norm, point.misfit.noise_norm) if whole is None else _norms(whole)
-    covered = [b.name for b in model.unknowns if getattr(b, "prior", "smooth") == "smooth"]
-    named = None
-    if posterior is not None and covered:
-        named = NamedPosterior(posterior, model.unknowns, covered, model.vectors())
-    of_input = [*run.problem.notes, *model.notes, *(n for each in run.data for n in each.notes)]
+    of_input = [
+        *run.problem.notes,
+        *model.notes,
+        *(n for s in model.measured for n in s.data.notes),
+    ]
     return Reconstruction(
         unknowns=_estimates(run, at, posterior, covered),
         c=None if c is None else nodes.function(c, "c"),
-        u=tuple(map(model.function, at.states[:count])),
+        u=tuple(model.function(states[each]) for each in own),
         sensitivity=nodes.function(felt, "sensitivity"),
         truth=None if truth is None else nodes.function(truth, "c_true"),
-        fits=tuple(fits[:count]),
-        other_fits={s.key: fit for s, fit in zip(model.series[count:], fits[count:], strict=True)},
+        fits=tuple(fits[each] for each in own),
+        other_fits={each.key: fits[each] for each in model.measured if not each.is_data},
         stop_reason=result.stop_reason,
         iterations=result.iterations,
         best_iteration=result.best_iteration,
@@ -94,10 +117,33 @@ def reconstruction(run: Run) -> Reconstruction:
         notes=(*of_input, *run.notes, *failures, *course, *notes),
         intervals="none" if named is None else "reliable" if reliable else "unreliable",
         posterior=named,
+        quantities=quantities,
+        log_evidence=None if joint is None else joint.log_evidence,
         history=result.history,
         problem=run.problem,
         settings=result.settings,
     )
+
+
+def _quantities(
+    run: Run, point: Point, posterior: NamedPosterior | None, notes: list[str]
+) -> dict[str, Estimate]:
+    """One that fails must not cost the result, so its failure is added to the `notes`."""
+    compiled = run.model.quantities
+    if not compiled:
+        return {}
+    try:
+        if posterior is not None and posterior.is_joint:
+            return posterior.quantities
+    except SolveError as error:
+        notes.append(f"The quantities have no intervals, since {error}.")
+    try:
+        of = QuantityMap(run.model, run.fitting.equation.domain, list(compiled.values()))
+        values = of(point.z.array_r)
+    except SolveError as error:
+        notes.append(f"The quantities have no values, since a solve failed: {error}.")
+        values = np.full(len(compiled), np.nan)
+    return {n: estimate_of(q, v) for (n, q), v in zip(compiled.items(), values, strict=True)}
 
 
 def _norms(outcome: Outcome) -> tuple[float, float]:

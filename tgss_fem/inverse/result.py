@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import dolfinx
 
+from tgss_fem.bayes.mcmc.mixing import Mixing
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.named_posterior import NamedPosterior
 from tgss_fem.iteration.loop import Record
@@ -36,6 +37,10 @@ class Fit:
         source: The source, as its mean around each node, if there is one.
         points: The positions (n, 3) of each point source, at the result.
         name: The experiment's, if it has one.
+        holdout: It was not fitted, and the model's values are a prediction.
+        relative_error: If so, the prediction's, with the data counted from a uniform ambient value.
+        coverage: And the share of the data within their 95 % predictive intervals, if there are
+            any.
     """
 
     measurements: int
@@ -57,6 +62,9 @@ class Fit:
     source: "dolfinx.fem.Function | None" = field(default=None, repr=False)
     points: tuple[Array, ...] = field(default=(), repr=False)
     name: str | None = None
+    holdout: bool = False
+    relative_error: float | None = None
+    coverage: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,6 +87,10 @@ class Reconstruction:
         notes: What the user should know before trusting c.
         intervals: "reliable", "unreliable" or "none". If they are unreliable, a note says why.
         posterior: What the intervals come from, or None if there are none.
+        quantities: The estimate of each of the problem's.
+        log_evidence: The logarithm of the data's marginal likelihood; None without a smooth prior
+            on every field.
+        mcmc: How well the Markov chain has mixed, if the intervals are from one.
     """
 
     c: dolfinx.fem.Function
@@ -105,6 +117,9 @@ class Reconstruction:
     intervals: str = "none"
     other_fits: Mapping[str, Fit] = field(default_factory=dict)
     posterior: NamedPosterior | None = field(default=None, repr=False)
+    quantities: Mapping[str, Estimate] = field(default_factory=dict)
+    log_evidence: float | None = None
+    mcmc: Mixing | None = None
 
     @property
     def converged(self) -> bool:

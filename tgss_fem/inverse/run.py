@@ -82,7 +82,7 @@ class Checked:
         scalars = len(listed_scalars(unknowns))
         check_counts(
             self.nodes,
-            {i: self.data[i] for i in self.without_sigma},
+            {self.model.series[i].key: self.data[i] for i in self.without_sigma},
             scalars,
             len(self.fields),
             self.stops_early,

@@ -31,17 +31,17 @@ def check_noise(nodes: Nodes, noise_norm: float | None, series: Sequence[Series]
 
 
 def check_counts(
-    nodes: Nodes, data: Mapping[int, Observations], scalars: int, fields: int, stops_early: bool
+    nodes: Nodes, data: Mapping[str, Observations], scalars: int, fields: int, stops_early: bool
 ) -> None:
     """Refuse experiments that have too few measurements for an estimate of their σ."""
     with_prior = scalars + (_FOR_A_FIELD if fields else 1)
     # Without a prior, σ comes from the scatter within small cubes.
     needed = max(16 * 2**nodes.dimension, with_prior) if fields and stops_early else with_prior
     if faults := [
-        f"experiment[{index + 1}].sigma is not given, and {each.count} measurements are too few to "
+        f"{key}.sigma is not given, and {each.count} measurements are too few to "
         f"estimate it (that takes {needed}); set it to the noise's standard deviation"
         + (", or use the default method and prior" if each.count >= with_prior else "")
-        for index, each in data.items()
+        for key, each in data.items()
         if each.count < needed
     ]:
         raise InputError("\n".join(faults))

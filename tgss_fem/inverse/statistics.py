@@ -61,7 +61,7 @@ def bayesian_model(
     mean: Array,
 ) -> bayes.Model:
     coordinates = Coordinates(model.nodes.comm, fields, scalars, mean.copy())
-    error = partial(_discretisation_error, model, series)
+    error = partial(discretisation_error, model, series)
     return bayes.Model(equation, coordinates, error, model.physics.solves.add)
 
 
@@ -107,6 +107,7 @@ def likelihood_of(
             sigma if stated and each.sigma is not None else Sigma.UNKNOWN,
             has_fields,
             instrument=int(number),
+            experiment=keys.experiment,
             sensors=sensors,
             independent=independent,
             keep_outliers=keep,
@@ -120,9 +121,7 @@ def likelihood_of(
     return Likelihood.of(experiments, np.concatenate(suspects))
 
 
-def _discretisation_error(
-    model: Model, series: Sequence[Series], point: Point, sds: Array
-) -> Array:
+def discretisation_error(model: Model, series: Sequence[Series], point: Point, sds: Array) -> Array:
     """By p-enrichment. On a large mesh that is costly, so it is skipped if a cheap estimate is
     under one σ in all the data together: it then moves nothing by more than a standard deviation.
     """

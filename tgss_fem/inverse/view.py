@@ -74,7 +74,7 @@ class RunView:
 
     @cached_property
     def fingerprint(self) -> dict[str, identity.Digest]:
-        return identity.fingerprint(self.run.model, self.run.data)
+        return identity.fingerprint(self.run.model)
 
     def first_fingerprint(self) -> dict[str, identity.Digest]:
         """The one that a checkpoint of format 1 would have."""

@@ -11,6 +11,7 @@ from tgss_fem.errors import SolveError
 from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.finer import Finer, obstacle
+from tgss_fem.physics.quantities.compiling import Compiled
 from tgss_fem.physics.raised import Raised
 from tgss_fem.physics.series import Series
 from tgss_fem.physics.sharing import Matrices
@@ -45,8 +46,9 @@ class Model:
 
     Attributes:
         at_start: The states at the statement's start, if it has one.
-        series: What was measured: each experiment's data, then the totals, then the direct
+        measured: All that was: each experiment's data, then the totals, then the direct
             observations of unknowns.
+        series: Those among them that are fitted, and so not held out.
     """
 
     def __init__(self, statement: Statement) -> None:
@@ -60,10 +62,13 @@ class Model:
         )
         self.at_start = [] if statement.start is None else matrices.checked_states(self.physics)
         self._obstacle = obstacle(self.dofs, all(each.matrix.scalar for each in balances))
+        self.measured: Sequence[Series] = ()
         self.series: Sequence[Series] = ()
+        self.quantities: Mapping[str, Compiled] = {}
 
-    def measure(self, series: Sequence[Series]) -> None:
-        self.series = series
+    def measure(self, series: Sequence[Series], quantities: Mapping[str, Compiled]) -> None:
+        self.measured, self.quantities = series, quantities
+        self.series = [each for each in series if not each.holdout]
         if self._obstacle:
             self.notes.append(
                 f"The mesh's own error was not estimated, since {self._obstacle}. The intervals "
@@ -82,7 +87,9 @@ class Model:
 
     def first_guess(self, sizes: Mapping[int, float]) -> tuple[dict[str, float], dict[str, float]]:
         """The statement's, for the root mean square of the data of some series."""
-        of_states = {i: size for i, size in sizes.items() if i < len(self.physics.balances)}
+        of_states = {
+            self.series[i].experiment: size for i, size in sizes.items() if self.series[i].is_data
+        }
         return self.statement.first_guess(self.physics, of_states)
 
     def function(self, state: State) -> dolfinx.fem.Function:
@@ -133,8 +140,8 @@ class Model:
 
     def suspects(self, index: int, state: State) -> Iterator[Suspect]:
         """Those of one series, for a solve each. Only an experiment's own data have any."""
-        equations = self.statement.equations
-        for each in equations[index].inputs if index < len(equations) else ():
+        series = self.series[index]
+        for each in self.statement.equations[series.experiment].inputs if series.is_data else ():
             part, spread = each.part, self._spread(state.u)
             if not isinstance(part, Term):
                 change = np.ones(len(state.u)) if part is None else state.lifted(1.0 * part)
@@ -170,7 +177,7 @@ class Model:
         """What each known source or flux puts in at the owned nodes, by its key."""
         terms = {
             each.key: each.part
-            for equation in self.statement.equations
+            for equation in self.statement.equations[: len(self.problem.experiments)]
             for each in equation.inputs
             if isinstance(each.part, Term) and each.part in (equation.inflows or ())
         }

@@ -85,7 +85,7 @@ def forward(
     if isinstance(problem, FormProblem) and isinstance(c, Mapping) and "c" not in problem.unknowns:
         return forward(problem, unknowns={**c, **(unknowns or {})})
     model, states = solved(problem, dict(unknowns or {}) | ({} if c is None else {"c": c}))
-    return [model.function(state) for state in states]
+    return [model.function(state) for state in states[: len(problem.experiments)]]
 
 
 def predict(problem: AnyProblem, unknowns: Mapping[str, Any] | None = None) -> list[Array]:
@@ -107,7 +107,7 @@ def predict(problem: AnyProblem, unknowns: Mapping[str, Any] | None = None) -> l
         blanks = form_measuring.blank_series(model)
         return [
             _gathered(series, state).reshape(shape)
-            for (series, shape), state in zip(blanks, states, strict=True)
+            for (series, shape), state in zip(blanks, states, strict=False)
         ]
     _, found = predicted(problem, unknowns or {})
     return [

@@ -1,6 +1,6 @@
 """A set of measurements that share one kind and one noise model, and how the model reads them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -41,6 +41,8 @@ class Series:
         experiment: The index of the one whose state it reads.
         level: What the reading counts the data from.
         relative: The data are the change from the start, plus what the model gives there.
+        is_data: It is an experiment's `data`.
+        holdout: It is predicted, and not fitted.
     """
 
     key: str
@@ -49,6 +51,8 @@ class Series:
     reading: Reading
     level: float = 0.0
     relative: bool = False
+    is_data: bool = False
+    holdout: bool = False
     relative_sigma: float | None = None
     outliers: str = "keep"
     noise: str | None = None
@@ -70,7 +74,14 @@ def of_experiment(
     index: int, experiment: Any, data: Observations, reading: Reading, level: float = 0.0
 ) -> Series:
     keys = {name: getattr(experiment, name) for name in NOISE_KEYS}
+    keys |= {"is_data": True, "holdout": experiment.holdout}
     return Series(f"experiment[{index + 1}]", index, data, reading, level, **keys)
+
+
+def keyed(problem: Any) -> dict[str, Any]:
+    """The experiments and then the scenarios, by what messages call them. Each has an equation."""
+    lists = {"experiment": problem.experiments, "scenario": problem.scenarios}
+    return {f"{key}[{n}]": e for key, own in lists.items() for n, e in enumerate(own, start=1)}
 
 
 def is_number(value: object, number: float) -> bool:
@@ -132,15 +143,15 @@ def _of_unknown(dofs: Dofs, unknowns: Unknowns[Shaped], block: Shaped, given: An
 
 
 def sensor_positions(
-    nodes: Nodes, experiments: Sequence[Any], uses: Callable[[Any], bool], key: str
+    nodes: Nodes, experiments: Mapping[str, Any], uses: Callable[[Any], bool], key: str
 ) -> Array:
     """Those of the sensors whose gain or bias, and of the point sources whose rate, `uses` an
     unknown. Collective.
     """
 
     def each_set() -> Iterator[Array]:
-        for number, experiment in enumerate(experiments, start=1):
-            data, name = experiment.data, f"experiment[{number}]"
+        for name, experiment in experiments.items():
+            data = experiment.data
             if data is not None and (uses(experiment.gain) or uses(experiment.bias)):
                 if not isinstance(data, Measurements):
                     raise InputError(
@@ -169,9 +180,30 @@ def _measured_points(nodes: Nodes, data: Measurements, key: str) -> Array:
     return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[np.isfinite(points).all(axis=1)]
 
 
+def check_roles(problem: Any) -> None:
+    """Which experiments are fitted, held out, or only solved."""
+    for number, each in enumerate(problem.experiments, start=1):
+        if not isinstance(each.holdout, bool | np.bool_):
+            raise InputError(
+                f"experiment[{number}].holdout is {each.holdout!r}; give True or False"
+            )
+    if all(each.holdout for each in problem.experiments):
+        raise InputError(
+            "every experiment is held out, so nothing is left to fit; fit one at least"
+        )
+    for number, each in enumerate(problem.scenarios, start=1):
+        if each.name is None:
+            raise InputError(f"scenario[{number}].name is missing; give one for quantities to use")
+        if each.data is not None or vars(each).get("totals"):
+            raise InputError(
+                f"scenario[{number}] has data; to have them predicted, make it an experiment with "
+                "holdout=True"
+            )
+
+
 def check_labels(problem: Any, units: Mapping[str, object]) -> None:
     """The title, the experiments' names and the `units`, which are given by their keys."""
-    names = {f"experiment[{n}].name": e.name for n, e in enumerate(problem.experiments, start=1)}
+    names = {f"{key}.name": each.name for key, each in keyed(problem).items()}
     taken: dict[object, str] = {}
     for key, text in {"title": problem.title, **names, **units}.items():
         if text is not None and not (isinstance(text, str) and text.strip()):

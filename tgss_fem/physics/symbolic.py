@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
 from tgss_fem.fem.assembly import position
-from tgss_fem.formulas import AXES, jumps, names_in
+from tgss_fem.formulas import AXES, NEAR_TOLERANCE, jumps, names_in
 from tgss_fem.parallel import Array
 
 ONE = ast.Constant(1.0)
@@ -27,6 +28,15 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Pow: operator.pow,
     ast.UAdd: lambda a: a,
     ast.USub: operator.neg,
+    ast.Not: lambda a: 1 - a,
+}
+_COMPARISONS = {
+    ast.Lt: ufl.lt,
+    ast.LtE: ufl.le,
+    ast.Gt: ufl.gt,
+    ast.GtE: ufl.ge,
+    ast.Eq: ufl.eq,
+    ast.NotEq: ufl.ne,
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": ufl.ln,
@@ -35,6 +45,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *operands: reduce(ufl.min_value, operands),
     "max": lambda *operands: reduce(ufl.max_value, operands),
     "hypot": lambda *operands: ufl.sqrt(sum(a**2 for a in operands)),
+    "near": lambda a, b, room=NEAR_TOLERANCE: ufl.conditional(ufl.le(abs(a - b), room), 1.0, 0.0),
     "where": lambda holds, a, b: ufl.conditional(ufl.gt(holds, 0.5), a, b),
 }
 
@@ -51,17 +62,18 @@ def varies(tree: ast.expr) -> bool:
     return bool(names_in(tree).intersection(AXES))
 
 
-def substituted(tree: ast.expr, numbers: Mapping[str, float]) -> ast.expr:
-    """A copy with numbers in place of these names."""
+def substituted(tree: ast.expr, numbers: Mapping[str, float | ast.expr]) -> ast.expr:
+    """A copy with numbers, or other formulas, in place of these names."""
     return _Substitution(numbers).visit(copy.deepcopy(tree))
 
 
 class _Substitution(ast.NodeTransformer):
-    def __init__(self, numbers: Mapping[str, float]) -> None:
+    def __init__(self, numbers: Mapping[str, float | ast.expr]) -> None:
         self._numbers = numbers
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return ast.Constant(float(self._numbers[node.id])) if node.id in self._numbers else node
+        value = self._numbers.get(node.id, node)
+        return value if isinstance(value, ast.expr) else ast.Constant(float(value))
 
 
 def summands(tree: ast.expr) -> list[ast.expr]:
@@ -108,7 +120,9 @@ def _products(tree: ast.expr) -> list[Product]:
                 right = [(ONE, tree.right)]
             join = partial(_joined, sign)
             return [(join(a, c), join(b, d)) for a, b in left for c, d in right]
-        case ast.Call(func=ast.Name(id="where"), args=[holds, first, second]):
+        case ast.Call(func=ast.Name(id="where"), args=[holds, first, second]) if not has_unknown(
+            holds
+        ):
             zero = ast.Constant(0.0)
             choices = [([holds, a, zero], b) for a, b in _products(first)]
             choices += [([holds, zero, a], b) for a, b in _products(second)]
@@ -141,6 +155,16 @@ def to_ufl(tree: ast.expr, unknowns: Mapping[str, Any], known: Callable[[ast.exp
             return _OPERATORS[type(tree.op)](inner(tree.left), inner(tree.right))
         case ast.UnaryOp():
             return _OPERATORS[type(tree.op)](inner(tree.operand))
+        # A condition is 1 where it holds, and else 0.
+        case ast.BoolOp(op=join):
+            least = isinstance(join, ast.And)
+            return _FUNCTIONS["min" if least else "max"](*map(inner, tree.values))
+        case ast.Compare():
+            sides = pairwise(map(inner, [tree.left, *tree.comparators]))
+            tests = (
+                _COMPARISONS[type(op)](*pair) for op, pair in zip(tree.ops, sides, strict=True)
+            )
+            return math.prod(ufl.conditional(test, 1.0, 0.0) for test in tests)
     assert isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)
     return (_FUNCTIONS.get(tree.func.id) or getattr(ufl, tree.func.id))(*map(inner, tree.args))
 
@@ -159,6 +183,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "LE": np.less_equal,
     "GE": np.greater_equal,
     "EQ": np.equal,
+    "NE": np.not_equal,
     "Variable": lambda value, _label: value,
 }
 

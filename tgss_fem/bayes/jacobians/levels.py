@@ -5,6 +5,7 @@ the iteration a little and does not enter the misfit.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -73,6 +74,12 @@ class Level:
         self._transfers: dict[int, tuple[PETSc.Mat | None, PETSc.Mat | None]] = {}
         self._whitenings: dict[Whitening, Whitening] = {}
         self._observers: dict[int, tuple[tuple[object, ...], PETSc.Mat | None]] = {}
+
+    def for_other_data(self) -> "Level":
+        """The same, without what it remembers of the experiments."""
+        other = copy(self)
+        other._transfers, other._whitenings, other._observers = {}, {}, {}
+        return other
 
     def _support(self, field: Field, number: int) -> Support:
         systems = path(field.laplacian, self.nodes)
@@ -198,7 +205,7 @@ class Level:
         if whitening not in self._whitenings:
             binned, grid = whitening, matrix.system.grid
             # The data of a general system may be of several kinds, which a mean would mix.
-            if self.supports and matrix.system.definite:
+            if self.supports and matrix.system.definite and whitening.compressible:
                 if matrix is blocks.matrix:
                     grid = replace(grid, spacing=grid.spacing / 2)
                 if self.comm.allreduce(len(whitening.roots)) > 2 * grid.count:

@@ -64,6 +64,7 @@ class Readings:
         independent: No correlation is looked for.
         rounding: The step to which they are rounded, or 0.
         least_factor: The least factor on σ² that may be used.
+        experiment: Its place in the problem, for messages.
     """
 
     entries: slice
@@ -77,6 +78,7 @@ class Readings:
     keep_outliers: bool = False
     rounding: float = 0.0
     least_factor: float = 0.0
+    experiment: int = 0
 
     @classmethod
     def examined(

@@ -1,6 +1,7 @@
 """Linear maps W that turn one experiment's noise into independent noise of variance 1."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from petsc4py import PETSc
 
@@ -20,12 +21,14 @@ class Whitening:
         mix: It combines readings; None stands for the identity.
         keys: A number for each row that does not depend on the partition.
         log_determinant: This rank's part of log det of the noise's covariance.
+        compressible: Rows may be combined to save work.
     """
 
     mix: PETSc.Mat | None
     roots: Array
     keys: Array
     log_determinant: float = 0.0
+    compressible: ClassVar[bool] = True
 
     @classmethod
     def of(cls, mix: PETSc.Mat | None, roots: Array, keys: Array) -> "Whitening":

@@ -25,6 +25,10 @@ _TABLES: dict[tuple[str, ...], tuple[type[schema.Table], str]] = {
     ("experiment", "point"): (schema.Point, "under [[experiment.point]]"),
     ("experiment", "total"): (schema.Total, "under [[experiment.total]]"),
     ("experiment", "data"): (schema.DataFile, "inside an experiment's data = { … }"),
+    ("scenario",): (schema.Scenario, "under [[scenario]]"),
+    ("scenario", "boundary"): (schema.Boundary, "under [[scenario.boundary]]"),
+    ("scenario", "point"): (schema.Point, "under [[scenario.point]]"),
+    ("quantity",): (schema.QuantityTable, "under [quantity.NAME]"),
     ("solver",): (schema.SolverTable, "under [solver]"),
     ("simulate",): (schema.SimulateTable, "under [simulate]"),
 }
@@ -37,6 +41,7 @@ _SYNONYMS = {
 _WHEN_ABSENT = {
     "mesh": 'add [mesh] with file = "…", or with box and cells',
     "experiment": "add an [[experiment]] with its data",
+    "name": 'add name = "…", by which quantities refer to it',
     "file": 'add file = "…"',
     "rate": "add what flows in there, as in rate = -761 for a well that pumps",
 }
@@ -121,9 +126,9 @@ def _message(detail: Mapping[str, Any]) -> str:
 
 
 def _names(location: Location) -> tuple[str, ...]:
-    """The keys that lead to a table, without the user's own name for an unknown."""
+    """The keys that lead to a table, without the user's own name for an unknown or a quantity."""
     names = tuple(part for part in location if isinstance(part, str))
-    return names[:1] + names[2:] if names[:1] == ("unknown",) else names
+    return names[:1] + names[2:] if names[:1] in (("unknown",), ("quantity",)) else names
 
 
 def _table_at(location: Location) -> type[schema.Table]:

@@ -15,6 +15,7 @@ from tgss_fem.fem.observations import Measurements
 from tgss_fem.io.measurements import Samples, read_measurements
 from tgss_fem.io.problem import schema
 from tgss_fem.io.problem.entries import EntryReader
+from tgss_fem.io.problem.forecasts import with_forecasts
 from tgss_fem.io.problem.meshing import TaggedMesh, build_mesh
 from tgss_fem.io.problem.reading import ProblemFile, read_problem_file
 from tgss_fem.iteration.settings import Settings
@@ -71,6 +72,7 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
                 bias=entries.value(entry.bias),
                 totals=entries.totals(entry.total, f"experiment[{number}].total"),
                 name=entry.name,
+                holdout=entry.holdout,
                 **{key: getattr(entry, key) for key in NOISE_KEYS},
             )
             if with_data:
@@ -91,7 +93,7 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
         own = {key: getattr(c, key) for key in KEYS_OF_C}
         if file.coefficient.model_fields_set - {*KEYS_OF_C, "value"}:
             unknowns["c"] = replace(c, **{key: getattr(Unknown(), key) for key in KEYS_OF_C})
-        return Problem(
+        problem = Problem(
             tagged.mesh,
             experiments,
             diffusion=entries.value(file.model.diffusion),
@@ -100,11 +102,12 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
             c=entries.value(file.coefficient.value),
             boundary=entries.boundaries(file.boundary, "boundary"),
             petsc_options=file.solver.petsc_options,
-            notes=(*notes, *entries.notes),
             degree=file.mesh.degree,
             title=file.title,
             **own,
         )
+        problem = with_forecasts(problem, file, tagged, entries, checked)
+    return replace(problem, notes=(*notes, *entries.notes))
 
 
 def _shared_out(

@@ -62,6 +62,12 @@ class TaggedMesh:
         dimension = self.mesh.topology.dim - 1
         return self._owned(dimension, self._find(kind, name, dimension, key))
 
+    def region(self, tag: str | int, key: str) -> tuple[int, Array]:
+        """The dimension of the cells or else the facets with the tag, and this rank's own."""
+        kind, name = self._meant(str(tag), key, ("cell", "facet"), "Use one of those, or `where`")
+        dimension = self.mesh.topology.dim - (kind == "facet")
+        return dimension, self._owned(dimension, self._find(kind, name, dimension, key))
+
     def entities(self, tag: str | int, key: str) -> tuple[int, Array]:
         """The dimension of what a tag marks, and those of them that this rank owns or shares."""
         kind, name = self._meant(str(tag), key, tuple(_KINDS), "Use one of those, or `where`")

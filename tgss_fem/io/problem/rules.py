@@ -14,6 +14,7 @@ from tgss_fem.io.problem.faults import Fault, Location, intended_key, shown
 from tgss_fem.io.problem.schema import MAX_CELLS, MAX_REFINE, is_number, unquote_hint
 from tgss_fem.iteration.settings import METHODS, setting_faults
 from tgss_fem.physics.noise_keys import noise_faults
+from tgss_fem.physics.quantities.declaration import kind_faults
 from tgss_fem.quoting import suggestion
 
 Raw = dict[str, Any]
@@ -46,8 +47,26 @@ def rule_faults(document: Raw, simulate: bool) -> Iterator[Fault]:
                 "nothing drives it, so u = ambient whatever c is; give a source, "
                 "a boundary flux or a fixed value other than ambient",
             )
+    yield from _forecast_faults(document, mesh)
     yield from _noise_faults(entries_in(document, "experiment", ()))
     yield from _solver_faults(table_in(document, "solver"))
+
+
+def _forecast_faults(document: Raw, mesh: Raw) -> Iterator[Fault]:
+    for at, scenario in entries_in(document, "scenario", ()):
+        for boundary_at, boundary in entries_in(scenario, "boundary", at):
+            yield from _boundary_faults(boundary, boundary_at, mesh)
+        for point_at, point in entries_in(scenario, "point", at):
+            yield from _exactly_one(point, schema.Point, point_at, ("at", "tag"))
+            yield from _tag_faults(point, point_at, mesh, "at")
+    for name, table in table_in(document, "quantity").items():
+        if isinstance(table, dict):
+            at, given = ("quantity", name), meant_keys(table, schema.QuantityTable)
+            for key, message in kind_faults({key for key in given if key}):
+                yield Fault((*at, key) if key else at, message)
+            if "where" in table and "tag" in table:
+                yield Fault(at, "has where and tag; keep only one of them")
+            yield from _tag_faults(table, at, mesh, "where")
 
 
 def table_in(parent: Raw, key: str) -> Raw:

@@ -69,7 +69,9 @@ def _table_faults(table: Raw, at: Location, default_shape: str, has_tags: bool) 
 
 def _formulas(document: Raw) -> Iterator[str]:
     """The texts in which an unknown may stand."""
-    experiments = [entry for _, entry in entries_in(document, "experiment", ())]
+    experiments = [
+        e for key in ("experiment", "scenario") for _, e in entries_in(document, key, ())
+    ]
     tables = [table_in(document, "model"), table_in(document, "coefficient"), *experiments]
     for parent in (document, *experiments):
         tables += [
@@ -78,6 +80,7 @@ def _formulas(document: Raw) -> Iterator[str]:
     # Misspelt keys count too, so that one slip is one fault.
     others: set[Any] = {
         "data",
+        "like",
         "name",
         "sigma",
         "sensors",

@@ -13,6 +13,8 @@ from tgss_fem.io.pictures.gallery import Gallery
 from tgss_fem.io.report.verdict import verdict_of
 from tgss_fem.io.results.stored import REPORT, Stored
 from tgss_fem.io.results.wording import (
+    chance_text,
+    holdout_text,
     interval_name,
     is_unreliable,
     number_texts,
@@ -45,6 +47,16 @@ def write_report(folder: Path) -> None:
         unreliable=is_unreliable(summary),
         interval_name=interval_name(is_unreliable(summary)),
         gallery=gallery,
+        quantities=[
+            (
+                name,
+                entry.get("unit"),
+                *number_texts(entry),
+                chance_text(entry.get("limit"), entry.get("probability")),
+            )
+            for name, entry in summary.get("quantities", {}).items()
+        ],
+        holdout_text=holdout_text,
         numbers=[
             (
                 label,

@@ -108,7 +108,7 @@ def _of_fit(summary: Mapping[str, Any]) -> Verdict:
         verdict = replace(verdict, steps=_FOR_A_PROGRAM.get(reason, verdict.steps))
     if verdict.level != "good":
         return verdict
-    if any(each["sigma_estimated"] for each in summary["experiments"]):
+    if any(each["sigma_estimated"] and not each.get("holdout") for each in summary["experiments"]):
         explanation = (
             "The noise was estimated from what the fit leaves, so the misfit's size is no test of "
             "the model. Compare that σ with what you know of the instrument."

@@ -16,7 +16,7 @@ import dolfinx
 import numpy as np
 
 from tgss_fem import __version__
-from tgss_fem.errors import OutputError
+from tgss_fem.errors import InputError, OutputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.estimates import Estimate, by_component
 from tgss_fem.inverse.result import Fit, Reconstruction
@@ -27,6 +27,7 @@ from tgss_fem.io.results.arrays import field_arrays, renamed_unknowns
 from tgss_fem.io.results.history import is_same_run, write_history
 from tgss_fem.io.results.marks import marks_of, write_marks
 from tgss_fem.io.results.residuals import single_value, write_residuals
+from tgss_fem.io.results.samples import write_samples
 from tgss_fem.io.results.stored import (
     FIELDS,
     HISTORY,
@@ -35,6 +36,8 @@ from tgss_fem.io.results.stored import (
     PICTURES,
     REPORT,
     RESIDUALS,
+    SAMPLE_FIELDS,
+    SAMPLE_NUMBERS,
     SUMMARY,
 )
 from tgss_fem.io.results.vtu import write_vtu
@@ -45,7 +48,18 @@ from tgss_fem.parallel import Comm, from_root, on_root
 FORMAT = 1
 CHECKPOINT, ITERATES = "checkpoint.npz", "iterates"
 # The summary comes first, so that no summary ever stands beside another run's files.
-RESULT_FILES = (SUMMARY, REPORT, FIELDS, HISTORY, RESIDUALS, MANY_RESIDUALS, MARKS, *PICTURES)
+RESULT_FILES = (
+    SUMMARY,
+    REPORT,
+    FIELDS,
+    HISTORY,
+    RESIDUALS,
+    MANY_RESIDUALS,
+    MARKS,
+    SAMPLE_FIELDS,
+    SAMPLE_NUMBERS,
+    *PICTURES,
+)
 RUN_FILES = (*RESULT_FILES, CHECKPOINT, ITERATES, f"{ITERATES}.pvd")
 _PROBLEM_KEYS = ("lower", "upper", "smoothing_length", "petsc_options")
 _FIT_KEYS = (
@@ -75,16 +89,21 @@ def is_unfinished_part(folder: Path, history: Sequence[Record]) -> bool:
 
 
 def save_result(
-    result: Reconstruction, folder: str | PathLike[str], *, report: bool = False
+    result: Reconstruction, folder: str | PathLike[str], *, report: bool = False, samples: int = 0
 ) -> Path | None:
     """Write what `tgss invert` writes; the pictures and report.html only with `report`. Collective.
 
-    An earlier result in the folder moves to a subfolder, which is returned.
+    An earlier result in the folder moves to a subfolder, which is returned. So many `samples` of
+    the posterior are written too.
     """
+    if samples and result.posterior is None:
+        raise InputError("the result has no intervals, and so no samples; leave `samples` out")
     comm = result.sensitivity.function_space.mesh.comm
     with holding_folder(comm, Path(folder)):
         earlier = open_folder(comm, Path(folder))
-        write_result(result, Nodes(result.sensitivity.function_space), Path(folder), {})
+        write_result(result, nodes := Nodes(result.sensitivity.function_space), Path(folder), {})
+        if samples and result.posterior is not None:
+            write_samples(result.posterior, samples, nodes, Path(folder))
         if report:
             draw_report(comm, Path(folder))
     return earlier
@@ -128,7 +147,19 @@ def _plain(value: Any) -> Any:
 
 def _numbers(estimate: Estimate) -> dict[str, Any]:
     numbers = {key: getattr(estimate, key) for key in ("value", "sd", "low", "high")}
-    return numbers if estimate.truth is None else numbers | {"truth": estimate.truth}
+    others = {key: getattr(estimate, key) for key in ("median", "truth")}
+    return numbers | {key: value for key, value in others.items() if value is not None}
+
+
+def _of_quantity(estimate: Estimate) -> dict[str, Any]:
+    keys = ("limit", "probability") if estimate.limit is not None else ()
+    entry = _numbers(estimate) | {key: getattr(estimate, key) for key in keys}
+    return entry | {key: value for key in ("unit", "samples") if (value := getattr(estimate, key))}
+
+
+def _of_holdout(fit: Fit) -> dict[str, Any]:
+    keys = ("holdout", "relative_error", "coverage") if fit.holdout else ()
+    return {key: getattr(fit, key) for key in keys}
 
 
 def _of_unknown(estimate: Estimate, array: str | None) -> dict[str, Any]:
@@ -155,11 +186,12 @@ def _of_unknown(estimate: Estimate, array: str | None) -> dict[str, Any]:
 
 
 def _of_fit(fit: Fit) -> dict[str, Any]:
-    return ({"name": fit.name} if fit.name else {}) | {key: getattr(fit, key) for key in _FIT_KEYS}
+    entry = {key: getattr(fit, key) for key in _FIT_KEYS} | _of_holdout(fit)
+    return ({"name": fit.name} if fit.name else {}) | entry
 
 
 def _of_other_fit(comm: Comm, fit: Fit) -> dict[str, Any]:
-    entry = {key: getattr(fit, key) for key in _OTHER_FIT_KEYS}
+    entry = {key: getattr(fit, key) for key in _OTHER_FIT_KEYS} | _of_holdout(fit)
     if single := single_value(comm, fit):
         entry["measured"], entry["model"] = single
     return entry
@@ -196,6 +228,7 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             "cell_type": nodes.mesh.topology.cell_type.name,
         },
         "fields": FIELDS,
+        "quantities": {name: _of_quantity(each) for name, each in result.quantities.items()},
         "unknowns": {
             name: _of_unknown(each, renamed.get(name))
             for name, each in by_component(result.unknowns).items()
@@ -203,6 +236,8 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
         "experiments": [_of_fit(fit) for fit in result.fits],
         **({"other_fits": others} if others else {}),
         "intervals": result.intervals,
+        "log_evidence": result.log_evidence,
+        **({"mcmc": asdict(result.mcmc)} if result.mcmc else {}),
         "notes": result.notes,
         "settings": {key: value for key, value in settings.items() if value is not None},
         "versions": {

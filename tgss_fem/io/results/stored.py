@@ -13,6 +13,7 @@ type Array = NDArray[Any]
 
 SUMMARY, FIELDS, HISTORY, MARKS = "summary.json", "fields.vtu", "history.csv", "marks.json"
 RESIDUALS, MANY_RESIDUALS = "residuals.csv", "residuals.npy"
+SAMPLE_FIELDS, SAMPLE_NUMBERS = "samples.vtu", "samples.csv"
 REPORT = "report.html"
 PICTURES = ("c.png", "fields.png", "fit.png", "history.png")
 

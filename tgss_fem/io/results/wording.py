@@ -54,6 +54,21 @@ def numbers_of(unknowns: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, 
             yield f"{name} at ({place})", {**each, "unit": entry.get("unit")}
 
 
+def chance_text(limit: float | None, probability: float | None) -> str:
+    """A quantity's probability of exceeding its limit. No tail is known beyond 1 %."""
+    if limit is None or probability is None:
+        return ""
+    share = "under 1" if probability < 0.01 else "over 99" if probability > 0.99 else ""
+    return f"{share or f'{100 * probability:.0f}'} % that it exceeds {limit:.6g}"
+
+
+def holdout_text(relative_error: float, coverage: float | None) -> str:
+    text = f"predicted with a relative error of {relative_error:.3g}"
+    if coverage is None:
+        return text
+    return f"{text}; {100 * coverage:.0f} % of the values lie in their 95 % predictive intervals"
+
+
 def with_unit(text: str, unit: str | None) -> str:
     return f"{text} {printable(unit, 30)}" if unit else text
 
@@ -67,7 +82,7 @@ def number_texts(entry: Mapping[str, Any]) -> tuple[str, str]:
     value, low, high = (entry.get(key) for key in ("value", "low", "high"))
     if value is None:
         return "not finite", "no interval"
-    if entry.get("sd") == 0:
+    if entry.get("sd") == 0 and "samples" not in entry:
         return f"{value:.4g}", "fixed"
     if low is None:
         return f"{value:.4g}", "no interval"

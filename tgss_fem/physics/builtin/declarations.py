@@ -12,7 +12,7 @@ from tgss_fem.formulas import MISPLACED_STATE, STATE, WITH_STATE, Formula, name_
 from tgss_fem.physics.builtin.diffusion import diagonal, with_entries
 from tgss_fem.physics.builtin.problem import Boundary, Problem
 from tgss_fem.physics.points import PointSource, moves
-from tgss_fem.physics.series import sensor_positions
+from tgss_fem.physics.series import keyed, sensor_positions
 from tgss_fem.quoting import printable, quoted
 from tgss_fem.unknowns.building import build
 from tgss_fem.unknowns.declaration import Unknown, only_at_points_fault, shape_of, unused_fault
@@ -75,17 +75,18 @@ def with_values(problem: Problem, change: Callable[[Any, str], Any]) -> Problem:
     of_boundary, of_experiment = (*BOUNDARY_KINDS, "ambient"), ("source", "gain", "bias")
     experiments = [
         replace(
-            experiment,
-            boundary=each(experiment.boundary, f"experiment[{n}].boundary", *of_boundary),
-            points=points(experiment.points, f"experiment[{n}].point"),
+            changed(experiment, key, *of_experiment),
+            boundary=each(experiment.boundary, f"{key}.boundary", *of_boundary),
+            points=points(experiment.points, f"{key}.point"),
         )
-        for n, experiment in enumerate(each(problem.experiments, "experiment", *of_experiment), 1)
+        for key, experiment in keyed(problem).items()
     ]
     return replace(
         problem,
         diffusion=with_entries(problem.diffusion, change),
         ambient=change(problem.ambient, "model.ambient"),
-        experiments=experiments,
+        experiments=experiments[: len(problem.experiments)],
+        scenarios=experiments[len(problem.experiments) :],
         boundary=each(problem.boundary, "boundary", *of_boundary),
         c=None if problem.c is None else change(problem.c, "coefficient.value"),
     )
@@ -130,7 +131,7 @@ def read_formulas(problem: Problem, nodes: Nodes) -> tuple[Problem, Unknowns[Sha
                 shape, key = "field" if name == "c" else "constant", key_of(name)
                 plain = name == "c" and shape_of(vars(unknown), shape) == "field"
                 uses = partial(_uses, name)
-                places = partial(sensor_positions, nodes, problem.experiments, uses, key)
+                places = partial(sensor_positions, nodes, keyed(problem), uses, key)
                 blocks.append(build(nodes, name, key, unknown, shape, not plain, None, places))
     return problem, Unknowns(blocks)
 

@@ -1,6 +1,6 @@
 """A first guess of the unknowns that have no `initial`, from the balance of the whole body."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -35,17 +35,19 @@ def first_guess(
     # depends on u may have no value at the ambient one.
     typical = diffusion.typical()
     rate = (typical if 0 < typical < np.inf else 1.0) / nodes.length**2
-    leak = _leak_rate(physics, values, nodes.measure, rate)
+    leak = _leak_rate(physics, sizes, values, nodes.measure, rate)
     return guesses | {"c": max(balance, leak) or rate}, {"c": leak}
 
 
 @np.errstate(invalid="ignore")
-def _leak_rate(physics: Physics, values: Values, measure: float, diffusion_rate: float) -> float:
+def _leak_rate(
+    physics: Physics, fitted: Iterable[int], values: Values, measure: float, diffusion_rate: float
+) -> float:
     """The c that would lose as much as the boundary does; much smaller ones barely matter."""
     leaks = []
     # The reaction term is in K unless it is lumped.
     physics.unknowns.assign(dry := {**values, "c": 0 * values["c"]})
-    for matrix in (balance.matrix for balance in physics.balances):
+    for matrix in (physics.balances[index].matrix for index in fitted):
         leaks.append(matrix.at(dry, np.zeros(matrix.size))[0].system.row_sums.sum())
     rate = reduced(matrix.comm, leaks).min() / measure
     return min(rate, diffusion_rate) if rate > 1e-6 * diffusion_rate else 0.0

@@ -26,8 +26,16 @@ from tgss_fem.physics.builtin.statement import BuiltinStatement
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.noise_keys import check_noise_keys, check_stated_noise
 from tgss_fem.physics.pointwise import is_unknown
+from tgss_fem.physics.quantities.compiling import Compiler
 from tgss_fem.physics.readings import Combined, Sampled
-from tgss_fem.physics.series import Series, calibrated, check_labels, of_experiment, of_unknowns
+from tgss_fem.physics.series import (
+    Series,
+    calibrated,
+    check_labels,
+    check_roles,
+    of_experiment,
+    of_unknowns,
+)
 from tgss_fem.unknowns.building import check_number
 
 
@@ -41,6 +49,7 @@ def measured(problem: Problem) -> Model:
             check_noise_keys(nodes.comm, problem.experiments, problem.noise_norm)
             data = _data(problem, nodes)
     unknowns = declared(problem)
+    check_roles(problem)
     check_labels(problem, {f"{key_of(name)}.unit": each.unit for name, each in unknowns.items()})
     if not unknowns:
         raise InputError(
@@ -50,7 +59,7 @@ def measured(problem: Problem) -> Model:
     observed = {name: e.observed for name, e in unknowns.items() if e.observed is not None}
     with collecting_faults() as checked:
         for equation, experiment in zip(
-            statement.equations, statement.problem.experiments, strict=True
+            statement.equations, statement.problem.experiments, strict=False
         ):
             with checked():
                 if equation.kind and equation.kind.floating and not is_unknown(experiment.bias):
@@ -63,8 +72,10 @@ def measured(problem: Problem) -> Model:
             series = series_of(statement, data)
         with checked():
             direct = of_unknowns(statement.dofs, statement.unknowns, observed)
+        with checked():
+            quantities = Compiler(statement).all(problem.quantities)
     model = Model(statement)
-    model.measure([*series, *direct])
+    model.measure([*series, *direct], quantities)
     return model
 
 
@@ -144,4 +155,5 @@ def _of_total(statement: BuiltinStatement, index: int, total: Total, key: str) -
     matrix = Sparse.from_rows(nodes.comm, nothing, nothing, dofs.owned)
     data = replace(data, matrix=matrix, points=data.points + (low + high) / 2)
     check_weights(nodes, data, total.relative_sigma, key)
-    return Series(key, index, data, reading, relative_sigma=total.relative_sigma)
+    holdout = statement.problem.experiments[index].holdout
+    return Series(key, index, data, reading, relative_sigma=total.relative_sigma, holdout=holdout)

@@ -10,6 +10,7 @@ from tgss_fem.fem.observations import Measurements
 from tgss_fem.fem.values import Value
 from tgss_fem.parallel import Array
 from tgss_fem.physics.points import PointSource
+from tgss_fem.physics.quantities.declaration import Quantity
 from tgss_fem.physics.transient.series import TimeSeries
 from tgss_fem.unknowns.declaration import Unknown
 
@@ -83,6 +84,7 @@ class Experiment:
         initial: u at t = 0: "ambient", "steady" for the state under the loads just before, or a
             value.
         times: They make an experiment transient that has no data.
+        holdout: Its data are predicted and scored, and not fitted.
     """
 
     data: "Measurements | dolfinx.fem.Function | None" = None
@@ -102,6 +104,7 @@ class Experiment:
     name: str | None = None
     initial: Value = "ambient"
     times: ArrayLike | None = None
+    holdout: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +125,8 @@ class Problem:
         degree: That of the elements of u, 1 or 2.
         title: A label, which heads the report.
         storage: S, which transient experiments need.
+        scenarios: Experiments without data, each with a name, for quantities to be taken in.
+        quantities: What is to be estimated from the result, by name.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -144,3 +149,5 @@ class Problem:
     degree: int = 1
     title: str | None = None
     storage: Value | None = None
+    scenarios: Sequence[Experiment] = ()
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)

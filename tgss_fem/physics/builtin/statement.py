@@ -1,6 +1,7 @@
 """A `Problem`, compiled to the statement that the one model solves."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -27,6 +28,7 @@ from tgss_fem.physics.builtin.problem import Experiment, Problem, Total
 from tgss_fem.physics.builtin.signs import Sign
 from tgss_fem.physics.functionals import Functional
 from tgss_fem.physics.pointwise import is_unknown, pointwise
+from tgss_fem.physics.series import keyed
 from tgss_fem.physics.statement import Input, MatrixKind, StateEquation, Statement
 from tgss_fem.physics.states import Physics, State
 from tgss_fem.physics.terms import VERTEX_RULE, Term, inflow
@@ -87,12 +89,11 @@ class BuiltinStatement(Statement):
             with checked():
                 body += self._reaction_terms(ambient)
             self._loadings = Loadings(problem, own, ambient)
-            for number, experiment in enumerate(problem.experiments, start=1):
+            for key, experiment in keyed(problem).items():
                 with checked():
-                    self.loadings.append(
-                        self._loadings.of(experiment, key := f"experiment[{number}]")
-                    )
-                    self._check_driven(key, self.loadings[-1], experiment)
+                    self.loadings.append(self._loadings.of(experiment, key))
+                    if experiment not in problem.scenarios:
+                        self._check_driven(key, self.loadings[-1], experiment)
         self.notes = list(dict.fromkeys(own.notes))
         self._signs: dict[Sign, None] = {}
         self.equations = [self._equation(index, body) for index in range(len(self.loadings))]
@@ -130,7 +131,8 @@ class BuiltinStatement(Statement):
             )
 
     def _equation(self, index: int, body: Sequence[Term]) -> StateEquation:
-        loading, key, own = self.loadings[index], f"experiment[{index + 1}]", self._coefficients
+        loading, own = self.loadings[index], self._coefficients
+        key, experiment = list(keyed(self.problem).items())[index]
         terms = [*body, *(each.term for each in loading.transfers), *loading.inflows]
         floating = loading.fixed is None and sum(term.has_slope for term in terms) == 1
         if floating and self._diffusion.uses_state:
@@ -147,7 +149,7 @@ class BuiltinStatement(Statement):
             loading.fixed,
             MatrixKind(definite=not self._diffusion.uses_state, floating=floating),
             partial(_check_at_state, own, of_state) if of_state else None,
-            list(_inputs(key, loading, self.problem.experiments[index])),
+            list(_inputs(key, loading, experiment)),
             loading.points,
             loading.source,
             loading.inflows,
@@ -181,7 +183,7 @@ class BuiltinStatement(Statement):
                 texts[key] = "".join(value.text.split())
             return value
 
-        with_values(self.problem, note)
+        with_values(replace(self.problem, scenarios=()), note)
         return texts
 
     def probed(self, physics: Physics, values: Values) -> Iterator[dict[str, Array]]:

@@ -36,7 +36,7 @@ from tgss_fem.physics.functionals import Functional, Linear, Tested
 from tgss_fem.physics.points import PointSources
 from tgss_fem.physics.pointwise import Pointwise
 from tgss_fem.physics.readings import Combined, Reading, Sampled
-from tgss_fem.physics.series import calibrated, is_number
+from tgss_fem.physics.series import calibrated, is_number, keyed
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,17 +241,16 @@ class DataReader:
     def _item(self, item: Any, index: int, components: Array, u: Array, key: str) -> Functional:
         """Equal items give the very same."""
         if isinstance(item, dolfinx.fem.DirichletBC):
-            return self._of_condition(item, index, key)
+            return self.of_condition(item, index, key)
         is_form = isinstance(item, ufl.Form | ufl.core.expr.Expr)
         identity = id(item) if is_form else (_numbers(item, key).tobytes(), components.tobytes())
         if identity not in self._items:
-            found = (
-                self._of_form(item, u, key) if is_form else self._of_point(item, components, key)
-            )
+            found = self.of_form(item, u, key) if is_form else self._of_point(item, components, key)
             self._items[identity] = item, found
         return self._items[identity][1]
 
-    def _of_form(self, form: ufl.Form, u: Array, key: str) -> Functional:
+    def of_form(self, form: ufl.Form, u: Array | None, key: str) -> Functional:
+        """With the state `u` at the start, it must be finite there."""
         statement, state = self._statement, self._statement.problem.state
         summands, assembler = statement.cut(form, key), statement.assembler
         if any(piece.arguments for _, piece in summands):
@@ -266,6 +265,8 @@ class DataReader:
                     "Functions and Constants"
                 )
             found = Tested(self._dofs, [(assembler.by_cell(summands), 1.0)])
+            if u is None:
+                return found
             parts = [found.by_state(u), *(found.by_unknown(n, u) for n in sorted(found.unknowns))]
             finite = np.isfinite(found.value(u)) and all(
                 p is None or np.isfinite(p).all() for p in parts
@@ -276,9 +277,9 @@ class DataReader:
             )
         return found
 
-    def _of_condition(self, bc: Any, index: int, key: str) -> Functional:
+    def of_condition(self, bc: Any, index: int, key: str) -> Functional:
         """−R, summed over the rows that the condition holds."""
-        bcs, dofs = self._statement.problem.experiments[index].bcs, self._dofs
+        bcs, dofs = list(keyed(self._statement.problem).values())[index].bcs, self._dofs
         if (number := position(bc, bcs)) < 0:
             raise InputError(f"{key} is not one of this experiment's bcs; give the very same")
         weights, entries = np.zeros(dofs.owned), own_entries(dofs, bcs)[number]

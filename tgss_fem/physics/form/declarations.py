@@ -21,7 +21,7 @@ from tgss_fem.physics.form import components
 from tgss_fem.physics.form.pieces import Summands
 from tgss_fem.physics.form.problem import FormExperiment, FormProblem
 from tgss_fem.physics.points import PointSource
-from tgss_fem.physics.series import sensor_positions
+from tgss_fem.physics.series import keyed, sensor_positions
 from tgss_fem.physics.states import State
 from tgss_fem.physics.terms import Term
 from tgss_fem.quoting import printable
@@ -52,10 +52,15 @@ def declared(problem: FormProblem) -> dict[str, Unknown]:
         and all(isinstance(e, FormExperiment) for e in experiments)
     ):
         raise InputError("experiments: give a list of at least one FormExperiment")
-    for number, each in enumerate(experiments, start=1):
+    scenarios = problem.scenarios
+    if not (
+        isinstance(scenarios, Sequence) and all(isinstance(e, FormExperiment) for e in scenarios)
+    ):
+        raise InputError("scenarios: give a list of FormExperiment")
+    for key, each in keyed(problem).items():
         points = each.points
         if not (isinstance(points, Sequence) and all(isinstance(p, PointSource) for p in points)):
-            raise InputError(f"experiment[{number}].points: give a list of PointSource")
+            raise InputError(f"{key}.points: give a list of PointSource")
     if not isinstance(problem.unknowns, Mapping):
         raise InputError('unknowns: give a dict from names to Functions, as in {"m": m}')
     found, taken = {}, {id(problem.state): "the state"}
@@ -101,7 +106,7 @@ def terminals_of(value: object, unknowns: Mapping[str, Unknown]) -> list[Any]:
 
 
 def blocks_of(
-    nodes: Nodes, unknowns: Mapping[str, Unknown], experiments: Sequence[FormExperiment]
+    nodes: Nodes, unknowns: Mapping[str, Unknown], experiments: Mapping[str, FormExperiment]
 ) -> dict[Any, list[Shaped]]:
     """For each Function and Constant, the block of each of its components."""
     blocks: dict[Any, list[Shaped]] = {unknown.of: [] for unknown in unknowns.values()}
@@ -175,17 +180,17 @@ def check_knowns(
             _check_apart(nodes, known, sought)
             known.x.scatter_forward()
     own = [each._cpp_object for each in sought.values()]
-    first: dict[int, tuple[int, int]] = {}
+    first: dict[int, tuple[str, int]] = {}
     changed = []
-    for number, experiment in enumerate(problem.experiments, start=1):
+    for key, experiment in keyed(problem).items():
         for known, checksum in experiment._seen:
-            earlier, before = first.setdefault(id(known), (number, checksum))
+            earlier, before = first.setdefault(id(known), (key, checksum))
             if before != checksum and not any(known is each for each in own):
-                changed.append((number, earlier))
+                changed.append((key, earlier))
     if changed := [pair for pairs in nodes.comm.allgather(changed) for pair in pairs]:
         later, earlier = min(changed)
         raise InputError(
-            f"experiment[{earlier}] and experiment[{later}] share a Function or a Constant whose "
+            f"{earlier} and {later} share a Function or a Constant whose "
             "value was changed in between, so both would see its last value; make a new one for "
             "each experiment"
         )

@@ -19,7 +19,8 @@ from tgss_fem.physics.form.problem import FormProblem, Functionals
 from tgss_fem.physics.form.statement import FormStatement
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.noise_keys import check_noise_keys
-from tgss_fem.physics.series import Series, check_labels, of_experiment, of_unknowns
+from tgss_fem.physics.quantities.compiling import Compiler
+from tgss_fem.physics.series import Series, check_labels, check_roles, of_experiment, of_unknowns
 from tgss_fem.physics.states import State
 
 # Means over electrodes whose nominal size is off by less than this still count as differences.
@@ -30,7 +31,9 @@ def measured(problem: FormProblem) -> Model:
     """The model with its series. With a reference, data are the change from it, plus what the
     model gives at the start.
     """
-    model = Model(statement := FormStatement(problem))
+    statement = FormStatement(problem)
+    check_roles(problem)
+    quantities, model = Compiler(statement).all(problem.quantities), Model(statement)
     if not len(model.unknowns):
         raise InputError('unknowns is empty; name at least one, as in {"m": m}')
     check_noise_keys(model.nodes.comm, problem.experiments, problem.noise_norm)
@@ -40,7 +43,7 @@ def measured(problem: FormProblem) -> Model:
     model.unknowns.assign(statement.start)
     with collecting_faults() as checked:
         for index, (each, state) in enumerate(
-            zip(problem.experiments, model.at_start, strict=True)
+            zip(problem.experiments, model.at_start, strict=False)
         ):
             with checked():
                 data, reading = read(index, each, state.u)
@@ -52,7 +55,7 @@ def measured(problem: FormProblem) -> Model:
             observed = {name: e.observed for name, e in declared if e.observed is not None}
             series += of_unknowns(model.dofs, model.unknowns, observed)
     model.notes += _on_null_space(model, statement, series)
-    model.measure(series)
+    model.measure(series, quantities)
     direct = any(each.reading.unknowns for each in series)
     declarations.check_effect(model.unknowns, statement.start, model.at_start, direct)
     return model
@@ -82,7 +85,7 @@ def blank_series(model: Model) -> Iterator[tuple[Series, tuple[int, ...]]]:
     assert isinstance(model.statement, FormStatement)
     read = DataReader(model.statement)
     for index, (each, state) in enumerate(
-        zip(model.problem.experiments, model.at_start, strict=True)
+        zip(model.problem.experiments, model.at_start, strict=False)
     ):
         data, key = each.data, state.balance.key
         if isinstance(data, Functionals):
@@ -101,7 +104,7 @@ def blank_series(model: Model) -> Iterator[tuple[Series, tuple[int, ...]]]:
 
 
 def _on_null_space(model: Model, statement: FormStatement, series: list[Series]) -> Iterator[str]:
-    pairs = zip(series, model.at_start, strict=False)
+    pairs = [(each, model.at_start[each.experiment]) for each in series if each.is_data]
     for key in [each.key for each, state in pairs if _sees_null_space(model, each, state)][:1]:
         yield (
             f"{key}: its data change along null_space, so they were taken to be those of the "

@@ -13,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from tgss_fem.fem.observations import Measurements
 from tgss_fem.physics.points import PointSource
+from tgss_fem.physics.quantities.declaration import Quantity
 from tgss_fem.unknowns.declaration import Unknown
 
 
@@ -59,6 +60,7 @@ class FormExperiment:
         gain, bias: Each sensor reads gain · u + bias. These, a rate and a coordinate may each be an
             unknown, an expression in unknowns, or a formula in their names.
         name: A label.
+        holdout: Its data are predicted and scored, and not fitted.
     """
 
     residual: ufl.Form
@@ -77,6 +79,7 @@ class FormExperiment:
     gain: Any = 1.0
     bias: Any = 0.0
     name: str | None = None
+    holdout: bool = False
     _seen: list[tuple[Any, int]] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -110,6 +113,8 @@ class FormProblem:
             of Functions, such as rigid motions. The state is taken orthogonal to them.
         petsc_options: Options for the KSP and the SNES, such as {"pc_type": "gamg"}.
         title: A label, which heads the report.
+        scenarios: Experiments without data, each with a name, for quantities to be taken in.
+        quantities: What is to be estimated from the result, by name.
     """
 
     state: dolfinx.fem.Function
@@ -119,6 +124,8 @@ class FormProblem:
     null_space: str | Sequence[dolfinx.fem.Function] = ()
     petsc_options: Mapping[str, object] = field(default_factory=dict)
     title: str | None = None
+    scenarios: Sequence[FormExperiment] = ()
+    quantities: Mapping[str, Quantity | ufl.Form] = field(default_factory=dict)
     noise_norm: ClassVar[None] = None
     notes: ClassVar[Sequence[str]] = ()
 

@@ -25,6 +25,7 @@ from tgss_fem.physics.form.declarations import key_of
 from tgss_fem.physics.form.pieces import Cutter, Summands
 from tgss_fem.physics.form.problem import FormExperiment, FormProblem, Functionals
 from tgss_fem.physics.points import PointSource, moves, point_term
+from tgss_fem.physics.series import keyed
 from tgss_fem.physics.statement import Input, StateEquation, Statement, Vector
 from tgss_fem.physics.states import Physics
 from tgss_fem.physics.terms import Term
@@ -51,15 +52,16 @@ class FormStatement(Statement):
     def __init__(self, problem: FormProblem) -> None:
         self.declared = declared = declarations.declared(problem)
         self.problem, self.notes, self.null_space = problem, [], problem.null_space
-        state, experiments = problem.state, problem.experiments
+        state, by_key = problem.state, keyed(problem)
+        keys, experiments = list(by_key), list(by_key.values())
         nodes = Nodes.on(problem.mesh, *(each.of for each in declared.values()), state)
         self.dofs = dofs = Dofs(nodes, state.function_space, "state")
-        self.cut, keys = Cutter(nodes), [f"experiment[{n + 1}]" for n in range(len(experiments))]
+        self.cut = Cutter(nodes)
         self._residuals: list[Summands] = []
         self._functionals: list[Summands] = []
         with collecting_faults() as checked:
             with checked():
-                self._blocks = declarations.blocks_of(nodes, declared, experiments)
+                self._blocks = declarations.blocks_of(nodes, declared, by_key)
             for key, experiment in zip(keys, experiments, strict=True):
                 with checked():
                     self._residuals.append(self.cut(experiment.residual, f"{key}.residual"))
@@ -92,7 +94,7 @@ class FormStatement(Statement):
     def _outside_forms(self) -> list[str]:
         """The keys of the unknowns in Dirichlet conditions, point sources, gains and biases."""
         used, values = [], []
-        for each in self.problem.experiments:
+        for each in keyed(self.problem).values():
             values += [each.gain, each.bias, *(source.rate for source in each.points)]
             values += [c for source in each.points if moves(source) for c in _coordinates(source)]
             used += [bc.g for bc in each.bcs]
@@ -154,7 +156,9 @@ class FormStatement(Statement):
     def formulas(self) -> dict[str, str]:
         return {
             f"{equation.key}.residual": " ".join(sorted(piece.signature for _, piece in residual))
-            for equation, residual in zip(self.equations, self._residuals, strict=True)
+            for equation, residual, _ in zip(
+                self.equations, self._residuals, self.problem.experiments, strict=False
+            )
         }
 
     def probed(self, physics: Physics, values: Values) -> Iterator[dict[str, Array]]:

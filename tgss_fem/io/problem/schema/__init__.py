@@ -36,6 +36,7 @@ from tgss_fem.io.problem.schema.meshes import (
     SimulateTable,
     cell_counts,
 )
+from tgss_fem.io.problem.schema.quantities import QuantityTable, Scenario
 from tgss_fem.io.problem.schema.solver import SolverTable
 from tgss_fem.io.problem.schema.unknowns import CoefficientTable, ObservedTable, UnknownTable
 from tgss_fem.io.problem.schema.values import (
@@ -45,10 +46,32 @@ from tgss_fem.io.problem.schema.values import (
 )
 
 __all__ = [
-    "MAX_CELLS", "MAX_REFINE", "Boundary", "CoefficientTable", "DataFile", "Experiment",
-    "FieldFile", "MeshTable", "ModelTable", "ObservedTable", "Point", "ProblemFile",
-    "ProblemTables", "SimulateTable", "SolverTable", "Table", "Total", "UnknownTable", "Value",
-    "cell_counts", "corners", "is_number", "unquote_hint", "whole_number",
+    "MAX_CELLS",
+    "MAX_REFINE",
+    "Boundary",
+    "CoefficientTable",
+    "DataFile",
+    "Experiment",
+    "FieldFile",
+    "MeshTable",
+    "ModelTable",
+    "ObservedTable",
+    "Point",
+    "ProblemFile",
+    "ProblemTables",
+    "QuantityTable",
+    "Scenario",
+    "SimulateTable",
+    "SolverTable",
+    "Table",
+    "Total",
+    "UnknownTable",
+    "Value",
+    "cell_counts",
+    "corners",
+    "is_number",
+    "unquote_hint",
+    "whole_number",
 ]  # fmt: skip
 
 
@@ -60,6 +83,8 @@ class ProblemTables(Table):
     unknown: dict[str, UnknownTable] = Field(default_factory=dict)
     boundary: Boundaries = Field(default_factory=list)
     experiment: Annotated[list[Experiment], BeforeValidator(one_or_more), Field(min_length=1)]
+    scenario: Annotated[list[Scenario], BeforeValidator(one_or_more)] = Field(default_factory=list)
+    quantity: dict[str, QuantityTable] = Field(default_factory=dict)
     solver: SolverTable = SolverTable()
     simulate: SimulateTable = SimulateTable()
 

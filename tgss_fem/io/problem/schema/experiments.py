@@ -7,6 +7,7 @@ from pydantic import (
     BeforeValidator,
     Field,
     PlainValidator,
+    StrictBool,
     ValidationInfo,
 )
 
@@ -119,6 +120,7 @@ Boundaries = Annotated[list[Boundary], BeforeValidator(one_or_more)]
 
 class Experiment(Table):
     name: Name | None = None
+    holdout: StrictBool = False
     source: WithState = 0.0
     gain: AnyValue = 1.0
     bias: AnyValue = 0.0

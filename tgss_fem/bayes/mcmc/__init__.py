@@ -1,0 +1,1 @@
+"""A Markov chain on the posterior of the nonlinear model."""

@@ -1,0 +1,119 @@
+"""A result's quantities, with their intervals if it has a posterior."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from tgss_fem.bayes.posterior import Posterior
+from tgss_fem.bayes.prediction import Prediction
+from tgss_fem.bayes.quantities import Marginal, Quantities, Sampled
+from tgss_fem.inverse.estimates import Estimate
+from tgss_fem.inverse.statistics import discretisation_error
+from tgss_fem.iteration.spaces import Space
+from tgss_fem.parallel import Array, reduced
+from tgss_fem.physics.model import Model
+from tgss_fem.physics.operator import DataOperator
+from tgss_fem.physics.quantities.compiling import Compiled, series_of
+from tgss_fem.physics.series import Series
+
+
+def operator_of(model: Model, domain: Space, series: Sequence[Series]) -> DataOperator:
+    """x ↦ what the model gives for these series, unweighted."""
+    channels = [each.channel(model.nodes, np.ones(len(each.data.keys))) for each in series]
+    return DataOperator(domain, model.physics, channels)
+
+
+def prediction_of(posterior: Posterior, operator: DataOperator) -> Prediction:
+    return Prediction(posterior, operator, [part.stop - part.start for part in operator.parts])
+
+
+class QuantityMap:
+    """x ↦ some quantities, on all ranks. Collective."""
+
+    def __init__(self, model: Model, domain: Space, quantities: Sequence[Compiled]) -> None:
+        self.model, self.quantities = model, quantities
+        self.series = series_of(model.statement, quantities)
+        self.operator = operator_of(model, domain, self.series)
+        self.reads_state = np.array([each.reads_state for each in quantities])
+        own = np.concatenate([each.data.keys for each in self.series])
+        self.sums = 1.0 * (np.arange(len(quantities))[:, None] == own)
+
+    def summed(self, values: Array) -> Array:
+        """From the operator's values."""
+        # An undefined quantity must not spoil the others.
+        return reduced(self.model.nodes.comm, np.where(self.sums, values, 0).sum(axis=1))
+
+    def __call__(self, x: Array, wanted: Array | None = None) -> Array:
+        """Within the bounds. Those that are not `wanted` may be left at 0, to save a solve."""
+        unknowns, wanted = (
+            self.model.unknowns,
+            self.reads_state | True if wanted is None else wanted,
+        )
+        x = np.clip(x, *unknowns.bounds())
+        if (wanted & self.reads_state).any():
+            return self.summed(
+                self.operator.linearize(self.operator.domain.vector(x)).value.array_r
+            )
+        unknowns.assign(unknowns.physical(x))
+        nothing, values = np.zeros(self.model.dofs.owned), np.zeros(len(wanted))
+        for index in np.flatnonzero(wanted).tolist():
+            terms = self.quantities[index].terms
+            values[index] = sum(sign * item.value(nothing) for _, sign, item in terms)
+        return values
+
+
+class QuantityPosterior:
+    """Collective.
+
+    Attributes:
+        values: At the estimate, corrected for the discretisation error as the data are.
+        offsets: That correction.
+    """
+
+    def __init__(self, posterior: Posterior, of: QuantityMap) -> None:
+        prediction = prediction_of(posterior, of.operator)
+        self.gradients = gradients = prediction.gradients(of.sums)
+        if of.reads_state.any():
+            variances = np.diag(posterior.products(gradients, posterior.covariance(gradients)))
+            sds = np.sqrt(np.where(variances > 0, variances, np.inf))[of.sums.argmax(axis=0)]
+            prediction.estimate_error(partial(discretisation_error, of.model, of.series), sds)
+            gradients.scalars[:, -1] = of.summed(prediction.error)
+        self.map, self.values = of, of.summed(prediction.values)
+        plain = of.summed(prediction.point.linearization.value.array_r)
+        smooth = np.array([each.smooth for each in of.quantities])
+        self.offsets, self.distribution = (
+            self.values - plain,
+            Quantities(
+                posterior,
+                self.values,
+                of.summed(prediction.at_anchor),
+                gradients,
+                lambda x, wanted: of(x, wanted) - plain,
+                smooth,
+                smooth | of.reads_state,
+            ),
+        )
+
+    def estimates(self) -> list[Estimate]:
+        each = zip(self.map.quantities, self.values, self.distribution.marginals, strict=True)
+        return [estimate_of(*parts) for parts in each]
+
+
+def estimate_of(quantity: Compiled, value: float, marginal: Marginal | None = None) -> Estimate:
+    """An interval holds its own estimate, although most draws of an area may lie to one side."""
+    limit, unit = quantity.declared.limit, quantity.declared.unit
+    if marginal is None:
+        return Estimate(shape="constant", value=float(value), limit=limit, unit=unit)
+    low, high = marginal.ends
+    return Estimate(
+        shape="constant",
+        value=float(value),
+        sd=marginal.sd,
+        low=float(min(low, value)),
+        high=float(max(high, value)),
+        limit=limit,
+        probability=None if limit is None else marginal.probability(limit),
+        samples=len(marginal.values) if isinstance(marginal, Sampled) else None,
+        unit=unit,
+    )

@@ -1,0 +1,1 @@
+"""Quantities of interest: numbers that the model predicts and that nobody measured."""
