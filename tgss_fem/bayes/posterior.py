@@ -101,7 +101,7 @@ class Posterior:
         self._parts, moves = self._averaged()
         error_sd = self._error_sd()
         moves += [*self._of_amplitudes(), self.discretisation.position.scaled(error_sd)]
-        self._moves = _stacked(moves)
+        self._moves = stacked(moves)
         self._moves.scalars[-1, -1] = -error_sd
         self._offsets = np.reshape(
             [] if centre is None else centre - own, (int(centre is not None), len(own))
@@ -159,6 +159,16 @@ class Posterior:
         """The posterior mean of β. The fit leaves its own at 0 where the data hardly feel it."""
         share = self.state.likelihood.error_share or 0.0
         return share or float(np.clip(self.discretisation.estimate(1, 1)[0], 0, 2))
+
+    @cached_property
+    def uncorrected(self) -> Position:
+        """The deviation to β = 1, which is right for real data. A field can imitate the error so
+        well that the fit finds another β, and a mean or a forecast then feels the difference.
+        """
+        rest = (1 - self.error_share) * bool(self.state.level.supports)
+        move = stacked([self.discretisation.position.scaled(-rest)])
+        move.scalars[0, -1] = rest
+        return move
 
     def _error_sd(self) -> float:
         # A field can imitate most of that error, and its fitted share then says little.
@@ -275,7 +285,7 @@ class Posterior:
                 index = outer[np.argmax(change[outer] ** 2 / np.diag(covariance)[outer])]
                 scalars = change[index] * covariance[index] / covariance[index, index]
             moves.append(Position(scalars @ self.linear.compensations, scalars))
-        return _stacked(moves)
+        return stacked(moves)
 
     def draws(self, numbers: range, seed: int = 0) -> Draws:
         """They do not depend on the number of ranks."""
@@ -353,7 +363,7 @@ def field_covariance(linear: LinearPosterior, rows: Array) -> Array:
     )
 
 
-def _stacked(positions: Sequence[Position]) -> Position:
+def stacked(positions: Sequence[Position]) -> Position:
     """As deviations that leave β alone."""
     scalars = np.pad([each.scalars for each in positions], [(0, 0), (0, 1)])
     return Position(np.array([each.fields for each in positions]), scalars)

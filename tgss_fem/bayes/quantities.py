@@ -5,12 +5,14 @@ with the scale √(gᵀSg), for its gradient g and the posterior's scale matrix 
 that. Any other quantity is sampled.
 
 A draw δ from Laplace's approximation leaves the curved set of x that fit the data: F(x + δ) misses
-F(x) + Jδ by a remainder, which may be far above the noise. So each q(x + δ) is corrected by what a
-Gauss-Newton step on that remainder would change.
+F(x) + Jδ by a remainder, which may be far above the noise. One Gauss-Newton step on that remainder
+brings it back. Where even that step moves a quantity by more than its interval, the data pin the
+quantity, and the draws are too crude to improve on the linearisation.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -19,7 +21,7 @@ from scipy import special
 
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.laplace.solvers import DRAWS
-from tgss_fem.bayes.posterior import Posterior, quantile
+from tgss_fem.bayes.posterior import Posterior, quantile, stacked
 from tgss_fem.bayes.prediction import BLOCK
 from tgss_fem.bayes.score_test import response
 from tgss_fem.bayes.tolerances import JACOBIAN_ERROR, TRIALS
@@ -28,6 +30,9 @@ from tgss_fem.parallel import Array, chunks
 
 # With so many, the ends of an interval are good to a fifth of a standard deviation.
 SAMPLES = 2 * DRAWS
+# A quantity counts as linear while the draws miss that by less than this share of its scale, which
+# would widen its interval by a tenth.
+_CURVATURE = 0.5
 _ENDS = np.array([0.025, 0.975])
 
 
@@ -111,7 +116,8 @@ class Sampled:
 
     @property
     def sd(self) -> float:
-        return float(self.values.std())
+        """That of the normal distribution with the same interval, which no wild draw can spoil."""
+        return float(np.ptp(self.ends) / (2 * quantile(math.inf)))
 
     def probability(self, limit: float) -> float:
         above = np.searchsorted(self.values, limit, "right")
@@ -152,7 +158,8 @@ class Quantities:
         self._changes, self._smooth, self._pinned = changes, smooth, pinned
         self.covariances = posterior.covariance(gradients)
         self.variances = np.maximum(np.diag(posterior.products(gradients, self.covariances)), 0)
-        self._scales = np.sqrt(self.variances)
+        doubts = posterior.products(posterior.uncorrected, gradients)[0]
+        self._scales, self._doubts = np.sqrt(self.variances), doubts
         self._tails = posterior.products(posterior.tail_deviations, gradients)
         self._linearised = self._tested(at_anchor)
         self._sampled = np.array([each is None for each in self._linearised])
@@ -162,48 +169,52 @@ class Quantities:
         ]
 
     def _tested(self, at_anchor: Array) -> list[Linearised | None]:
-        """On the scale on which a few draws are nearest to linear, if they are near enough. What
-        they miss by adds to the scale.
-        """
-        posterior, values = self._posterior, self._values
-        found: list[Linearised | None] = [None] * len(values)
-        if not self._smooth.any():
-            return found
+        """Each on the scale on which a few draws are nearest to linear, or None to sample it."""
+        posterior, values, smooth = self._posterior, self._values, self._smooth
+        if not smooth.any():
+            return [None] * len(values)
         draws = posterior.draws(range(TRIALS)).gaussian
-        linear, exact = posterior.products(draws, self._gradients), self._at(draws, self._smooth)
+        plain, steps = np.full((2, TRIALS, len(values)), np.nan)
+        for index, draw in enumerate(_each(draws)):
+            with suppress(SolveError):
+                x = posterior.moved_by(draw)
+                steps[index] = posterior.products(stacked([self._step(draw, x)]), self._gradients)
+                plain[index] = self._changes(x, smooth)
+        linear = posterior.products(draws, self._gradients) - self._of_error(draws)
         with np.errstate(all="ignore"):
             units = np.where(values * at_anchor > 0, at_anchor, np.nan)
-            misses = np.array([exact - values, units * np.log(exact / values)]) - linear
-            misses = np.nan_to_num(np.sqrt(np.mean(misses**2, axis=1)), nan=np.inf)
-        for index in np.flatnonzero(self._smooth):
-            logarithmic, miss = misses[:, index].argmin(), misses[:, index].min()
-            if miss <= TOLERANCE * self._scales[index]:
-                tails = self._tails[:, index]
-                sides = np.maximum([-tails.min(), tails.max()], 0)
-                found[index] = Linearised(
-                    values[index],
-                    units[index] if logarithmic else None,
-                    np.hypot(math.hypot(self._scales[index], miss), sides),
-                    posterior.freedom,
-                    quantile(posterior.noise_freedom),
-                )
-        return found
+            misses = np.array([plain, units * np.log1p(plain / values)]) - linear
+            misses = np.minimum(_size(misses), _size(misses - steps))
+        pinned = np.nan_to_num(_size(steps), posinf=0) > quantile(math.inf) * self._scales
+        chosen = smooth & (pinned | (misses.min(axis=0) <= _CURVATURE * self._scales))
+        sides = np.maximum([-self._tails.min(axis=0), self._tails.max(axis=0)], 0)
+        sides = np.hypot(np.hypot(self._scales, self._doubts), sides)
+        freedom, deviations = posterior.freedom, quantile(posterior.noise_freedom)
+        return [
+            Linearised(value, unit if miss[1] < miss[0] else None, side, freedom, deviations)
+            if own
+            else None
+            for own, value, unit, miss, side in zip(
+                chosen, values, units, misses.T, sides.T, strict=True
+            )
+        ]
 
-    def _at(self, draws: Position, wanted: Array) -> Array:
-        """A row of the quantities for each draw; NaN where the equations have no solution."""
-        posterior, rows = self._posterior, np.full((len(draws.scalars), len(wanted)), np.nan)
-        of_error = np.outer(draws.scalars[:, -1], self._gradients.scalars[:, -1])
-        for row, fields, scalars in zip(rows, draws.fields, draws.scalars, strict=True):
-            draw = Position(fields, scalars[:-1])
-            try:
-                x = posterior.moved_by(draw)
-                step = self._step(draw, x) if (wanted & self._pinned).any() else None
-                row[:] = self._changes(x, wanted)
-            except SolveError:
-                continue
-            if step is not None:
-                row -= posterior.products(step, self._gradients)[0]
-        return self._values + rows + of_error
+    def _of_error(self, draws: Position) -> Array:
+        """What each draw's β adds to each quantity."""
+        return np.outer(draws.scalars[:, -1], self._gradients.scalars[:, -1])
+
+    def _at(self, draws: Position) -> Array:
+        """A row for each draw, of the quantities that are sampled; NaN where a solve fails."""
+        posterior, rows = self._posterior, np.full((len(draws.scalars), len(self._values)), np.nan)
+        loose, pinned = self._sampled & ~self._pinned, self._sampled & self._pinned
+        for row, draw in zip(rows, _each(draws), strict=True):
+            x = posterior.moved_by(draw)
+            row[loose] = self._changes(x, loose)[loose]
+            if pinned.any():
+                with suppress(SolveError):
+                    x = posterior.moved_by(draw.plus(self._step(draw, x), -1))
+                    row[pinned] = self._changes(x, pinned)[pinned]
+        return self._values + rows + self._of_error(draws)
 
     def _step(self, draw: Position, x: Array) -> Position:
         """How the estimate would move for the remainder of F at a draw."""
@@ -215,8 +226,7 @@ class Quantities:
         point = model.equation.evaluate(model.equation.domain.vector(x))
         change = point.linearization.value.array_r - state.point.linearization.value.array_r
         remainder = problem.jacobian.whitened(change[None])[0] - problem.predicted(draw)
-        step = response(model, state, remainder)[0]
-        return Position(step.fields[None], np.append(step.scalars, 0)[None])
+        return response(model, state, remainder)[0]
 
     def _from_samples(self) -> Iterator[tuple[int, Sampled]]:
         posterior, wanted = self._posterior, self._sampled
@@ -225,9 +235,12 @@ class Quantities:
         values, linear, sums = [], [], self.covariances.scaled(0)
         for part in chunks(SAMPLES, BLOCK):
             draws = posterior.draws(range(SAMPLES)[part])
-            values.append(self._at(draws.student, wanted))
+            values.append(self._at(draws.student))
             linear.append(posterior.products(draws.student, self._gradients))
-            weights = np.nan_to_num(values[-1] - np.nanmedian(values[0], axis=0)).T * draws.shrink
+            weights = (
+                np.nan_to_num(values[-1] - np.median(np.nan_to_num(values[0]), axis=0)).T
+                * draws.shrink
+            )
             sums = sums.plus(draws.gaussian.mixed(weights / SAMPLES))
         samples, controls = np.vstack(values), np.vstack(linear)
         if np.isnan(samples[:, wanted]).mean() > JACOBIAN_ERROR:
@@ -252,8 +265,15 @@ class Quantities:
             if each is not None:
                 column[:] = each.at(column * each.sides[1 * (column > 0)] / (scale or 1))
         if self._sampled.any():
-            rows[:, self._sampled] = self._at(draws.student, self._sampled)[:, self._sampled]
+            rows[:, self._sampled] = self._at(draws.student)[:, self._sampled]
         return rows
 
 
-TOLERANCE = 1 / 3
+def _each(deviations: Position) -> Iterator[Position]:
+    """The rows of a block, without β."""
+    return map(Position, deviations.fields, deviations.scalars[:, :-1])
+
+
+def _size(values: Array) -> Array:
+    """The root mean square over the draws; infinite if one has no value."""
+    return np.nan_to_num(np.sqrt(np.mean(values**2, axis=-2)), nan=np.inf, posinf=np.inf)
