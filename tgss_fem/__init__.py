@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tgss_fem.errors import InputError, OutputError, SolveError, TgssError
     from tgss_fem.fem.observations import Measurements
+    from tgss_fem.inverse.chain import mcmc
     from tgss_fem.inverse.checking import check_derivatives
     from tgss_fem.inverse.estimates import Estimate
     from tgss_fem.inverse.inference import Inference, infer
@@ -44,6 +45,7 @@ _MODULES = {
     "physics.quantities.declaration": ("Quantity",),
     "physics.points": ("PointSource",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
+    "inverse.chain": ("mcmc",),
     "inverse.checking": ("check_derivatives",),
     "iteration.checking": ("DerivativeCheck",),
     "io.checkpoints.api": ("load_checkpoint", "save_checkpoint"),
@@ -68,8 +70,8 @@ __all__ = [
     "Linearization", "Measurements", "Observed", "Operator", "OutputError", "PointSource",
     "Problem", "Quantity", "Reconstruction", "Record", "Refreshable", "Result", "Settings",
     "SolveError", "Space", "StopReason", "TgssError", "TimeSeries", "Total", "Unknown",
-    "check_derivatives", "forward", "infer", "invert", "load_checkpoint", "load_problem", "predict",
-    "save_checkpoint", "save_result", "solve",
+    "check_derivatives", "forward", "infer", "invert", "load_checkpoint", "load_problem", "mcmc",
+    "predict", "save_checkpoint", "save_result", "solve",
 ]  # fmt: skip
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from tgss_fem.bayes.forward import Field, Scalars
 from tgss_fem.bayes.jacobians.levels import Level
+from tgss_fem.linalg.blocks import transposed_times
 from tgss_fem.parallel import Array, Comm, reduced
 
 # The prior standard deviation of a field's mean, in units of the field's scale. For a logarithm it
@@ -73,6 +74,15 @@ class Coordinates:
         for field, values, offset in each:
             x[field.entries] = values + offset
         return x
+
+    def gradient(self, level: Level, by_x: Array) -> Position:
+        """A gradient by x as one by the position: the transpose of `change`."""
+        parts = [by_x[None, field.entries] for field in self.fields]
+        pairs = zip(level.supports, parts, strict=True)
+        fields = [transposed_times(support.prolongation, part)[0] for support, part in pairs]
+        offsets = reduced(self.comm, [part.sum() for part in parts])
+        scalars = self.sds * np.append(self.of_scalars(by_x), offsets)
+        return Position(np.concatenate([by_x[:0], *fields]), scalars)
 
     def values(self, level: Level, position: Position) -> Array:
         """This rank's entries of x, before they are cut off."""

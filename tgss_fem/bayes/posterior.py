@@ -99,10 +99,9 @@ class Posterior:
         self.tails = np.zeros((2, len(own))) if state.tails is None else state.tails
         self.centre = own if centre is None else centre
         self._parts, moves = self._averaged()
-        error_sd = self._error_sd()
-        moves += [*self._of_amplitudes(), self.discretisation.position.scaled(error_sd)]
+        moves += [*self._of_amplitudes(), self.discretisation.position.scaled(self._error_sd)]
         self._moves = stacked(moves)
-        self._moves.scalars[-1, -1] = -error_sd
+        self._moves.scalars[-1, -1] = -self._error_sd
         self._offsets = np.reshape(
             [] if centre is None else centre - own, (int(centre is not None), len(own))
         )
@@ -165,11 +164,19 @@ class Posterior:
         """The deviation to β = 1, which is right for real data. A field can imitate the error so
         well that the fit finds another β, and a mean or a forecast then feels the difference.
         """
-        rest = (1 - self.error_share) * bool(self.state.level.supports)
-        move = stacked([self.discretisation.position.scaled(-rest)])
-        move.scalars[0, -1] = rest
+        return self._along_error((1 - self.error_share) * bool(self.state.level.supports))
+
+    @property
+    def error_deviation(self) -> Position:
+        """One standard deviation of β."""
+        return self._along_error(self._error_sd)
+
+    def _along_error(self, change: float) -> Position:
+        move = stacked([self.discretisation.position.scaled(-change)])
+        move.scalars[0, -1] = change
         return move
 
+    @cached_property
     def _error_sd(self) -> float:
         # A field can imitate most of that error, and its fitted share then says little.
         share = 1 if self.state.level.supports else self.state.likelihood.error_share or 0.0
@@ -228,7 +235,7 @@ class Posterior:
         """A field varies as it would with the scalars known, and with each of them."""
         level, linear = self.state.level, part.linear
         result = np.zeros(len(self.centre))
-        for scalars in _root(part.covariance).T:
+        for scalars in root_of(part.covariance).T:
             result += self._change(Position(scalars @ linear.compensations, scalars)) ** 2
         sds = self._on_mesh(np.sqrt(np.maximum(linear.regression.variances(), 0)))
         if not level.is_finest:
@@ -293,7 +300,7 @@ class Posterior:
         streams = [np.random.default_rng([Stream.SCALARS, first + i]) for i in numbers]
         total = self._moves.mixed(np.zeros((len(numbers), count)))
         for index, part in enumerate(self._parts):
-            start, root = first + (index << 31), _root(part.covariance)
+            start, root = first + (index << 31), root_of(part.covariance)
             fields = _field_draws(part.linear, range(start + numbers.start, start + numbers.stop))
             scalars = np.array([stream.standard_normal(len(root)) for stream in streams]) @ root.T
             fields += scalars @ part.linear.compensations
@@ -340,27 +347,33 @@ class Posterior:
 
 
 def _field_draws(linear: LinearPosterior, numbers: range) -> Array:
-    """Deviations of the fields with the scalars known. Each is a draw from the prior, less the
-    estimate from the data that it and fresh noise would give.
-    """
-    chosen, problem = linear.hyperparameters, linear.problem
+    """Deviations of the fields with the scalars known."""
+    return unexplained(linear, *prior_draws(linear, numbers))
+
+
+def prior_draws(linear: LinearPosterior, numbers: range) -> tuple[Array, Array]:
+    """Of the fields, and of the whitened noise."""
+    chosen = linear.hyperparameters
     pairs = zip(chosen.priors, chosen.variances, strict=True)
     draws = [math.sqrt(variance) * prior.draws(numbers) for prior, variance in pairs]
-    fields = np.hstack([np.zeros((len(numbers), 0)), *draws])
-    noise = problem.jacobian.white_noise(numbers) / np.sqrt(linear.weights)
-    coefficients = linear.regression.regress(problem.solver.predict(fields) + noise)[0]
+    noise = linear.problem.jacobian.white_noise(numbers) / np.sqrt(linear.weights)
+    return np.hstack([np.zeros((len(numbers), 0)), *draws]), noise
+
+
+def unexplained(linear: LinearPosterior, fields: Array, noise: Array | float = 0.0) -> Array:
+    """Each row of fields, less the estimate from the data that it would give with this noise."""
+    if not linear.hyperparameters.priors:
+        return fields
+    coefficients = linear.regression.regress(linear.problem.solver.predict(fields) + noise)[0]
     return fields - linear.regression.fields(coefficients)
 
 
 def field_covariance(linear: LinearPosterior, rows: Array) -> Array:
     """C − CJᵀK⁻¹JC times each row: the fields' covariance with the scalars known."""
-    chosen, problem = linear.hyperparameters, linear.problem
-    each = zip(chosen.priors, chosen.variances, problem.jacobian.level.slices, strict=True)
+    chosen, level = linear.hyperparameters, linear.problem.jacobian.level
+    each = zip(chosen.priors, chosen.variances, level.slices, strict=True)
     images = [variance * prior.covariance(rows[:, part]) for prior, variance, part in each]
-    fields = np.hstack([rows[:, :0], *images])
-    return fields - linear.regression.fields(
-        linear.regression.regress(problem.solver.predict(fields))[0]
-    )
+    return unexplained(linear, np.hstack([rows[:, :0], *images]))
 
 
 def stacked(positions: Sequence[Position]) -> Position:
@@ -369,7 +382,7 @@ def stacked(positions: Sequence[Position]) -> Position:
     return Position(np.array([each.fields for each in positions]), scalars)
 
 
-def _root(covariance: Array) -> Array:
+def root_of(covariance: Array) -> Array:
     """L with LLᵀ = covariance, which changes little when that does, even if it is near singular."""
     sds = np.sqrt(np.maximum(np.diag(covariance), math.ulp(0)))
     values, axes = np.linalg.eigh(covariance / np.outer(sds, sds))

@@ -29,3 +29,4 @@ class Stream(IntEnum):
     EDGES = auto()
     SCALARS = auto()
     ORDERING = auto()
+    CHAIN = auto()

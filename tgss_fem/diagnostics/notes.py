@@ -13,7 +13,7 @@ from tgss_fem.bayes.goodness_of_fit import FAILING_RATIO, GROSS_ERROR, Finding, 
 from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
 from tgss_fem.bayes.state import Phase
 from tgss_fem.diagnostics import features, noise, reliability, wrong_input
-from tgss_fem.diagnostics.wording import NAMED, joined
+from tgss_fem.diagnostics.wording import NAMED, UNRELIABLE, joined
 from tgss_fem.fem.observations import Observations
 from tgss_fem.iteration.loop import Result
 from tgss_fem.iteration.stopping import StopReason
@@ -24,7 +24,6 @@ from tgss_fem.unknowns.scalars import Scalar, listed_scalars
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 from tgss_fem.unknowns.vector import Unknowns, Values
 
-UNRELIABLE = "The intervals are unreliable: "
 _REFINE = "Refine the mesh (twice the cells, or refine = 1 in a problem file)"
 
 

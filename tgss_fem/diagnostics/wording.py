@@ -4,6 +4,9 @@ from collections.abc import Iterable, Sequence
 
 # A note names at most so many things of one kind.
 NAMED = 5
+UNRELIABLE = "The intervals are unreliable: "
+# The remedy where only Laplace's approximation is at fault.
+CHAIN = "For intervals that allow for this, add --mcmc 2000, or call `mcmc` in Python."
 
 
 def joined(words: Sequence[str]) -> str:

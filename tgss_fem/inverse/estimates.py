@@ -99,6 +99,12 @@ def _estimate(block: Shaped, values: Array, reaches: Array | None, deviations: f
             ends = values * np.exp(moves) if block.logarithmic else values + moves
         low, high = (block.with_known(np.clip(end, block.lower, block.upper)) for end in ends)
         arrays |= {"sd": sds * (values if block.logarithmic else 1), "low": low, "high": high}
+    return estimate_from(block, arrays)
+
+
+def estimate_from(block: Shaped, arrays: dict[str, Array]) -> Estimate:
+    """From this rank's entries of some of an estimate's attributes, by their names."""
+    values = arrays["value"]
     if block.truth is not None:
         arrays["truth"] = block.truth
     suffixes = {"value": "", "truth": "_true"}

@@ -60,7 +60,12 @@ class NamedPosterior:
         self._posterior, self._unknowns, self._model = posterior, unknowns, model
         self._covered, self._vectors = covered, list(vectors)
         self._log_evidence = posterior.log_evidence
+        self._bounds = unknowns.bounds()
         self._compiled = {} if model is None else model.quantities
+
+    def parts(self) -> tuple[Any, ...]:
+        """What it was made from."""
+        return self._posterior, self._unknowns, self._covered, self._vectors, self._model
 
     @property
     def is_joint(self) -> bool:
@@ -81,9 +86,8 @@ class NamedPosterior:
         return [self._presented(values) for values in self._values(int(count), int(seed))]
 
     def _values(self, count: int, seed: int) -> Iterator[Values]:
-        lower, upper = self._unknowns.bounds()
         for row in self._rows(count, seed):
-            yield self._unknowns.physical(np.clip(row, lower, upper))
+            yield self._unknowns.physical(np.clip(row, *self._bounds))
 
     def _rows(self, count: int, seed: int) -> Iterator[Array]:
         for numbers in _in_blocks(count):

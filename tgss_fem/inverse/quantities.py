@@ -63,36 +63,45 @@ class QuantityMap:
         return values
 
 
-class QuantityPosterior:
-    """Collective.
+class Corrected:
+    """Some quantities with their discretisation error, as the data have theirs. Collective.
 
     Attributes:
-        values: At the estimate, corrected for the discretisation error as the data are.
-        offsets: That correction.
+        values, at_anchor, gradients: As in `Quantities`.
     """
 
     def __init__(self, posterior: Posterior, of: QuantityMap) -> None:
-        prediction = prediction_of(posterior, of.operator)
+        self.map, prediction = of, prediction_of(posterior, of.operator)
         self.gradients = gradients = prediction.gradients(of.sums)
         if of.reads_state.any():
             variances = np.diag(posterior.products(gradients, posterior.covariance(gradients)))
             sds = np.sqrt(np.where(variances > 0, variances, np.inf))[of.sums.argmax(axis=0)]
             prediction.estimate_error(partial(discretisation_error, of.model, of.series), sds)
             gradients.scalars[:, -1] = of.summed(prediction.error)
-        self.map, self.values = of, of.summed(prediction.values)
-        plain = of.summed(prediction.point.linearization.value.array_r)
+        self.values, self.at_anchor = of.summed(prediction.values), of.summed(prediction.at_anchor)
+        self._plain = of.summed(prediction.point.linearization.value.array_r)
+
+    def changes(self, x: Array, wanted: Array | None = None) -> Array:
+        return self.map(x, wanted) - self._plain
+
+    def at(self, x: Array, change_of_share: float) -> Array:
+        return self.values + self.changes(x) + change_of_share * self.gradients.scalars[:, -1]
+
+
+class QuantityPosterior(Corrected):
+    """Their distribution under Laplace's approximation."""
+
+    def __init__(self, posterior: Posterior, of: QuantityMap) -> None:
+        super().__init__(posterior, of)
         smooth = np.array([each.smooth for each in of.quantities])
-        self.offsets, self.distribution = (
-            self.values - plain,
-            Quantities(
-                posterior,
-                self.values,
-                of.summed(prediction.at_anchor),
-                gradients,
-                lambda x, wanted: of(x, wanted) - plain,
-                smooth,
-                smooth | of.reads_state,
-            ),
+        self.distribution = Quantities(
+            posterior,
+            self.values,
+            self.at_anchor,
+            self.gradients,
+            self.changes,
+            smooth,
+            smooth | of.reads_state,
         )
 
     def estimates(self) -> list[Estimate]:

@@ -145,7 +145,9 @@ class LinearSolver:
         )
         change = solve_galerkin(matrix, load)
         weights = change + np.eye(len(rows))[0]
-        return weights @ rows, rest - change @ images, float(np.sqrt(abs(weights @ gram @ weights)))
+        size = float(np.sqrt(abs(weights @ gram @ weights)))
+        # The last solve may have been at a wild trial point, whose squares overflow.
+        return (weights @ rows, rest - change @ images, size) if size < np.inf else (0.0, rhs, 0.0)
 
     def _attempt(
         self, matrix: Matrix, rhs: Array, tolerance: float, size: float, transposed: bool

@@ -78,6 +78,9 @@ class LowRank:
     def predict(self, rows: Array) -> Array:
         return reduced(self.jacobian.comm, rows @ self.gradients.T) @ self.basis
 
+    def transposed(self, rows: Array) -> Array:
+        return reduced(self.jacobian.comm, rows @ self.basis.T) @ self.gradients
+
     def admits(self, prior: Prior) -> bool:
         return True
 

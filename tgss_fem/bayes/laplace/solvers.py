@@ -73,6 +73,9 @@ class GaussianSolver(Protocol):
     def predict(self, rows: Array) -> Array:
         """Jh for each row, with J as this solver sees it."""
 
+    def transposed(self, rows: Array) -> Array:
+        """The transpose of that."""
+
     def admits(self, prior: Prior) -> bool:
         """Whether rounding lets it work with this prior."""
 

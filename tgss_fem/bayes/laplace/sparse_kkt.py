@@ -34,6 +34,9 @@ class SparseKkt:
     def predict(self, rows: Array) -> Array:
         return self.jacobian.apply(rows)
 
+    def transposed(self, rows: Array) -> Array:
+        return self.jacobian.transposed(rows)
+
     def admits(self, prior: Prior) -> bool:
         return prior.condition * ROUNDING <= NEGLIGIBLE
 
