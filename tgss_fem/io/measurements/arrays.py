@@ -168,13 +168,16 @@ def _from_variables(
     placing = _placing(shapes, load, data, mesh_axes, notes)
     lists = [n for n in names if n.lower() in _POINT_LISTS and shapes[n][1:] in ((2,), (3,))]
     sigma = names[find_heading(headings, sigma_name, "sigma", "array")] if sigma_name else None
+    time = None
+    if data.time and len(names) > 1:
+        time = names[find_heading(headings, data.time, "time", "array")]
     if data.field and not (data.columns and len(names) == 1):
         name = names[find_heading(headings, data.field, "field", "array")]
     else:
         taken = [n for n, h in zip(names, headings, strict=True) if h.axis is not None]
         # With nothing else, the values are the last coordinate, as in surf(X, Y, Z).
         spare = placing[max(placing)] if len(placing) in (1, 3) else None
-        name = _only_values(shapes, [*taken, *placing.values(), *lists, sigma], spare)
+        name = _only_values(shapes, [*taken, *placing.values(), *lists, sigma, time], spare)
     notes += [f"values are taken from the array {quoted(name)}"] * (len(names) > 1)
     values = load(name)
     flags = [
@@ -191,22 +194,27 @@ def _from_variables(
         given = list(load(lists[0]).T)
         axes = list(AXIS_NAMES[: len(given)])
     found: Raster | NamedColumns
-    if not given:
+    if not (given or mesh_axes) and len(names) > 1:  # one sensor's series
+        own = [n for n in names if math.prod(shapes[n]) == values.size]
+        found = NamedColumns(
+            names=own, columns=[(values if n == name else load(n)).ravel() for n in own]
+        )
+    elif not given:
         found = _lone_array(values, data)
     else:
-        deviations = [load(sigma)] if sigma else []
-        for array in (values, *given, *deviations):
+        others = [n for n in (sigma, time) if n and (n == sigma or shapes[n] == shapes[name])]
+        beside = [load(n) for n in others]
+        for array in (values, *given, *beside):
             check_real(array)
-        columns = [*given, values, *deviations]
+        columns = [*given, values, *beside]
         if data.extent is None and len({array.squeeze().shape for array in columns}) == 1:
             check_count(values.shape)
-            found = NamedColumns(
-                names=[*axes, name, *filter(None, [sigma])], columns=[c.ravel() for c in columns]
-            )
+            found = NamedColumns(names=[*axes, name, *others], columns=[c.ravel() for c in columns])
         else:
             found = _placed(values, given, axes)
     if isinstance(found, Raster):
         times = [n for n, h in zip(names, headings, strict=True) if is_time(h) or n == "t"]
+        times = [time] if time else times
         if len(times) == 1 and math.prod(shapes[times[0]]) == found.shape[0] < values.size:
             found.names = [f"{time:.12g}" for time in load(times[0]).ravel()]
     found.notes += notes

@@ -20,6 +20,7 @@ from tgss_fem.io.measurements.headings import (
 from tgss_fem.io.measurements.numbers import counts_up, is_missing
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES
+from tgss_fem.io.measurements.times import time_columns
 from tgss_fem.quoting import listed, printable, quoted
 
 _NEVER_VALUES = re.compile(r"|unnamed: ?\d+|vtk.*|arc_length|notes?|comments?|remarks?")
@@ -37,6 +38,7 @@ class Columns:
     """Positions in a row. Several `values` are frames; `times` say when a row was taken.
 
     `coordinates` has a position for each axis, and `repeats` the axis of each that repeats one.
+    In a series, `clock` has the `time_columns`.
     """
 
     coordinates: dict[int, int] = field(default_factory=dict)
@@ -45,11 +47,12 @@ class Columns:
     sigma: int | None = None
     flags: list[int] = field(default_factory=list)
     times: list[int] = field(default_factory=list)
+    clock: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def used(self) -> list[int]:
         """The columns of numbers."""
-        others = [] if self.sigma is None else [self.sigma]
+        others = [i for i in (self.sigma, self.clock.get("number")) if i is not None]
         return sorted({*self.coordinates.values(), *self.repeats, *self.values, *others})
 
 
@@ -115,17 +118,28 @@ def measurement_columns(
     if sigma is not None and sigma in values:
         raise InputError(f"field and sigma both name {quoted(headings[sigma].text)}; change one")
     cells = [_filled(sample, i) for i in range(len(headings))]
-    columns = point_columns(headings, sample, axes, data.coordinates, taken=(*values, sigma))
+    # A logger's series has no axes. COMSOL's frames are columns, with their times in the headings.
+    clock = {}
+    if not axes or (data.time and not any(heading.state for heading in headings)):
+        clock = time_columns(headings, cells, data)
+        if both := {*clock.values()} & {*values, sigma}:
+            raise InputError(
+                f"the column {quoted(headings[both.pop()].text)} is taken for the times and also "
+                "for the values or sigma; name another for one of them, with time or field"
+            )
+    taken_before = (*values, sigma, *clock.values())
+    columns = point_columns(headings, sample, axes, data.coordinates, taken=taken_before)
+    columns.clock = clock
     placing = {i: axis for axis, i in columns.coordinates.items()}
     headings = [replace(h, axis=placing.get(i, h.axis)) for i, h in enumerate(headings)]
-    columns.values = values or _only_values(headings, cells, axes, sigma)
+    columns.values = values or _only_values(headings, cells, axes, taken_before)
     columns.coordinates = {a: i for a, i in columns.coordinates.items() if i not in columns.values}
     columns.repeats = {i: a for i, a in columns.repeats.items() if a in columns.coordinates}
     columns.sigma = sigma
     names = [folded(heading.text) for heading in headings]
     columns.flags = [i for i, h in enumerate(headings) if may_flag(h) and i not in columns.values]
-    unused = sorted(set(range(len(headings))) - set(columns.used()))
-    columns.times = [i for i in unused if _holds_times(headings[i], cells[i])]
+    unused = sorted(set(range(len(headings))) - {*columns.used(), *clock.values()})
+    columns.times = [i for i in unused if not clock and _holds_times(headings[i], cells[i])]
     taken = headings[columns.values[0]]
     spare = any(heading.axis not in (None, *axes) for heading in headings)
     if not values and (spare or is_time(taken) or any(names[i] for i in unused)):
@@ -139,10 +153,13 @@ def _holds_times(heading: Heading, cells: Sequence[str]) -> bool:
 
 
 def _only_values(
-    headings: Sequence[Heading], cells: list[list[str]], axes: Sequence[int], sigma: int | None
+    headings: Sequence[Heading],
+    cells: list[list[str]],
+    axes: Sequence[int],
+    taken: Sequence[int | None],
 ) -> list[int]:
     """The one column that can hold the values, or those of one quantity in several states."""
-    others = [i for i, h in enumerate(headings) if h.axis not in axes and i != sigma]
+    others = [i for i, h in enumerate(headings) if h.axis not in axes and i not in taken]
     free = [i for i in others if headings[i].axis is None]
     if {map_axis(headings[i]) for i in free} >= {0, 1}:
         free = [i for i in free if map_axis(headings[i]) is None]

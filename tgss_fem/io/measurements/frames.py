@@ -1,4 +1,4 @@
-"""Files that hold several frames or times, of which the user picks one or the mean."""
+"""Files that hold several frames or times, of which the user picks one, the mean or all."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
-from tgss_fem.io.measurements.options import Frame
+from tgss_fem.io.measurements.options import DataFile, Frame
 from tgss_fem.io.measurements.samples import Floats, Samples
+from tgss_fem.io.measurements.times import in_frames
 from tgss_fem.quoting import listed, quoted
 
 _CHOICES = 'choose in data, as frame = 1 (the first), frame = "last" or frame = "mean"'
+_AS_SERIES = "To fit them as a series in time, give"
 
 
 def chosen_frames(
@@ -24,7 +26,7 @@ def chosen_frames(
     if count == 1 and frame in (None, 1, "last", "mean", "all"):
         return [0]
     if frame is None or frame == "all":
-        raise InputError(f"{held}; {_CHOICES}")
+        raise InputError(f"{held}; {_CHOICES}. {_AS_SERIES} interval = … or times = […]")
     if frame == "mean":
         notes.append(f"the values are the mean of {count:,} frames")
         return range(count)
@@ -85,7 +87,7 @@ def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | No
     Without `frame`, recurring points are repeated measurements, unless their times differ and
     they make up most of the table.
     """
-    point = _point_numbers(samples.points)
+    point = point_numbers(samples.points)
     counts = np.bincount(point)
     most = int(counts.max())
     if frame == "all" or (most == 1 and frame in (None, "mean", "last")):
@@ -97,7 +99,7 @@ def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | No
     if frame is None and logged:
         raise InputError(
             f"{occurs}, at different times ({_shown(names)}); {_CHOICES}, "
-            'or frame = "all" to fit every row'
+            f'or frame = "all" to fit every row. {_AS_SERIES} the column, as time = "…"'
         )
     notes = list(samples.notes)
     if frame is None:
@@ -130,7 +132,18 @@ def at_one_time(samples: Samples, times: Sequence[str] | None, frame: Frame | No
     return replace(samples.select(keep), notes=notes)
 
 
-def _point_numbers(points: Floats) -> NDArray[np.int64]:
+def by_frames(samples: Samples, times: Sequence[str] | None, data: DataFile) -> Samples:
+    """The rows of a table as a series, in which each distinct one of `times` is a frame."""
+    if times is None:
+        raise InputError(
+            "no column says which frame a row belongs to; add a column of times, and name it in "
+            'data, as time = "…"'
+        )
+    names, frame = _in_order(times)
+    return in_frames(samples, frame, names, data)
+
+
+def point_numbers(points: Floats) -> NDArray[np.int64]:
     """A number from 0 for each row, the same where the point is."""
     points = np.nan_to_num(points, nan=np.inf)
     order = np.lexsort(points.T)

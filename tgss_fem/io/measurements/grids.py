@@ -21,12 +21,15 @@ from tgss_fem.io.measurements.limits import check_count, dimensions
 from tgss_fem.io.measurements.markers import without_markers
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Floats, Samples, directions
+from tgss_fem.io.measurements.times import stacked
 
 Extent = Sequence[Sequence[float]]
 
 
 def grid_samples(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> Samples:
-    """Every pixel of the chosen frame at its centre, with NaN for missing ones."""
+    """Every pixel of the chosen frame, or of all in a series, at its centre, with NaN for missing
+    ones.
+    """
     notes = raster.notes
     placed = [each.transform for each in raster.calibrations if each.transform]
     raster = _placed_by(placed[0] if placed else None, raster, data, axes)
@@ -39,22 +42,27 @@ def grid_samples(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> Sampl
     count = math.prod(stack)
     names = raster.names if len(raster.names) == count else ()
     held = f"holds {dimensions(raster.shape)} values, that is {count:,} frames of "
-    chosen = chosen_frames(count, names, data.frame, notes, held + dimensions(shape))
+    if data.is_series:
+        check_count((count, *shape))
+        chosen: Sequence[int] = range(count)
+    else:
+        chosen = chosen_frames(count, names, data.frame, notes, held + dimensions(shape))
     stated = {number: _calibrations(raster, number, count) for number in chosen}
     if placed:
         place, *others = dict.fromkeys(each.transform for own in stated.values() for each in own)
         if others and data.extent is None:
             raise InputError(
-                "its frames lie at different places, so they have no mean; "
+                "its frames lie at different places, so they have no mean and are no series; "
                 "choose one in data, as frame = 1"
             )
         raster = _placed_by(place, replace(raster, centres=()), data, axes)
-    values = mean_of(_frame(raster, stack, number, stated[number], data) for number in chosen)
+    frames = (_frame(raster, stack, number, stated[number], data) for number in chosen)
+    values = next(frames) if data.is_series else mean_of(frames)
     if data.extent is None:
         points = _own_points(raster, shape, axes)
     else:
         points = _points_in_extent(raster, shape, data.extent, data, axes)
-    return Samples(
+    first = Samples(
         points=points.reshape(-1, 3),
         values=values,
         notes=notes,
@@ -62,6 +70,9 @@ def grid_samples(raster: Raster, data: DataFile, axes: tuple[int, ...]) -> Sampl
         positions=np.arange(values.size),
         grid_shape=shape,
     )
+    if not data.is_series:
+        return first
+    return stacked([first, *(replace(first, values=each) for each in frames)], names, data)
 
 
 def pixel_centres(

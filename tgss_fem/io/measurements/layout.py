@@ -163,13 +163,13 @@ def _readings(
                 ways.append(re.split(r",(?! \w+=)", spelling))
             if delimiter == SPACES:
                 # Aligned columns are parted by several spaces, and their headings may hold one.
-                ways = [_join_units(cells), re.split(r"\s{2,}", spelling.strip())]
+                ways = [join_units(cells), re.split(r"\s{2,}", spelling.strip())]
             for headings in map(read_headings, ways):
                 if any(heading.axis is not None for heading in headings):
                     yield delimiter, headings
 
 
-def _join_units(words: list[str]) -> list[str]:
+def join_units(words: list[str]) -> list[str]:
     """Keeps x [mm], x / mm and T @ t=9, k=2 together in a header that is split at spaces."""
     cells: list[str] = []
     for word in words:

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tgss_fem.io.measurements.samples import Floats
 from tgss_fem.quoting import printable
 
 _MISSING = frozenset(
@@ -113,7 +113,7 @@ class NumberFormat:
         with_commas = delimiter == ";" and any("," in cell for cell in cells)
         return NumberFormat.shown_by(cells) or NumberFormat("," if with_commas else None)
 
-    def read(self, cells: Sequence[str]) -> Floats:
+    def read(self, cells: Sequence[str]) -> NDArray[np.float64]:
         """The cells' numbers, with NaN for missing ones."""
         joined = "\0".join(cells)
         plain = cells

@@ -5,12 +5,27 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import PlainValidator
+from pydantic import PlainValidator, StrictBool
 
-from tgss_fem.io.keys import Corners, Name, Number, Positive, Table, corners, data_path
+from tgss_fem.io.keys import (
+    Corners,
+    Name,
+    Number,
+    Positive,
+    Table,
+    corners,
+    data_path,
+    finite_number,
+    is_number,
+)
+from tgss_fem.io.measurements.stamps import zone_named
 
 # A number from 1, a name, "last", "mean" or "all".
 Frame = int | str
+TimeUnit = Literal["ms", "s", "min", "h", "day"]
+# The keys that make data a series, and those that apply only to one.
+SERIES_KEYS = ("time", "times", "interval")
+CLOCK_KEYS = ("time_unit", "date_order", "time_zone", "sort")
 
 
 def _frame(value: Any) -> Frame:
@@ -43,6 +58,17 @@ def _coordinate_names(value: Any) -> tuple[str, ...]:
     return tuple(value)
 
 
+def _times(value: Any) -> tuple[float, ...]:
+    if not (isinstance(value, list | tuple) and value and all(map(is_number, value))):
+        raise ValueError('give a number for each frame, as in [0, 0.5, 2]; a column is time = "…"')
+    return tuple(map(float, value))
+
+
+def _time_zone(value: Any) -> str:
+    zone_named(value if isinstance(value, str) else "")
+    return str(value)
+
+
 class DataFile(Table):
     """Measurements, and how to read them. docs/measurements.md explains each key."""
 
@@ -55,7 +81,7 @@ class DataFile(Table):
     origin: Literal["upper", "lower"] = "upper"
     scale: Positive = 1.0
     outside: Literal["refuse", "drop"] = "refuse"
-    gain: Positive = 1.0
+    gain: Annotated[float, PlainValidator(lambda v: finite_number(v, " other than 0", bool))] = 1.0
     offset: Number = 0.0
     missing: Number | None = None
     decimal: Literal[".", ","] | None = None
@@ -64,6 +90,17 @@ class DataFile(Table):
     columns: Annotated[tuple[str, ...], PlainValidator(_column_names)] | None = None
     labels: Literal["none", "row", "column", "both"] | None = None
     empty: Literal["pixels", "padding"] | None = None
+    time: Name | None = None
+    times: Annotated[tuple[float, ...], PlainValidator(_times)] | None = None
+    interval: Positive | None = None
+    time_unit: TimeUnit | None = None
+    date_order: Literal["DMY", "MDY", "YMD"] | None = None
+    time_zone: Annotated[str, PlainValidator(_time_zone)] | None = None
+    sort: StrictBool = False
+
+    @property
+    def is_series(self) -> bool:
+        return any(getattr(self, key) is not None for key in SERIES_KEYS)
 
 
 def misplaced_keys(data: Mapping[str, Any], has_extent: bool) -> Iterator[tuple[str, str]]:

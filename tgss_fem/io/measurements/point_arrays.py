@@ -1,5 +1,7 @@
 """Measurements stored at the nodes of a mesh file."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from tgss_fem.io.measurements.headings import Heading, find_frames, find_heading
 from tgss_fem.io.measurements.markers import without_markers
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.measurements.samples import Samples
+from tgss_fem.io.measurements.times import stacked
 from tgss_fem.io.mesh_files import MESH_SUFFIXES, is_bookkeeping, is_scalar, read_point_data
 from tgss_fem.quoting import listed, quoted
 
@@ -30,6 +33,11 @@ def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
     sigma_key = sigma_name and names[find_heading(headings, sigma_name, "sigma", "point array")]
     field = data.field or _only_quantity(arrays, sigma_key)
     found = find_frames(headings, field, "point array")
+    if len(found) == 1 and data.is_series:
+        raise InputError(
+            "of a mesh file's time steps only the last is read; export the series as a table "
+            "with a column of times"
+        )
     if len(found) == 1 and data.frame not in (None, "last"):
         raise InputError(
             "of a mesh file's time steps only the last is read; remove frame from data, "
@@ -37,18 +45,24 @@ def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
         )
     states = [headings[i].state for i in found] * (len(found) > 1)
     held = f"holds {quoted(field)} in {len(found):,} frames"
-    chosen = [names[found[i]] for i in chosen_frames(len(found), states, data.frame, notes, held)]
-    values = mean_of(without_markers(_scalars(arrays, n), [data.missing], notes) for n in chosen)
+    chosen: Sequence[int] = range(len(found))
+    if not data.is_series:
+        chosen = chosen_frames(len(found), states, data.frame, notes, held)
+    frames = [
+        without_markers(_scalars(arrays, names[found[i]]), [data.missing], notes) for i in chosen
+    ]
+    frames = frames if data.is_series else [mean_of(frames)]
     sigma = _scalars(arrays, sigma_key).astype(np.float64) if sigma_key else None
     flags = [
         (heading, np.ravel(array))
         for i, (heading, array) in enumerate(zip(headings, arrays.values(), strict=True))
         if may_flag(heading) and is_scalar(array) and i not in found
     ]
-    values[flagged(headings[found[0]], flags, notes)] = np.nan
+    for values in frames:
+        values[flagged(headings[found[0]], flags, notes)] = np.nan
     if data.field is None and len(arrays) > 1:
         notes.append(f"values are taken from the point array {quoted(field)}")
-    return Samples(
+    last = Samples(
         points=np.asarray(points, np.float64),
         values=values,
         sigma=sigma,
@@ -56,6 +70,9 @@ def read_point_array(data: DataFile, sigma_name: str | None) -> Samples:
         kind="node",
         positions=np.arange(len(values)),
     )
+    if not data.is_series:
+        return last
+    return stacked([replace(last, values=each) for each in frames], states, data)
 
 
 def _only_quantity(arrays: dict[str, np.ndarray], sigma_key: str | None) -> str:

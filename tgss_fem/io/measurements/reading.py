@@ -35,8 +35,9 @@ def read_measurements(data: DataFile, sigma: float | str | None, axes: tuple[int
         data: The file and how to read it.
         sigma: The standard deviation, or the name of the column or array that holds it.
         axes: The coordinate axes along which the mesh extends; the file must give these.
+            With none, it is the series of one sensor.
     """
-    with _naming(data.file):
+    with naming_file(data.file):
         samples = _read(data, sigma if isinstance(sigma, str) else None, axes)
         absent = np.isnan(samples.values)
         if absent.all():
@@ -46,7 +47,7 @@ def read_measurements(data: DataFile, sigma: float | str | None, axes: tuple[int
         samples.check(axes)
         deviations = None
         if samples.sigma is not None:
-            deviations = samples.sigma * data.gain
+            deviations = samples.sigma * abs(data.gain)
         elif sigma is not None:
             deviations = np.full(len(samples.values), float(sigma))
         return replace(
@@ -62,7 +63,7 @@ def read_measurements(data: DataFile, sigma: float | str | None, axes: tuple[int
 def read_points(path: str | Path, axes: tuple[int, ...]) -> Samples:
     """The points of a table of sensor positions. Its other columns are ignored."""
     data = DataFile(file=Path(path))
-    with _naming(data.file), open_unpacked(data.file) as file:
+    with naming_file(data.file), open_unpacked(data.file) as file:
         found = _contents(file, data, None, axes)
         if isinstance(found, Raster):
             raise InputError("is a grid of values; give the sensors as a table of points")
@@ -73,7 +74,7 @@ def read_points(path: str | Path, axes: tuple[int, ...]) -> Samples:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming_file(path: Path) -> Iterator[None]:
     """Begins every fault with the file's name."""
     try:
         yield
@@ -90,7 +91,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _read(data: DataFile, sigma_name: str | None, axes: tuple[int, ...]) -> Samples:
-    if data.file.suffix.lower() not in _NEVER_MESHES:
+    if axes and data.file.suffix.lower() not in _NEVER_MESHES:
         # Imported late, since the mesh readers load meshio and VTK.
         from tgss_fem.io.measurements import point_arrays
 
@@ -104,6 +105,11 @@ def _read(data: DataFile, sigma_name: str | None, axes: tuple[int, ...]) -> Samp
             return column_samples(found, data, sigma_name, axes)
         if isinstance(found, TextRows) and data.extent is None and data.labels is None:
             return read_table(found, data, sigma_name, axes)
+        if not axes:
+            raise InputError(
+                "is a grid of values, and no series of one sensor; give a table with a column of "
+                "times, or name the columns of an array in data, as columns = […]"
+            )
         if sigma_name is not None:
             raise InputError(f"a grid has no column {quoted(sigma_name)}; give sigma as a number")
         raster = read_matrix(found, data) if isinstance(found, TextRows) else found

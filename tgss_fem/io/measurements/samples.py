@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tgss_fem.errors import InputError
+from tgss_fem.io.measurements.stamps import Stamps
 
 Floats = NDArray[np.float64]
 AXIS_NAMES = "xyz"
@@ -30,6 +31,10 @@ class Samples:
         kind: "row", "pixel", "point" or "node".
         positions: Line numbers, flat pixel indices, point numbers or node indices.
         grid_shape: The shape of the array that the pixels are from.
+        times, time_unit: In a series, the time of each as a number, and the unit that the file
+            states for it.
+        stamps: In place of those, the time stamps.
+        frames: In a stack, the number of each one's frame, from 0.
     """
 
     points: Floats
@@ -40,23 +45,24 @@ class Samples:
     kind: str
     positions: NDArray[np.int64]
     grid_shape: tuple[int, ...] = ()
+    times: Floats | None = None
+    time_unit: str | None = None
+    stamps: Stamps | None = None
+    frames: NDArray[np.int64] | None = None
 
     def place(self, i: int) -> str:
         """Where sample i is in its file. Nodes count from 0 as in VTK, the others from 1."""
+        frame = "" if self.frames is None else f" of frame {self.frames[i] + 1}"
         if self.kind != "pixel":
-            return f"{self.kind} {self.positions[i]}"
+            return f"{self.kind} {self.positions[i]}{frame}"
         indices = np.unravel_index(self.positions[i], self.grid_shape)
-        return f"pixel ({', '.join(str(index + 1) for index in indices)})"
+        return f"pixel ({', '.join(str(index + 1) for index in indices)}){frame}"
 
     def select(self, keep: NDArray[np.bool_]) -> "Samples":
         """The samples where `keep` is true, with their places."""
-        return replace(
-            self,
-            points=self.points[keep],
-            values=self.values[keep],
-            sigma=None if self.sigma is None else self.sigma[keep],
-            positions=self.positions[keep],
-        )
+        names = "points", "values", "sigma", "positions", "times", "frames"
+        kept = {name: own[keep] for name in names if (own := getattr(self, name)) is not None}
+        return replace(self, stamps=self.stamps and self.stamps.select(keep), **kept)
 
     def check(self, axes: tuple[int, ...]) -> None:
         """Refuses a value that is infinite, or that lacks its position or its sigma."""
@@ -74,6 +80,8 @@ class Samples:
             refuse(bad, AXIS_NAMES[axis], coordinate, "give the point's position, or remove it")
         values, sigma = self.values, self.sigma
         refuse(np.isinf(values), "the value", values, "write NaN for a missing measurement")
+        if (times := self.times) is not None:
+            refuse(~np.isfinite(times), "the time", times, "give it, or remove the row")
         if sigma is not None:
             bad = ~(np.isfinite(sigma) & (sigma > 0))
             refuse(bad, "sigma", sigma, "give a standard deviation > 0 beside every value")

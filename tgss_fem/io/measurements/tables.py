@@ -22,9 +22,16 @@ from tgss_fem.io.measurements.columns import (
 from tgss_fem.io.measurements.contents import NamedColumns
 from tgss_fem.io.measurements.coordinates import disagreement
 from tgss_fem.io.measurements.flags import flagged
-from tgss_fem.io.measurements.frames import at_one_time, carried_down, chosen_frames, mean_of
+from tgss_fem.io.measurements.frames import (
+    at_one_time,
+    by_frames,
+    carried_down,
+    chosen_frames,
+    mean_of,
+)
 from tgss_fem.io.measurements.headings import Heading, length_unit, read_headings, same_unit
 from tgss_fem.io.measurements.layout import Layout, find_layout, layout_with_names, no_header
+from tgss_fem.io.measurements.loggers import logger_layout
 from tgss_fem.io.measurements.markers import without_markers
 from tgss_fem.io.measurements.numbers import (
     UNIT,
@@ -35,15 +42,19 @@ from tgss_fem.io.measurements.numbers import (
     usual_unit,
     without_unit,
 )
-from tgss_fem.io.measurements.options import DataFile
+from tgss_fem.io.measurements.options import SERIES_KEYS, DataFile
 from tgss_fem.io.measurements.rows import SPACES, Row, TextRows, filled_width, split
 from tgss_fem.io.measurements.samples import AXIS_NAMES, Samples
+from tgss_fem.io.measurements.times import stacked, with_numbers, with_stamps
 from tgss_fem.quoting import printable, quoted
 
 # Few enough rows that the garbage collector never has many lists to walk.
 _BATCH = 500
 _SAMPLE_SIZE = 400
 _SPACE_BEFORE_UNIT = re.compile(rf"(?<=\d) (?!(?i:nan?|inf)\b)(?={UNIT}(?:\s|$))")
+_SPACE_IN_STAMP = re.compile(r"(?<=\d) +(?=\d\d?:\d\d|(?i:[ap]m)\b)")
+# It stands for such a space while a row is split.
+_JOINT = "\x00"
 
 
 def read_table(
@@ -53,8 +64,11 @@ def read_table(
     axes: tuple[int, ...],
     with_values: bool = True,
 ) -> Samples:
-    """The rows of the table, with NaN for what is missing."""
-    layout = layout_with_names(text, data.columns) if data.columns else find_layout(text, axes)
+    """The rows of the table, with NaN for what is missing. With no axes it is a logger's."""
+    if not axes:
+        layout: Layout | None = logger_layout(text, data)
+    else:
+        layout = layout_with_names(text, data.columns) if data.columns else find_layout(text, axes)
     notes = text.notes
     if layout is None and not with_values:
         layout = _bare_points(text, axes)
@@ -63,27 +77,37 @@ def read_table(
         raise no_header(text, axes)
     notes += text.drop_footer(layout.header_end)
     layout = layout if data.columns else _with_merged_headings(text, layout)
-    _attach_units(text, layout)
+    _attach(text, layout, _SPACE_BEFORE_UNIT, "")
+    _attach(text, layout, _SPACE_IN_STAMP, _JOINT)
     sample = text.sample(layout.delimiter, layout.header_end)
+    sample = [[cell.replace(_JOINT, " ") for cell in cells] for cells in sample]
     if data.columns:
         _check_name_count(text, data.columns, sample, axes)
     columns = _columns(layout.headings, sample, data, sigma_name, axes, with_values)
-    text.check_calculated(layout.header_end, {*columns.used(), *columns.times, *columns.flags})
+    wanted = {*columns.used(), *columns.times, *columns.flags, *columns.clock.values()}
+    text.check_calculated(layout.header_end, wanted)
     cells = {i: [row[i] for row in sample if i < len(row)] for i in columns.used()}
     units = {i: unit for i in cells if (unit := usual_unit(cells[i]))}
-    notes += columns.notes + unit_notes(_with_units(text, layout, units), columns, data.scale)
+    headings = _with_units(text, layout, units)
+    notes += columns.notes + unit_notes(headings, columns, data.scale)
     formats = _formats(cells, layout.delimiter, data.decimal)
     rows = _full_rows(text, layout, columns, sample)
     rows = _unmerged(rows, text, layout, columns) if text.merged else rows
-    worded = {*columns.times, *columns.flags} - formats.keys()
-    positions, numbers, words = _read_columns(text, layout, rows, formats, units, worded)
+    positions, numbers, words = _read_columns(
+        text, layout, rows, formats, units, wanted - {*formats}
+    )
     numbers |= {i: np.array(words[i], StringDType()) for i in columns.flags if i in words}
     stamps = zip(*(carried_down(words[i], notes) for i in columns.times), strict=True)
     times = [sys.intern(" ".join(stamp)) for stamp in stamps] or None
     if (no_data := text.no_data(layout.header_end)) is not None:
         notes.append(f"the file marks missing values with {no_data:.10g}")
         numbers |= {i: without_markers(numbers[i], [no_data], notes) for i in columns.values}
-    samples = _samples(layout.headings, columns, numbers, data, notes, "row", positions)
+    samples = _samples(headings, columns, numbers, data, notes, "row", positions)
+    if columns.clock and "number" not in columns.clock:
+        parts = {p: [c.replace(_JOINT, " ") for c in words[i]] for p, i in columns.clock.items()}
+        heading = headings[columns.clock.get("clock", columns.clock.get("date", 0))]
+        title = "\n".join(text.lines[: layout.header_end - 1])
+        return with_stamps(samples, parts, heading, title, data)
     return _one_time(samples, columns, times, data, axes)
 
 
@@ -98,6 +122,9 @@ def column_samples(
     if data.columns and len(data.columns) != len(table.names):
         raise _wrong_name_count(data.columns, len(table.names))
     headings = read_headings(data.columns or table.names)
+    if table.times is not None and data.time:  # Its zones have the times, and no column.
+        untimed = data.model_copy(update={"time": None, "frame": "all"})
+        return by_frames(column_samples(table, untimed, sigma_name, axes), table.times, data)
     count = len(table.columns[0]) if headings else 0
     if not count:
         raise InputError("holds no points; save the measurements again")
@@ -139,9 +166,15 @@ def _samples(
     points = np.full((len(positions), 3), np.nan)
     for axis, column in columns.coordinates.items():
         points[:, axis] = numbers[column]
-    taken = columns.values
+    taken, states = columns.values, [headings[i].state for i in columns.values]
+    if data.is_series and not columns.clock and any(states):
+        one = data.model_copy(update=dict.fromkeys(SERIES_KEYS))
+        frames = [
+            _samples(headings, replace(columns, values=[i]), numbers, one, notes, kind, positions)
+            for i in taken
+        ]
+        return stacked(frames, states, data)
     if len(taken) > 1:
-        states = [headings[i].state for i in taken]
         held = f"holds {quoted(headings[taken[0]].quantity)} in {len(taken):,} frames"
         taken = [taken[i] for i in chosen_frames(len(taken), states, data.frame, notes, held)]
     values = np.zeros(len(positions))
@@ -156,9 +189,12 @@ def _samples(
             fault = disagreement(headings[columns.coordinates[axis]], headings[column], axis)
             raise InputError(f"{kind} {positions[differs.argmax()]}: {fault}")
     sigma = None if columns.sigma is None else numbers[columns.sigma].astype(np.float64)
-    return Samples(
+    samples = Samples(
         points=points, values=values, sigma=sigma, notes=notes, kind=kind, positions=positions
     )
+    if (column := columns.clock.get("number")) is None:
+        return samples
+    return with_numbers(samples, numbers[column].astype(np.float64), headings[column])
 
 
 def _one_time(
@@ -168,9 +204,12 @@ def _one_time(
     data: DataFile,
     axes: tuple[int, ...],
 ) -> Samples:
-    if len(columns.values) != 1:  # There are no values, or their frames are columns.
+    # There may be no values, or their frames may be columns.
+    if len(columns.values) != 1 or samples.times is not None or samples.stamps:
         return samples
     samples.check(axes)
+    if data.is_series:
+        return by_frames(samples, times, data)
     return at_one_time(samples, times, data.frame)
 
 
@@ -179,7 +218,7 @@ def _check_name_count(
 ) -> None:
     widths = {filled_width(cells) for cells in sample}
     if len(widths) == 1 and (width := widths.pop()) > len(names):
-        header = find_layout(text, axes)
+        header = find_layout(text, axes) if axes else None
         named = header and {heading.axis for heading in header.headings} >= set(axes)
         raise _wrong_name_count(names, width, ", or remove columns to use the header" * bool(named))
 
@@ -191,15 +230,15 @@ def _wrong_name_count(names: Sequence[str], width: int, other_remedy: str = "") 
     )
 
 
-def _attach_units(text: TextRows, layout: Layout) -> None:
-    """Between spaces, 31.2 °C is one cell if that gives the rows as many as the header has."""
+def _attach(text: TextRows, layout: Layout, space: re.Pattern[str], joint: str) -> None:
+    """Between spaces, 31.2 °C or a stamp is one cell if the rows are then as wide as the header."""
     if layout.delimiter != SPACES:
         return
     sample, width = text.sample(SPACES, layout.header_end), len(layout.headings)
-    attached = (split(_SPACE_BEFORE_UNIT.sub("", " ".join(cells)), SPACES) for cells in sample)
+    attached = (split(space.sub(joint, " ".join(cells)), SPACES) for cells in sample)
     if any(len(cells) > width for cells in sample) and all(len(c) == width for c in attached):
         below = text.lines[layout.header_end :]
-        text.lines[layout.header_end :] = [_SPACE_BEFORE_UNIT.sub("", line) for line in below]
+        text.lines[layout.header_end :] = [space.sub(joint, line) for line in below]
 
 
 def _with_units(text: TextRows, layout: Layout, in_cells: dict[int, str]) -> list[Heading]:
@@ -244,6 +283,7 @@ def _full_rows(
     names = [heading.text for heading in layout.headings]
     width, named, used = len(names), filled_width(names), columns.used()
     probe = used[0]
+    used = [*used, *columns.clock.values()]  # a logger's event has a time and no value
     # A row that lacks a cell may lack any, with the later ones moved up. Only columns that are
     # mostly empty, such as remarks, may be left off; between spaces not even those.
     usual = median_low([filled_width(cells) for cells in sample] or [0])
