@@ -11,6 +11,7 @@ from scipy import special
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.likelihood.outliers import robust_sd
 from tgss_fem.bayes.likelihood.readings import Sigma
+from tgss_fem.bayes.likelihood.series import SerialCorrelation
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
 from tgss_fem.bayes.revision import SURE_LEVERAGE
@@ -53,6 +54,8 @@ class NoiseSummary:
         mesh_error: The root mean square of the estimated discretisation error.
         share: How much of that the data hold.
         signal: The root mean square of the data.
+        jitter: In series, the scatter that the change from one reading to the next shows.
+        ignored: The correlation of successive residuals, where none was to be allowed for.
     """
 
     experiments: tuple[int, ...]
@@ -67,6 +70,8 @@ class NoiseSummary:
     share: float
     signal: float
     finding: Finding
+    jitter: float | None = None
+    ignored: float = 0.0
 
     @property
     def is_unresolved(self) -> bool:
@@ -121,6 +126,9 @@ class _Instrument:
         shown = self._correlation.variance if self._correlation else estimate
         # That estimate is of the noise at a mode, which a bound or a failure may have barred.
         freedom, total = max(self._freedom, 1), self._square * self._count
+        if self._readings[0].series and self._correlation:
+            alike = self._correlation.inflation  # Slow noise strays far from its mean square.
+            freedom, total = max(freedom / alike, 1), self._square * max(freedom / alike, 1)
         allowed = min(self._used, max(shown, self._sigma != Sigma.UNKNOWN))
         if missed := total > _TOLERATED**2 * special.chdtri(freedom, self._rate) * allowed:
             shown = total / freedom
@@ -131,6 +139,13 @@ class _Instrument:
         )
         used = math.sqrt(self._used) if stated and not rejected else used
         ratio, pattern = scatter if rejected or missed else used, self._pattern()
+        jitter, ignored = None, 0.0
+        if self._readings[0].series:
+            jitter, misfit = self._along_series()
+            if not misfit:
+                ignored, pattern = pattern * self._readings[0].independent, 0.0
+            pattern = pattern or self._pattern_across()
+            scatter = math.sqrt(self._square) if misfit and pattern else scatter
 
         below = math.log(shown) < special.ndtri(self._rate) * log_sd
         significant = rejected or (below and not self._correlation)
@@ -153,6 +168,8 @@ class _Instrument:
             share=max(self._likelihood.error_share or 0.0, finding is Finding.DISCRETISATION),
             signal=math.sqrt(self._signal),
             finding=finding,
+            jitter=jitter,
+            ignored=ignored,
         )
 
     def _is_rejected(self) -> bool:
@@ -163,10 +180,37 @@ class _Instrument:
     def _pattern(self) -> float:
         # What a fit leaves that follows nearly every datum shows its prior, and not the noise.
         noise = self._used if self._sigma == Sigma.UNKNOWN else min(self._used, 1)
-        if self._correlation or self._square <= (1 - SURE_LEVERAGE) * noise:
+        in_space = self._correlation and not self._readings[0].series
+        if in_space or self._square <= (1 - SURE_LEVERAGE) * noise * (not self._correlation):
             return 0.0
         pairs, rate = zip(self._readings, self._residuals, strict=True), self._rate * NEGLIGIBLE
         return float(np.mean([each.correlogram.nearest(own, rate) for each, own in pairs]))
+
+    def _along_series(self) -> tuple[float, bool]:
+        """The jitter, and whether the residual is a misfit and no noise.
+
+        Slow noise and a fault of the model look alike. It is called a misfit if most of it lasts
+        for a quarter of the record, and it either is not negligible beside the data, or is a smooth
+        curve with negligible jitter, which a random walk is not.
+        """
+        pairs = zip(self._readings, self._residuals, strict=True)
+        found = [each.series.roughness(own) for each, own in pairs if each.series]
+        quick, lasting, turning = np.mean(found, axis=0)
+        smooth = quick < NEGLIGIBLE**2 and abs(turning) > NEGLIGIBLE
+        large = smooth or self._square > NEGLIGIBLE**2 * self._signal
+        stated = self._sigma != Sigma.UNKNOWN and self._square < FAILING_RATIO**2
+        return math.sqrt(quick * self._square), bool(lasting > 1 / 2 and large and not stated)
+
+    def _pattern_across(self) -> float:
+        """That of the sensors' means, as in a stack of frames, unless it passed for noise."""
+        allowed = isinstance(self._correlation, SerialCorrelation) and self._correlation.across > 1
+        pairs = zip(self._readings, self._residuals, strict=True)
+        found = [
+            each.across.nearest(each.series.sums(own), self._rate * NEGLIGIBLE)
+            for each, own in pairs
+            if each.series and each.series.sensors.count >= DENSE
+        ]
+        return float(np.mean(found)) if found and not allowed else 0.0
 
     def _cause(self, excess: float, pattern: float) -> Finding:
         """Of a variance that the noise does not account for."""

@@ -134,9 +134,7 @@ class Posterior:
     @cached_property
     def noise_freedom(self) -> float:
         """The degrees of freedom of the σ that were estimated; infinite if none was."""
-        likelihood = self.state.likelihood
-        left = np.maximum(likelihood.instruments @ self.linear.residual_freedom, 1)
-        return float(left[np.isnan(likelihood.known_factors)].sum()) or math.inf
+        return self.state.likelihood.freedom(self.linear.residual_freedom)
 
     @cached_property
     def freedom(self) -> float:

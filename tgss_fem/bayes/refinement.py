@@ -22,7 +22,7 @@ def with_early_correlation(model: Model, state: State) -> State | None:
     assert state.linear is not None
     change = state.linear.mean.plus(state.position, -1)
     residual = state.likelihood.residual(state.point) + _response(model, state, change)
-    return revision.with_correlation(state, residual, at_mode=False)
+    return revision.with_correlation(model, state, residual, at_mode=False)
 
 
 def with_shapes_before_refining(state: State, best: Objective) -> tuple[State, Objective]:

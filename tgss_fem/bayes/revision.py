@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from tgss_fem.bayes.likelihood.correlation import correlated_noise
+from tgss_fem.bayes.likelihood.correlation import Correlation, correlated_noise
 from tgss_fem.bayes.likelihood.outliers import outliers, stuck_values, without_wild_values
 from tgss_fem.bayes.likelihood.readings import Sigma
+from tgss_fem.bayes.likelihood.series import SerialCorrelation
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.score_test import score_test
+from tgss_fem.bayes.series_revision import serial_correlations
 from tgss_fem.bayes.state import State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
-from tgss_fem.linalg.blocks import transposed_times
 from tgss_fem.parallel import Array, reduced
 
 # Leverages may be sampled, to 15 % or so. Beyond this one, what is left to 1 is mostly that error.
@@ -28,7 +29,7 @@ def revised(model: Model, state: State) -> tuple[State, bool]:
     if corrected:
         return state, True
     residual = state.likelihood.residual(state.point)
-    changed = with_outliers(state) or with_correlation(state, residual, at_mode=True)
+    changed = with_outliers(state) or with_correlation(model, state, residual, at_mode=True)
     return changed or state, changed is not None
 
 
@@ -78,7 +79,7 @@ def leverages(state: State) -> Array:
     each = zip(likelihood.experiments, jacobian.whitenings, jacobian.parts, strict=True)
     for readings, whitening, part in each:
         if not likelihood.covariance.correlations[readings.instrument]:
-            result[readings.entries] = transposed_times(whitening.mix, values[None, part])[0]
+            result[readings.entries] = whitening.spread(values[part])
     return np.minimum(result, SURE_LEVERAGE) * ~likelihood.covariance.outliers
 
 
@@ -112,31 +113,47 @@ def with_outliers(state: State) -> State | None:
     return state.with_likelihood(replace(old, covariance=covariance, left_out_variances=variances))
 
 
-def with_correlation(state: State, residual: Array, at_mode: bool) -> State | None:
+def with_correlation(model: Model, state: State, residual: Array, at_mode: bool) -> State | None:
     """With each instrument's correlation estimated from this residual; None if it stays.
 
     One that was found on the way is checked `at_mode`, and is given up for good if it fails.
     """
-    assert state.linear is not None
     old, changed = state.likelihood, False
-    parts, found = old.covariance.standardised(residual), list(old.covariance.correlations)
-    taken = old.instruments @ (old.covariance.counts - state.linear.residual_freedom)
-    uncorrelated = list(old.uncorrelated)
-    for number, before in enumerate(old.covariance.correlations):
-        own = np.flatnonzero(old.instruments[number]).tolist()
-        first = old.experiments[own[0]]
-        if first.independent or number in uncorrelated or (before and not at_mode):
-            continue
-        correlograms = [old.experiments[i].correlogram for i in own]
-        new = correlated_noise(correlograms, [parts[i] for i in own], taken[number])
-        if new and first.sigma != Sigma.UNKNOWN and new.spares(max(first.rounding_factor, 1)):
-            new = None
+    found, uncorrelated = list(old.covariance.correlations), list(old.uncorrelated)
+    firsts = [old.experiments[index] for index in old.instruments.argmax(axis=1)]
+    due = [
+        number
+        for number, (first, before) in enumerate(zip(firsts, found, strict=True))
+        if not (first.independent or number in uncorrelated or (before and not at_mode))
+    ]
+    estimates: dict[int, Correlation | SerialCorrelation | None] = {
+        number: _in_space(state, residual, number) for number in due if not firsts[number].series
+    }
+    if timed := [number for number in due if firsts[number].series]:
+        estimates |= zip(
+            timed, serial_correlations(model, state, residual, timed, at_mode), strict=True
+        )
+    for number, new in estimates.items():
+        before = found[number]
         if before and not new:
             uncorrelated.append(number)
-        if (new is None) != (before is None) or (new and before and not new.is_like(before)):
+        if (new is None) != (before is None) or (new and before and not new.is_like(before)):  # type: ignore[arg-type]
             found[number], changed = new, True
     if not changed:
         return None
     covariance = replace(old.covariance, correlations=found)
     likelihood = replace(old, covariance=covariance, uncorrelated=tuple(uncorrelated))
     return replace(state.with_likelihood(likelihood), parameters_at_selection=0.0)
+
+
+def _in_space(state: State, residual: Array, number: int) -> Correlation | None:
+    assert state.linear is not None
+    old = state.likelihood
+    parts, row = old.covariance.standardised(residual), old.instruments[number]
+    taken = row @ (old.covariance.counts - state.linear.residual_freedom)
+    own = np.flatnonzero(row).tolist()
+    first, correlograms = old.experiments[own[0]], [old.experiments[i].correlogram for i in own]
+    new = correlated_noise(correlograms, [parts[i] for i in own], taken)
+    if new and first.sigma != Sigma.UNKNOWN and new.spares(max(first.rounding_factor, 1)):
+        return None
+    return new

@@ -15,8 +15,7 @@ from tgss_fem.bayes.fit import fit
 from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.bayes.laplace.resolution import Resolution
 from tgss_fem.bayes.laplace.solvers import Hyperparameters
-from tgss_fem.bayes.likelihood.correlation import Correlation
-from tgss_fem.bayes.likelihood.gaussian import Covariance, Likelihood
+from tgss_fem.bayes.likelihood.gaussian import Covariance, Likelihood, restored
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.priors.base import Prior
 from tgss_fem.bayes.priors.matern import MaternFamily
@@ -27,7 +26,6 @@ from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.iteration.steps import Step
 
-_CORRELATION_KEYS = "variance", "nugget", "length", "power", "inflation"
 _TAILS = "lower_tail", "upper_tail"
 
 
@@ -78,10 +76,7 @@ class FitStep(Step):
             "constants_covariance": _listed(state.constants_covariance),
             "error_share": likelihood.error_share,
             "error_is_stale": likelihood.error_is_stale,
-            "correlations": [
-                each and {key: getattr(each, key) for key in _CORRELATION_KEYS}
-                for each in likelihood.covariance.correlations
-            ],
+            "correlations": [each and asdict(each) for each in likelihood.covariance.correlations],
             "uncorrelated": list(likelihood.uncorrelated),
             "rejected": _listed(likelihood.rejected),
         }
@@ -148,7 +143,7 @@ class FitStep(Step):
 
     def _likelihood(self, saved: dict[str, Any], snapshot: Snapshot) -> Likelihood:
         arrays = snapshot.codomain
-        correlations = [each and Correlation(**each) for each in saved["correlations"]]
+        correlations = [each and restored(each) for each in saved["correlations"]]
         return Likelihood(
             covariance=Covariance(self._first.experiments, arrays["outliers"] > 0, correlations),
             error=arrays["discretisation_error"],

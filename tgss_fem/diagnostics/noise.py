@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tgss_fem.bayes.goodness_of_fit import Finding, NoiseSummary
+from tgss_fem.bayes.goodness_of_fit import FAILING_RATIO, Finding, NoiseSummary
 from tgss_fem.bayes.likelihood.outliers import stuck_values
 from tgss_fem.bayes.likelihood.readings import LEAST_OF_STATED, Sigma
 from tgss_fem.bayes.posterior import Posterior
@@ -60,12 +60,30 @@ def of_correlation(posterior: Posterior) -> Iterator[str]:
     each = enumerate(
         likelihood.covariance.correlations[e.instrument] for e in likelihood.experiments
     )
-    if factors := {index: found.inflation for index, found in each if found}:
+    factors = {index: found.inflation for index, found in each if found}
+    if timed := {i: factors.pop(i) for i in list(factors) if likelihood.experiments[i].series}:
+        worth = spanned(timed.values(), 2)
+        yield (
+            f"{of_experiments(timed)}: the residuals are correlated, as when a sensor drifts or "
+            f"the model lacks a little: about {worth} readings are worth one independent one. That "
+            "was allowed for, and widens the intervals."
+        )
+    if factors:
         yield (
             f"{of_experiments(factors)}: the noise is correlated between neighbouring "
             "measurements, as after smoothing or coarse rounding: about "
             f"{spanned(factors.values(), 2)} of them are worth one independent one. That was "
             "allowed for."
+        )
+
+
+def of_ignored_correlation(noises: Sequence[NoiseSummary]) -> Iterator[str]:
+    """A reason why the intervals are unreliable."""
+    if own := [each for each in noises if each.ignored]:
+        which = of_experiments([index for each in own for index in each.experiments])
+        yield (
+            f"successive residuals correlate by {spanned((n.ignored for n in own), 2)} ({which}), "
+            'which makes them too narrow. Remove correlation = "none" to have that allowed for.'
         )
 
 
@@ -152,6 +170,13 @@ def _explained(
             )
         case Finding.LARGER if cause:
             return f"{sizes}. {cause}."
+        case Finding.LARGER if all(
+            n.jitter and n.jitter * FAILING_RATIO < n.scatter for n in noises
+        ):
+            return (
+                f"sigma is too small, or the model lacks something: {sizes}, and most of that "
+                f"changes slowly. {used}. Check the model; if the sensors drift, leave sigma out."
+            )
         case Finding.LARGER if all(each.count >= DENSE for each in noises):
             return (
                 f"sigma is too small: {sizes}, with no pattern. {used}; correct sigma, or leave "
@@ -163,6 +188,8 @@ def _explained(
                 f"tell which. {used}. Check the sources, their signs and the boundary conditions; "
                 "if they are right, give that sigma, or leave it out."
             )
+    if all(each.jitter is not None for each in noises):
+        return _of_series(posterior, noises, sizes, cause)
     advice = cause or (
         "No small change of the unknowns removes it, so either the model lacks something, or the "
         "search ended in a local minimum. Check the sources, the boundary conditions (a flux is "
@@ -171,6 +198,22 @@ def _explained(
     )
     pattern = spanned((each.pattern for each in noises if each.pattern), 2)
     return f"the residual has a pattern (neighbours correlate by {pattern}), and {sizes}. {advice}."
+
+
+def _of_series(
+    posterior: Posterior, noises: Sequence[NoiseSummary], sizes: str, cause: str | None
+) -> str:
+    experiments = posterior.state.likelihood.experiments
+    jitter = spanned((n.jitter or 0) * experiments[n.experiments[0]].typical_sigma for n in noises)
+    advice = cause or (
+        "Compare each series with its fit. Check the time of t = 0, the initial state, the rates "
+        "and their signs, the boundaries and each sensor's zero (`bias`). A sensor at a point "
+        "source, such as a pumped well, also reads losses that the model lacks: leave it out"
+    )
+    return (
+        f"the model does not fit. The residual has a pattern: {sizes} about the fit, and by "
+        f"{jitter} from one reading to the next. {advice}."
+    )
 
 
 def _local_minimum(missed: Sequence[NoiseSummary], noises: Sequence[NoiseSummary]) -> str:

@@ -19,7 +19,6 @@ from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.methods import Method, to_optimum
 from tgss_fem.iteration.noise import RESIDUAL_FLOOR, Noise, WhiteNoise, discrepancy
 from tgss_fem.iteration.settings import Settings
-from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
@@ -55,8 +54,7 @@ class Fitting:
         self._series = [model.series[index] for index in data]
         self.has_fields = any(block.shape == "field" for block in unknowns)
         self._neighbours = {
-            index: Neighbours(nodes.comm, each.positions(nodes), each.keys)
-            for index, each in data.items()
+            index: statistics.neighbours_of(nodes, each) for index, each in data.items()
         }
         # A wild value would spoil the start. The likelihood has the true ones.
         values = [

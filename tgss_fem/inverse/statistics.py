@@ -11,7 +11,9 @@ from tgss_fem.bayes.forward import Field, Scalars
 from tgss_fem.bayes.likelihood.gaussian import Likelihood
 from tgss_fem.bayes.likelihood.outliers import stuck_values, without_wild_values
 from tgss_fem.bayes.likelihood.readings import Readings, Sigma, repeated_sensors
+from tgss_fem.bayes.likelihood.series import SeriesNeighbours
 from tgss_fem.early_stopping.coarse import LEAST_MESH
+from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.linalg.hashing import uniform
@@ -65,9 +67,20 @@ def bayesian_model(
     return bayes.Model(equation, coordinates, error, model.physics.solves.add)
 
 
+def neighbours_of(nodes: Nodes, data: Observations) -> Neighbours:
+    """In space, or along each sensor's series."""
+    if data.times is None or data.sensor is None:
+        return Neighbours(nodes.comm, data.positions(nodes), data.keys)
+    return SeriesNeighbours(nodes.comm, data.positions(nodes), data.keys, data.sensor, data.times)
+
+
 def instruments(model: Model, experiments: Sequence[int]) -> Array:
     """A number for each of these experiments, which is the same for those that share a `noise`."""
-    names = [model.series[index].noise or index for index in experiments]
+    # The noise of a series has another model than that of a single reading.
+    names = [
+        (model.series[index].noise or index, model.series[index].data.times is None)
+        for index in experiments
+    ]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
     return np.array([numbers[name] for name in names])
 
@@ -93,7 +106,7 @@ def likelihood_of(
         sigma = Sigma.FIXED if keys.sigma_fixed else Sigma.STATED
         independent, keep = keys.correlation == "none", keys.outliers == "keep"
         sensors = None
-        if each.matrix is not None and not independent:
+        if each.matrix is not None and each.times is None and not independent:
             # Only readings of one sensor agree in what they read of a random state.
             signatures = np.column_stack(
                 [near.positions, each.matrix @ uniform(model.state_keys, 0)]

@@ -52,7 +52,7 @@ class MatrixFreeJacobian(Jacobian):
     def transposed(self, rows: Array) -> Array:
         domain, codomain = self._equation.domain, self._equation.codomain
         pairs = zip(self.whitenings, self.parts, strict=True)
-        loads = np.hstack([transposed_times(w.mix, rows[:, part] * w.roots) for w, part in pairs])
+        loads = np.hstack([w.transposed(rows[:, part]) for w, part in pairs])
         result = np.empty((len(rows), self.level.width))
         for row, load in zip(result, loads, strict=True):
             # The operator's adjoint is that of its two inner products, and Jᵀ is the Euclidean one.

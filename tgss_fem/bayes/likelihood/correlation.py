@@ -55,16 +55,17 @@ class Correlation:
     def is_like(self, other: "Correlation") -> bool:
         """Whether the σ of a reading, and that of a mean of many, differ by a negligible share."""
         ratio = self.variance / other.variance
-        return all(map(_is_about_1, (ratio, ratio * self.inflation / other.inflation)))
+        return all(map(is_about_1, (ratio, ratio * self.inflation / other.inflation)))
 
     def spares(self, variance: float) -> bool:
         """Whether its independent part alone has this variance. If that is the stated one, the rest
         is no noise of the instrument's.
         """
-        return _is_about_1(self.nugget * self.variance / variance) and self.variance > variance
+        return is_about_1(self.nugget * self.variance / variance) and self.variance > variance
 
 
-def _is_about_1(variance: float) -> bool:
+def is_about_1(variance: float) -> bool:
+    """Whether this factor on a variance changes σ by a negligible share."""
     return abs(math.log(variance)) < 2 * math.log1p(NEGLIGIBLE)
 
 

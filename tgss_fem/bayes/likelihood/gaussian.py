@@ -1,21 +1,30 @@
 """The likelihood: y = F(x) + βe + noise, where the noise is N(0, λΣ) for each instrument.
 
 e is the estimated discretisation error, and β its share in the data. Σ holds each reading's σ, what
-the readings of one sensor share, and the correlation between neighbours; an outlier has an infinite
-variance in it. The factor λ is a hyperparameter, which the fit estimates.
+the readings of one sensor share, and the correlation between neighbours or along a series; an
+outlier has an infinite variance in it. The factor λ is a hyperparameter, which the fit estimates.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from tgss_fem.bayes.likelihood.correlation import Correlation, vecchia
 from tgss_fem.bayes.likelihood.readings import Readings, Repeats, Sigma
+from tgss_fem.bayes.likelihood.series import SerialCorrelation, Stage
 from tgss_fem.bayes.likelihood.whitening import Whitening
 from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array, Comm, reduced
+
+
+def restored(stored: dict[str, Any]) -> Correlation | SerialCorrelation:
+    """From the dictionary of its fields."""
+    if "stages" not in stored:
+        return Correlation(**stored)
+    return SerialCorrelation(**stored | {"stages": [Stage(*each) for each in stored["stages"]]})
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +38,7 @@ class Covariance:
 
     experiments: Sequence[Readings]
     outliers: Array
-    correlations: Sequence[Correlation | None]
+    correlations: Sequence[Correlation | SerialCorrelation | None]
 
     @property
     def comm(self) -> Comm:
@@ -44,7 +53,12 @@ class Covariance:
     def whitenings(self) -> list[Whitening]:
         result = []
         for each, (whitening, _) in zip(self.experiments, self.averaged, strict=True):
-            if correlation := self.correlations[each.instrument]:
+            correlation = self.correlations[each.instrument]
+            if isinstance(correlation, SerialCorrelation):
+                assert each.series is not None
+                factor = correlation.white * correlation.across / correlation.variance
+                whitening = each.series.whitening(whitening, correlation.stages, factor)
+            elif correlation:
                 sensors, kept = each.correlogram.neighbours, whitening.roots > 0
                 filtered = vecchia(correlation, sensors, each.distinct, kept, whitening.keys)
                 whitening = whitening.then(filtered, self.comm)
@@ -151,3 +165,14 @@ class Likelihood:
         stated = np.where(self.sigmas == Sigma.FIXED, 1, np.maximum(self.least_factors, 1))
         found = [each.variance if each else np.nan for each in self.covariance.correlations]
         return np.where(trusted, stated, found)
+
+    def freedom(self, left: Array) -> float:
+        """The degrees of freedom of all that was estimated of the noise, given those that the fit
+        leaves of each experiment's data. Infinite if nothing was.
+        """
+        own = np.maximum(self.instruments @ left, 1)
+        estimated = np.isnan(self.known_factors)
+        for number, each in enumerate(self.covariance.correlations):
+            if isinstance(each, SerialCorrelation):
+                own[number], estimated[number] = min(own[number], each.freedom), True
+        return float(own[estimated].sum()) or np.inf

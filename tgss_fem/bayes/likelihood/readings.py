@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from tgss_fem.bayes.likelihood.correlation import Correlogram
+from tgss_fem.bayes.likelihood.series import SeriesNeighbours
 from tgss_fem.bayes.likelihood.whitening import Whitening
 from tgss_fem.bayes.tolerances import SIGNIFICANCE
 from tgss_fem.linalg.neighbours import Neighbours
@@ -107,6 +108,16 @@ class Readings:
     @property
     def comm(self) -> Comm:
         return self.neighbours.comm
+
+    @property
+    def series(self) -> SeriesNeighbours | None:
+        """Their order in time, if they have times."""
+        return self.neighbours if isinstance(self.neighbours, SeriesNeighbours) else None
+
+    @cached_property
+    def across(self) -> Correlogram:
+        """That of the sensors in space. In a series, `correlogram` runs along each of them."""
+        return Correlogram(self.series.sensors) if self.series else self.correlogram
 
     @cached_property
     def typical_sigma(self) -> float:
