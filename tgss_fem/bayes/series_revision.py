@@ -155,7 +155,10 @@ class _Instrument:
             np.sum((own[blocks.readings] - blocks.means(own)[blocks.block]) ** 2)
             for blocks, own in self._whitened(self._residual)
         )
-        return Sample(table[5:], table[1] > 0, *table[2:5], float(reduced(self._comm, within)))
+        _, firsts, places, times, counts = table[:5]
+        return Sample(
+            table[5:], firsts > 0, places, times, counts, reduced(self._comm, within).item()
+        )
 
     def correlation(self, slow: Estimate, parameters: float) -> SerialCorrelation | None:
         stages = [*self._quick, *filter(None, [slow.stage])]
@@ -183,7 +186,8 @@ class _Instrument:
         if variance < (NEGLIGIBLE**2 if first.sigma != Sigma.UNKNOWN else least):
             return None
         white = max(white, least, *(each.rounding_factor for each in self._readings))
-        return SerialCorrelation(variance, inflation, white, across, 2 / doubt, stages)
+        freedom = max(2 / doubt, 3)  # the fewest that leave the posterior a finite variance
+        return SerialCorrelation(variance, inflation, white, across, freedom, stages)
 
     def _time_steps(self) -> Array:
         """From each reading of the sample to the next."""

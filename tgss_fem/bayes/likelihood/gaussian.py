@@ -6,7 +6,7 @@ outlier has an infinite variance in it. The factor λ is a hyperparameter, which
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,8 @@ def restored(stored: dict[str, Any]) -> Correlation | SerialCorrelation:
     """From the dictionary of its fields."""
     if "stages" not in stored:
         return Correlation(**stored)
-    return SerialCorrelation(**stored | {"stages": [Stage(*each) for each in stored["stages"]]})
+    found = SerialCorrelation(**stored)
+    return replace(found, stages=[Stage(*each) for each in found.stages])
 
 
 @dataclass(frozen=True, eq=False)

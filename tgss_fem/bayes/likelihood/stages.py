@@ -96,14 +96,15 @@ class StageLikelihood:
             tables.append([grid.refined(values), grid.refined(np.log(precisions)), grid.log_prior])
         values, precisions, priors = np.moveaxis(np.array(tables), 1, 0)
         logs = priors - math.log(len(tables)) - (values - least) / 2
-        if special.logsumexp(logs) < 0:  # the logarithm of the Bayes factor against white noise
+        # The logarithm of the Bayes factor against white noise counts from 1 (Kass and Raftery).
+        if special.logsumexp(logs) < 1:
             return plain
         weights = special.softmax(logs)
         mean = np.sum(weights * precisions)
         variance = float(np.sum(weights * (precisions - mean) ** 2))
         off = (precisions - mean) ** 2 / (NEGLIGIBLE**2 * (variance + 1))
-        number, *node = np.unravel_index(np.argmax(logs - off / 2), logs.shape)
-        return self._chosen(self._grids[number].stage(*node), others, variance)
+        number, i, j = map(int, np.unravel_index(np.argmax(logs - off / 2), logs.shape))
+        return self._chosen(self._grids[number].stage(i, j), others, variance)
 
     def _chosen(self, stage: Stage | None, others: Array, variance: float) -> Estimate:
         gram, log_determinant = _products(self._sample, stage)

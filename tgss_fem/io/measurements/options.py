@@ -110,5 +110,10 @@ def misplaced_keys(data: Mapping[str, Any], has_extent: bool) -> Iterator[tuple[
             yield "columns", "applies only to a table, not a grid; remove it"
     elif "empty" in data:
         yield "empty", "applies only to a grid; add extent"
+    timed = [key for key in SERIES_KEYS if key in data]
+    for key in [*timed[1:], *["frame"] * ("frame" in data and bool(timed))]:
+        yield key, f"does not go with {timed[0]}; keep only one of them"
+    for key in (key for key in CLOCK_KEYS if key in data and not timed):
+        yield key, 'applies only to a series; add time = "…", times or interval'
     if "origin" in data and not has_extent:
         yield "origin", "applies only to a grid; add extent"

@@ -86,7 +86,7 @@ def _days(text: str) -> dict[str, int]:
     parts = [text[:4], text[4:6], text[6:]] if text.isdecimal() else re.findall(r"\d+|[a-z]+", text)
     # No country puts the month first between dots, and a month's name is not set after a short
     # year.
-    unusual = ("MDY",) if text.count(".") == 2 else ()
+    unusual: tuple[str, ...] = ("MDY",) if text.count(".") == 2 else ()
     unusual += ("YMD",) if parts[1].isalpha() and len(parts[0]) < 4 else ()
     found = {}
     for order in (order for order in ORDERS if order not in unusual):

@@ -192,9 +192,9 @@ def _samples(
     samples = Samples(
         points=points, values=values, sigma=sigma, notes=notes, kind=kind, positions=positions
     )
-    if (column := columns.clock.get("number")) is None:
+    if (time := columns.clock.get("number")) is None:
         return samples
-    return with_numbers(samples, numbers[column].astype(np.float64), headings[column])
+    return with_numbers(samples, numbers[time].astype(np.float64), headings[time])
 
 
 def _one_time(

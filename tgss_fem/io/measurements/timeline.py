@@ -34,10 +34,11 @@ _TICK = timedelta(microseconds=1)
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A file's series, as it was read."""
+    """A file's series, as it was read. That of a load `may_jump`, by giving a time twice."""
 
     data: DataFile
     samples: Samples
+    may_jump: bool = False
 
     @property
     def stamps(self) -> Stamps:
@@ -134,7 +135,7 @@ def _check_order(record: Record, times: Floats, unit: str | None) -> None:
             f"{samples.place(after)}: the time runs backwards, to {shown[1]} from {shown[0]} in "
             f"{samples.place(before)}; {_why_backwards(record, steps, pair, unit)}"
         )
-    if (same := np.flatnonzero(steps == 0)).size:
+    if (same := np.flatnonzero(steps == 0)).size and not record.may_jump:
         samples.notes.append(
             f"a sensor has the same time again in {samples.place(record.pairs[1][same[0]])}"
             + f" and {len(same) - 1:,} more" * (len(same) > 1)
@@ -181,7 +182,8 @@ def _since_start(
         )
     if zero is not None:
         local |= {each: local[each] + zero // DAY * DAY for each in records if each not in dated}
-        zero += min(local[each].min() for each in dated) // DAY * DAY if zero < DAY and dated else 0
+        if zero < DAY and dated:  # a time of the first day
+            zero += int(min(local[each].min() for each in dated)) // DAY * DAY
     shown = {each: local[each][each.stamps.which] for each in records}
     offsets = {each: own for each in records if (own := _offsets(each, shown[each])) is not None}
     if offsets and (plain := [each for each in records if each not in offsets]):
@@ -197,7 +199,7 @@ def _since_start(
         firsts = [(int(local[each].min()), each) for each in records]
         zero, record = min(firsts, key=lambda pair: pair[0] - offset_at(pair[1], pair[0]))
         ahead = offset_at(record, zero) if offsets else None
-        origin = record.stamps.texts[local[record].argmin()]
+        origin = record.stamps.texts[int(local[record].argmin())]
         record.samples.notes.append(
             f"t = 0 is its first time stamp, {quoted(origin)}; if the experiment began at another, "
             f"set {key}.start"
@@ -338,7 +340,7 @@ def _past_midnight(record: Record) -> Ticks:
     steps, pace = np.diff(clocks), np.diff(clocks).max(initial=0)
     wraps = (steps < 0) & (steps + DAY < pace + SECOND)
 
-    return clocks + DAY * np.concatenate([[0], np.cumsum(wraps)])
+    return np.asarray(clocks + DAY * np.append(0, np.cumsum(wraps)))
 
 
 def _ask_order(record: Record, options: dict[str, Ticks]) -> InputError:

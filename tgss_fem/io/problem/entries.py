@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from tgss_fem.io.problem import schema
+from tgss_fem.io.problem.data import DataReader
 from tgss_fem.io.problem.fields import FieldReader
 from tgss_fem.io.problem.meshing import TaggedMesh
 from tgss_fem.physics.builtin.declarations import BOUNDARY_KINDS, key_of
@@ -18,9 +19,13 @@ class EntryReader:
     """Faults go to `checked`, so that all are reported together. Collective."""
 
     def __init__(
-        self, tagged: TaggedMesh, checked: Callable[[], AbstractContextManager[None]]
+        self,
+        tagged: TaggedMesh,
+        data: DataReader,
+        checked: Callable[[], AbstractContextManager[None]],
     ) -> None:
         self._tagged, self._checked, self._fields = tagged, checked, FieldReader(tagged.mesh.comm)
+        self._data = data
 
     @property
     def notes(self) -> list[str]:
@@ -30,6 +35,8 @@ class EntryReader:
         if isinstance(given, list):
             return [self.value(each) for each in given]
         with self._checked():
+            if isinstance(given, schema.SeriesFile):
+                return self._data.series(given)
             return self._fields.read(given) if isinstance(given, schema.FieldFile) else given
         return 0.0
 
@@ -58,7 +65,7 @@ class EntryReader:
                 if table.tag is not None:
                     dimension, where = self._tagged.entities(table.tag, f"{key}[{number}].tag")
                 total = Total(where, table.value, table.sigma, relative_sigma=table.relative_sigma)
-                found.append(replace(total, dimension=dimension))
+                found.append(replace(total, dimension=dimension, time=table.time))
         return found
 
     def points(self, tables: Sequence[schema.Point], key: str) -> list[PointSource]:

@@ -25,6 +25,7 @@ _TABLES: dict[tuple[str, ...], tuple[type[schema.Table], str]] = {
     ("experiment", "point"): (schema.Point, "under [[experiment.point]]"),
     ("experiment", "total"): (schema.Total, "under [[experiment.total]]"),
     ("experiment", "data"): (schema.DataFile, "inside an experiment's data = { … }"),
+    ("experiment", "logger"): (schema.Logger, "under [[experiment.logger]]"),
     ("scenario",): (schema.Scenario, "under [[scenario]]"),
     ("scenario", "boundary"): (schema.Boundary, "under [[scenario.boundary]]"),
     ("scenario", "point"): (schema.Point, "under [[scenario.point]]"),
@@ -37,11 +38,14 @@ _SYNONYMS = {
     **{"dirichlet": "value", "neumann": "flux", "robin": "transfer", "min": "lower"},
     **{"max": "upper", "path": "file", "column": "field", "measurements": "data"},
     **{"std_dev": "sd", "position": "at", "wells": "point", "offset": "bias"},
+    **{"storativity": "storage", "capacity": "storage", "timezone": "time_zone", "dt": "interval"},
 }
 _WHEN_ABSENT = {
     "mesh": 'add [mesh] with file = "…", or with box and cells',
     "experiment": "add an [[experiment]] with its data",
     "name": 'add name = "…", by which quantities refer to it',
+    "at": "add where the logger is, as in at = [30, 0]",
+    "data": 'name its file, as in data = { file = "well.csv", field = "LEVEL" }',
     "file": 'add file = "…"',
     "rate": "add what flows in there, as in rate = -761 for a well that pumps",
 }
@@ -134,13 +138,17 @@ def _names(location: Location) -> tuple[str, ...]:
 def _table_at(location: Location) -> type[schema.Table]:
     if _names(location)[-1:] == ("observed",):
         return schema.ObservedTable
-    return _TABLES.get(_names(location), (schema.FieldFile, ""))[0]
+    if _names(location)[-2:] == ("logger", "data"):
+        return schema.DataFile
+    return _TABLES.get(_names(location), (schema.SeriesFile, ""))[0]
 
 
 def _unknown_key(location: Location) -> str:
     key, table = str(location[-1]), _table_at(location[:-1])
     if key == "data" and issubclass(table, schema.UnknownTable):
         return 'is not a known key; for direct measurements, write observed = { file = "…", … }'
+    if table is schema.SeriesFile and key in table.model_fields:
+        return 'applies only to a series; name its column of times, as time = "…"'
     if homes := [place for other, place in _TABLES.values() if key in other.model_fields]:
         if key == "boundary":
             return "does not belong here; write [[experiment.boundary]] below its [[experiment]]"

@@ -1,41 +1,25 @@
 """From a problem file to a distributed problem."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
-
 from tgss_fem.errors import InputError, collecting_faults, fault_handler
 from tgss_fem.fem.nodes import extent_of
-from tgss_fem.fem.observations import Measurements
-from tgss_fem.io.measurements import Samples, read_measurements
-from tgss_fem.io.problem import schema
+from tgss_fem.io.problem.data import DataReader
 from tgss_fem.io.problem.entries import EntryReader
 from tgss_fem.io.problem.forecasts import with_forecasts
 from tgss_fem.io.problem.meshing import TaggedMesh, build_mesh
 from tgss_fem.io.problem.reading import ProblemFile, read_problem_file
 from tgss_fem.iteration.settings import Settings
-from tgss_fem.parallel import Array, Comm, from_root, on_root
+from tgss_fem.parallel import Comm, from_root
 from tgss_fem.physics.builtin.declarations import KEYS_OF_C
 from tgss_fem.physics.builtin.problem import Experiment, Problem
 from tgss_fem.physics.noise_keys import NOISE_KEYS
 from tgss_fem.unknowns.declaration import Observed, Unknown
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _FileMeasurements(Measurements):
-    """A rank's share of a file's measurements; rank 0 knows where each stands in the file."""
-
-    file: Path
-    places: Samples | None
-    _HOW_TO_DROP = 'outside = "drop"'
-
-    def _describe(self, index: int) -> str:
-        return f"{self.file.name}, {self.places.place(index)}" if self.places else ""
 
 
 @fault_handler
@@ -60,11 +44,17 @@ def load_problem(
 
 
 def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Problem:
-    comm, notes, axes = tagged.mesh.comm, list(tagged.notes), extent_of(tagged.mesh).axes
+    reader = DataReader(tagged.mesh.comm, file, extent_of(tagged.mesh).axes)
     with collecting_faults() as checked:
-        entries, experiments = EntryReader(tagged, checked), []
+        entries, experiments = EntryReader(tagged, reader, checked), []
         for number, entry in enumerate(file.experiment, start=1):
+            data = sigma = None
+            with checked():
+                data, sigma = reader.experiment(entry, f"experiment[{number}]", with_data)
             experiment = Experiment(
+                data,
+                sigma,
+                initial=entries.value(entry.initial),
                 boundary=entries.boundaries(entry.boundary, f"experiment[{number}].boundary"),
                 points=entries.points(entry.point, f"experiment[{number}].point"),
                 source=entries.value(entry.source),
@@ -75,18 +65,13 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
                 holdout=entry.holdout,
                 **{key: getattr(entry, key) for key in NOISE_KEYS},
             )
-            if with_data:
-                with checked():
-                    assert entry.data is not None
-                    data, sigma = _shared_out(comm, entry.data, entry.sigma, axes, notes)
-                    experiment = replace(experiment, data=data, sigma=sigma)
             experiments.append(experiment)
         unknowns = {}
         for name, table in {**file.unknown, "c": file.coefficient}.items():
             observed = None
             if with_data and (direct := table.observed) is not None:
                 with checked():
-                    data, sigma = _shared_out(comm, direct, direct.sigma, axes, notes)
+                    data, sigma = reader.observed(direct)
                     observed = Observed(data, sigma, relative_sigma=direct.relative_sigma)
             unknowns[name] = entries.unknown(table, name, observed)
         c = unknowns.pop("c")
@@ -98,6 +83,7 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
             experiments,
             diffusion=entries.value(file.model.diffusion),
             ambient=entries.value(file.model.ambient),
+            storage=entries.value(file.model.storage),
             unknowns=unknowns,
             c=entries.value(file.coefficient.value),
             boundary=entries.boundaries(file.boundary, "boundary"),
@@ -107,45 +93,4 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
             **own,
         )
         problem = with_forecasts(problem, file, tagged, entries, checked)
-    return replace(problem, notes=(*notes, *entries.notes))
-
-
-def _shared_out(
-    comm: Comm,
-    data: schema.DataFile,
-    given: float | str | None,
-    axes: tuple[int, ...],
-    notes: list[str],
-) -> tuple[Measurements, Array | None]:
-    """Rank 0 reads the measurements and gives every rank an equal share."""
-    samples = on_root(comm, lambda: read_measurements(data, given, axes))
-    shares = None
-    if samples is not None:
-        sigma = np.zeros(len(samples.values)) if samples.sigma is None else samples.sigma
-        ignored = _ignored_coordinates(samples.points, axes)
-        table = np.column_stack([np.nan_to_num(samples.points), samples.values, sigma])
-        # Rows of NaN carry the count of the missing values.
-        table = np.concatenate([table, np.full((samples.missing, 5), np.nan)])
-        shares = np.array_split(table, comm.size)
-        samples = replace(samples, points=np.empty((0, 3)), values=np.empty(0), sigma=None)
-        samples = replace(samples, notes=samples.notes + ignored)
-    table = comm.scatter(shares)
-    notes += comm.bcast(samples and [f"{data.file}: {note}" for note in samples.notes])
-    measurements = _FileMeasurements(
-        table[:, :3],
-        table[:, 3],
-        drop_outside=data.outside == "drop",
-        distributed=True,
-        file=data.file,
-        places=samples,
-    )
-    return measurements, None if given is None else table[:, 4]
-
-
-def _ignored_coordinates(points: Array, axes: tuple[int, ...]) -> list[str]:
-    spread = np.nan_to_num(np.fmax.reduce(points) - np.fmin.reduce(points))
-    return [
-        f"{name} varies by {spread[axis]:.3g} but is ignored, as the mesh does not extend along it"
-        for axis, name in enumerate("xyz")
-        if axis not in axes and spread[axis] > 1e-3 * spread.max()
-    ]
+    return replace(problem, notes=(*tagged.notes, *reader.notes, *entries.notes))

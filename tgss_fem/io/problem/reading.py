@@ -22,6 +22,7 @@ from tgss_fem.io.problem.schema import (
     ProblemTables,
     Value,
 )
+from tgss_fem.io.problem.time_rules import time_faults
 from tgss_fem.io.problem.unknown_rules import declared_names, unknown_faults
 from tgss_fem.io.text import read_text
 from tgss_fem.quoting import printable
@@ -65,6 +66,7 @@ def read_problem_file(path: str | Path, simulate: bool = False) -> ProblemFile:
     except ValidationError as error:
         faults.extend(schema_faults(error))
     faults.extend(rule_faults(document, simulate))
+    faults.extend(time_faults(document, simulate))
     faults.extend(unknown_faults(document, simulate))
     if faults:
         order = {name: position for position, name in enumerate(document)}

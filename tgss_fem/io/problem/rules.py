@@ -120,7 +120,7 @@ def _box_faults(mesh: Raw, simulation: Raw | None) -> Iterator[Fault]:
 
 
 def _experiment_faults(experiment: Raw, at: Location, simulate: bool) -> Iterator[Fault]:
-    if not simulate and "data" not in meant_keys(experiment, schema.Experiment):
+    if not simulate and meant_keys(experiment, schema.Experiment).isdisjoint({"data", "logger"}):
         yield Fault((*at, "data"), 'is missing; name the measurements, as in data = "u.csv"')
     if "sensors" in experiment and "pixels" in experiment:
         yield Fault(at, "has sensors and pixels; keep only one of them")
@@ -187,6 +187,7 @@ def _may_be_driven(experiment: Raw, boundaries: list[Raw], ambient: Any) -> bool
     return (
         isinstance(ambient, str | dict)
         or differs(experiment, "source", 0, schema.Experiment)
+        or experiment.get("initial", "ambient") not in ("ambient", "steady", ambient)
         or differs(experiment, "point", [], schema.Experiment)
         or any(isinstance(experiment.get(key), str) for key in ("gain", "bias"))
         or any(differs(boundary, "ambient", ambient, schema.Boundary) for boundary in boundaries)

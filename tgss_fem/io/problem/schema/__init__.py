@@ -38,9 +38,11 @@ from tgss_fem.io.problem.schema.meshes import (
 )
 from tgss_fem.io.problem.schema.quantities import QuantityTable, Scenario
 from tgss_fem.io.problem.schema.solver import SolverTable
+from tgss_fem.io.problem.schema.time import Logger
 from tgss_fem.io.problem.schema.unknowns import CoefficientTable, ObservedTable, UnknownTable
 from tgss_fem.io.problem.schema.values import (
     FieldFile,
+    SeriesFile,
     Value,
     one_or_more,
 )
@@ -53,6 +55,7 @@ __all__ = [
     "DataFile",
     "Experiment",
     "FieldFile",
+    "Logger",
     "MeshTable",
     "ModelTable",
     "ObservedTable",
@@ -61,6 +64,7 @@ __all__ = [
     "ProblemTables",
     "QuantityTable",
     "Scenario",
+    "SeriesFile",
     "SimulateTable",
     "SolverTable",
     "Table",

@@ -1,7 +1,7 @@
 """The tables `[model]`, `[[boundary]]` and `[[experiment]]`."""
 
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Literal, cast
 
 from pydantic import (
     BeforeValidator,
@@ -26,11 +26,13 @@ from tgss_fem.io.keys import (
 )
 from tgss_fem.io.measurements.limits import MAX_VALUES
 from tgss_fem.io.measurements.options import DataFile
+from tgss_fem.io.problem.schema.time import Initial, Logger, Start, Times
 from tgss_fem.io.problem.schema.values import (
     AnyValue,
     Choice,
     Condition,
     Constant,
+    Load,
     Sigma,
     Tag,
     Value,
@@ -84,27 +86,29 @@ def _point(value: Any, info: ValidationInfo) -> tuple[float | Formula, ...]:
     given = value if isinstance(value, list | tuple) else [value]
     if not (1 <= len(given) <= 3 and all(is_number(c) or isinstance(c, str) for c in given)):
         raise ValueError("give 1 to 3 finite coordinates, as in [2000, 1400]")
-    return tuple(cast(float | Formula, read_value(each, info)) for each in given)
+    return tuple(cast(float | Formula, read_value(each, info, time_allowed=True)) for each in given)
 
 
 class ModelTable(Table):
     diffusion: Annotated[Any, PlainValidator(_diffusion)] = 1.0
-    ambient: AnyValue = 0.0
+    ambient: Load = 0.0
+    storage: Annotated[Value, with_state(positive, timed=False)] | None = None
+    time_unit: Literal["s", "min", "h", "day"] | None = None
 
 
 class Point(Table):
     at: Annotated[tuple[float | Formula, ...], PlainValidator(_point)] | None = None
     tag: Tag | None = None
-    rate: AnyValue
+    rate: Load
 
 
 class Boundary(Table):
     where: Condition | None = None
     tag: Tag | None = None
     flux: WithState | None = None
-    value: AnyValue | None = None
+    value: Load | None = None
     transfer: Annotated[Value, with_state(not_negative)] | None = None
-    ambient: AnyValue | None = None
+    ambient: Load | None = None
 
 
 class Total(Table):
@@ -113,6 +117,7 @@ class Total(Table):
     value: Number | None = None
     sigma: Annotated[float, PlainValidator(not_negative)] | None = None
     relative_sigma: Positive | None = None
+    time: Number | None = None
 
 
 Boundaries = Annotated[list[Boundary], BeforeValidator(one_or_more)]
@@ -136,3 +141,16 @@ class Experiment(Table):
     total: Annotated[list[Total], BeforeValidator(one_or_more)] = Field(default_factory=list)
     sensors: Annotated[Path | int, PlainValidator(_sensors)] | None = None
     pixels: Annotated[tuple[int, int], PlainValidator(_pixels)] | None = None
+    logger: Annotated[list[Logger], BeforeValidator(one_or_more)] = Field(default_factory=list)
+    initial: Initial = "ambient"
+    start: Start | None = None
+    times: Times | None = None
+
+    @property
+    def files(self) -> list[DataFile]:
+        """Those of its measurements."""
+        return [*filter(None, [self.data]), *(each.data for each in self.logger)]
+
+    @property
+    def is_transient(self) -> bool:
+        return bool(self.logger or (self.data and self.data.is_series))

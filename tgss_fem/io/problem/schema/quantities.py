@@ -8,6 +8,7 @@ from tgss_fem.errors import InputError
 from tgss_fem.formulas import Formula
 from tgss_fem.io.keys import Name, Number, Table, is_number
 from tgss_fem.io.problem.schema.experiments import Boundaries, Point
+from tgss_fem.io.problem.schema.time import Coordinates
 from tgss_fem.io.problem.schema.values import Condition, Tag, WithState, one_or_more, read_tag
 
 
@@ -22,13 +23,6 @@ def _text(value: Any) -> str:
     if is_number(value) or (isinstance(value, str) and value.strip()):
         return str(value)
     raise ValueError('give a formula in quotes, such as "u"')
-
-
-def _coordinates(value: Any) -> tuple[float, ...]:
-    given = value if isinstance(value, list) else [value]
-    if not (1 <= len(given) <= 3 and all(map(is_number, given))):
-        raise ValueError("give 1 to 3 finite coordinates, as in [2000, 1400]")
-    return tuple(map(float, given))
 
 
 def _flow(value: Any) -> Formula | str | int:
@@ -55,7 +49,7 @@ class Scenario(Table):
 
 class QuantityTable(Table):
     value: Text | None = None
-    at: Annotated[tuple[float, ...], PlainValidator(_coordinates)] | None = None
+    at: Coordinates | None = None
     integral: Text | None = None
     mean: Text | None = None
     flow: Annotated[Formula | str | int, PlainValidator(_flow)] | None = None

@@ -10,7 +10,7 @@ from pydantic import (
 )
 
 from tgss_fem.errors import InputError
-from tgss_fem.formulas import MISPLACED_STATE, STATE, Formula
+from tgss_fem.formulas import MISPLACED_STATE, MISPLACED_TIME, STATE, Formula
 from tgss_fem.io.keys import (
     InputPath,
     Name,
@@ -20,6 +20,7 @@ from tgss_fem.io.keys import (
     not_negative,
     unquote_hint,
 )
+from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.quoting import quoted
 
 
@@ -62,7 +63,29 @@ class FieldFile(Table):
     field: Name | None = None
 
 
-Value = float | Formula | FieldFile
+def _factor(value: Any, info: ValidationInfo) -> "Value":
+    if isinstance(value, dict):
+        raise ValueError("give a number or a formula in quotes")
+    return read_value(value, info)
+
+
+class SeriesFile(DataFile):
+    """A value that was measured over time, and a factor on it."""
+
+    file: InputPath
+    factor: Annotated[Any, PlainValidator(_factor)] = 1.0
+
+
+Value = float | Formula | FieldFile | SeriesFile
+# No mesh file has these, so they hold a series even where no key says so.
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".mon")
+
+
+def is_series(value: Any) -> bool:
+    """Whether a raw value is a measured series."""
+    if not isinstance(value, dict):
+        return False
+    return "time" in value or str(value.get("file")).lower().endswith(_TABLES)
 
 
 def read_value(
@@ -71,9 +94,14 @@ def read_value(
     number: Callable[[Any], float] = finite_number,
     unknowns_allowed: bool = True,
     state_allowed: bool = False,
+    time_allowed: bool = False,
 ) -> Value:
-    if isinstance(value, Formula | FieldFile):
+    if isinstance(value, Formula | FieldFile | SeriesFile):
         return value
+    if is_series(value) and time_allowed:
+        return SeriesFile.model_validate(value, context=info.context)
+    if is_series(value) and "time" in value:
+        raise InputError(f"this series {MISPLACED_TIME}")
     if isinstance(value, dict):
         return FieldFile.model_validate(value, context=info.context)
     if isinstance(value, str):
@@ -81,7 +109,9 @@ def read_value(
             constant = float(value)
         except ValueError:
             names = getattr(info.context, "unknowns", ())
-            formula = Formula(value, names=dict.fromkeys([*names, STATE]))
+            formula = Formula(value, names=dict.fromkeys([*names, STATE]), timed=True)
+            if formula.uses_time and not time_allowed:
+                raise InputError(f"{quoted(value)} {MISPLACED_TIME}") from None
             if STATE in formula.unknowns.difference(names) and not state_allowed:
                 raise InputError(f"{quoted(value)} {MISPLACED_STATE}") from None
             if formula.unknowns and not unknowns_allowed:
@@ -95,8 +125,10 @@ def read_value(
     raise ValueError('give a finite number, a formula in quotes or { file = "…", field = "…" }')
 
 
-def with_state(number: Callable[[Any], float]) -> PlainValidator:
-    return PlainValidator(lambda value, info: read_value(value, info, number, state_allowed=True))
+def with_state(number: Callable[[Any], float], timed: bool = True) -> PlainValidator:
+    return PlainValidator(
+        lambda value, info: read_value(value, info, number, state_allowed=True, time_allowed=timed)
+    )
 
 
 def by_zone(value: Any) -> dict[str, float]:
@@ -112,6 +144,9 @@ def _known_value(value: Any, info: ValidationInfo) -> Value | dict[str, float]:
 
 
 AnyValue = Annotated[Value, PlainValidator(lambda value, info: read_value(value, info))]
+Load = Annotated[
+    Value, PlainValidator(lambda value, info: read_value(value, info, time_allowed=True))
+]
 WithState = Annotated[Value, with_state(finite_number)]
 KnownValue = Annotated[Value | dict[str, float], PlainValidator(_known_value)]
 Tag = Annotated[str | int, PlainValidator(read_tag)]
