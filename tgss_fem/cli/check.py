@@ -92,14 +92,17 @@ def _write_for_drawing(
     nodes, drawable, tables = model.nodes, understood.drawable, []
     write_vtu(folder / FIELDS, nodes, drawable.at_nodes, drawable.in_cells)
     for number, each in enumerate(model.problem.experiments, start=1):
-        points, values = measured(each.data)
+        points, values, times = measured(each.data)
         # A coordinate along which the mesh does not extend is ignored.
         points = np.where(np.isin([0, 1, 2], nodes.axes), points, nodes.low)
-        tables.append(records(number, dict(zip("xyz", points.T, strict=True), measured=values)))
+        columns = dict(zip("xyz", points.T, strict=True), measured=values)
+        columns |= {} if times is None else {"time": times}
+        tables.append(records(number, columns, any(e.is_transient for e in file.experiment)))
     write_records(nodes.comm, folder / MANY_RESIDUALS, np.concatenate(tables))
     loads = [(model.source(index), model.point_sources(index)) for index in range(len(tables))]
     write_marks(nodes, marks_of(model.problem, nodes, loads), folder)
     summary = {key: getattr(drawable, key) for key in ("zones", "values", "places")}
-    summary["data"] = [each.data.file.name for each in file.experiment if each.data]
+    summary["data"] = [", ".join(data.file.name for data in each.files) for each in file.experiment]
+    summary["time_unit"] = file.model.time_unit
     summary["names"] = [each.name for each in file.experiment]
     on_root(nodes.comm, lambda: write_text(folder / SUMMARY, json.dumps(summary)))

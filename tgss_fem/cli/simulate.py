@@ -29,18 +29,19 @@ def write_synthetic(comm: Comm, source: Path, folder: Path | None, seed: int) ->
 
     def write() -> None:
         entries = []
-        for path, entry, data in zip(paths, file.experiment, simulated.experiments, strict=False):
-            entries.append(write_data(path, entry, data))
+        for own, entry, data in zip(paths, file.experiment, simulated.experiments, strict=False):
+            entries.append(write_data(own, entry, data, file.model.time_unit))
+            names = ", ".join(map(str, own))
             parts = [f"sigma = {entry.sigma}"] if entry.sigma else []
             if entry.relative_sigma is not None:
                 parts.append(f"{percent(entry.relative_sigma)} of the reading")
             noise = f"noise of {' and '.join(parts)}" if parts else "no noise"
             say(
                 comm,
-                f"{path}: {np.isfinite(data.values).sum():,} synthetic measurements with {noise}",
+                f"{names}: {np.isfinite(data.values).sum():,} synthetic measurements with {noise}",
             )
         observed, tables = {}, observed_tables(file)
-        for path, (name, data) in zip(
+        for (path,), (name, data) in zip(
             paths[len(entries) :], simulated.observed.items(), strict=True
         ):
             observed[name] = write_observed(path, tables[name], data)
@@ -51,7 +52,7 @@ def write_synthetic(comm: Comm, source: Path, folder: Path | None, seed: int) ->
         if problem is not None:
             write_problem(problem, file, entries, simulated.totals, observed, seed)
 
-    with holding_file(comm, paths[0]):
+    with holding_file(comm, paths[0][0]):
         with naming(file.path):
             simulated = simulate(comm, file, seed)
         on_root(comm, write)

@@ -95,7 +95,9 @@ def fit_of(
         columns = data.keys.astype(int), *points.T, data.values, data.values + residual, residual
         kinds = np.zeros(len(residual), dtype=int) if data.kinds is None else data.kinds
         names = "index,x,y,z,measured,model,residual,sigma,outlier,quantity"
-        table = np.rec.fromarrays([*columns, known, dropped, kinds], names=names)
+        timed = [] if data.times is None else [data.times]
+        names += ",time" * len(timed)
+        table = np.rec.fromarrays([*columns, known, dropped, kinds, *timed], names=names)
     return Fit(
         measurements=data.count,
         missing=data.missing,

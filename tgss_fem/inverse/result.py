@@ -27,7 +27,8 @@ class Fit:
         residual: model − measurement, averaged around each node; 0 where nothing was measured.
         sensors: This rank's point measurements as a record array with the fields index (in the
             input), x, y, z, measured, model, residual, sigma, outlier and quantity (the column of
-            the values, where they have several); None if the data were a Function on the mesh.
+            the values, where they have several), and time in a series; None if the data were a
+            Function on the mesh.
         outliers: How many of the measurements were left out of the fit and of these figures.
         sigma_stated, sigma_from_data: The σ that was given, and the one that the data show.
         correlation_factor: How many neighbouring measurements are worth one independent one.

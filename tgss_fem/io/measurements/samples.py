@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +59,7 @@ class Samples:
         indices = np.unravel_index(self.positions[i], self.grid_shape)
         return f"pixel ({', '.join(str(index + 1) for index in indices)}){frame}"
 
-    def select(self, keep: NDArray[np.bool_]) -> "Samples":
+    def select(self, keep: NDArray[Any]) -> "Samples":
         """The samples where `keep` is true, with their places."""
         names = "points", "values", "sigma", "positions", "times", "frames"
         kept = {name: own[keep] for name in names if (own := getattr(self, name)) is not None}

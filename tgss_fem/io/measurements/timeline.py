@@ -340,7 +340,7 @@ def _past_midnight(record: Record) -> Ticks:
     steps, pace = np.diff(clocks), np.diff(clocks).max(initial=0)
     wraps = (steps < 0) & (steps + DAY < pace + SECOND)
 
-    return np.asarray(clocks + DAY * np.append(0, np.cumsum(wraps)))
+    return np.add(clocks, DAY * np.append(0, np.cumsum(wraps)), dtype=np.int64)
 
 
 def _ask_order(record: Record, options: dict[str, Ticks]) -> InputError:

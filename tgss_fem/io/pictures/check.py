@@ -16,6 +16,7 @@ from tgss_fem.io.pictures.maps import draw_map, draw_places
 from tgss_fem.io.pictures.overlays import Groups, Overlay, add_sources, by_kind, is_speck
 from tgss_fem.io.pictures.readings import Sensors
 from tgss_fem.io.pictures.scales import Scale, around_zero, classes, spanning
+from tgss_fem.io.pictures.series import Series
 from tgss_fem.io.results.stored import FIELDS, Mark, Stored, check_picture, numbered
 from tgss_fem.io.results.wording import experiment_title
 
@@ -65,6 +66,13 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
         overlay = Overlay(by_kind(specks))
         yield draw_map(body, f"{heading}: source", named(source), scale, overlay)
     for readings in stored.readings(number):
+        if readings.time is not None:
+            length = float((body.high - body.low).max())
+            series = Series(readings, body.axes, length, stored.summary["time_unit"])
+            for group in series.groups:
+                yield series.draw(f"{heading}: {file}", group, with_fit=False)
+            ((when, readings),) = series.frames(1)
+            file = f"the readings at {when}"
         values = readings.measured
         low, high = np.quantile(values, [_TAILS, 1 - _TAILS], method="nearest")
         tame = (2 * low - high <= values) & (values <= 2 * high - low) | (low == high)

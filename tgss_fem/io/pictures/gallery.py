@@ -12,15 +12,18 @@ from tgss_fem.io.pictures.maps import draw_map, draw_places
 from tgss_fem.io.pictures.overlays import Overlay, add_sources, by_kind
 from tgss_fem.io.pictures.readings import Sensors
 from tgss_fem.io.pictures.scales import Scale, around_zero, spanning
+from tgss_fem.io.pictures.series import Series
 from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
-from tgss_fem.io.results.stored import FIELDS, PICTURES, Readings, Stored, numbered
+from tgss_fem.io.results.stored import FIELDS, PICTURES, Array, Readings, Stored, numbered
 from tgss_fem.io.results.wording import experiment_title, is_unreliable, numbers_of
+from tgss_fem.linalg.hashing import distinct_rows
 
 MOST_EXPERIMENTS, _MOST_COMPONENTS = 4, 4
 # Noise stays within so many σ.
 _NOISE = 4.0
 _LEAST_SENSITIVITY = 1e-4
 _PATCHES = "A good fit leaves noise alone: patches of one sign show what the model lacks."
+_SWINGS = "Noise jumps about 0. A slow swing is a drift, or something that the model lacks."
 
 
 class Gallery:
@@ -40,7 +43,7 @@ class Gallery:
         self._body = body = Body(stored.folder / FIELDS)
         experiments = dict(enumerate(summary["experiments"], start=1))
         self._readings = {number: stored.readings(number) for number in experiments}
-        points = [each.points for parts in self._readings.values() for each in parts]
+        points = [_places(each) for parts in self._readings.values() for each in parts]
         # Experiments often share their sensors.
         points = list({each.tobytes(): each for each in points}.values())
         overlay = Overlay(by_kind(stored.marks), np.concatenate([np.empty((0, 3)), *points]))
@@ -69,12 +72,14 @@ class Gallery:
         self.has_intervals = self.has_smooth_field or any(entry["sd"] for _, entry in numbers)
         self.others = list(self._others(overlay))
         worst = sorted(experiments, key=lambda n: -(experiments[n]["misfit_over_noise"] or 0))
+        # Each series is worth a look, and its chart is quick to draw.
+        most = MOST_EXPERIMENTS * (3 if all("last_time" in e for e in experiments.values()) else 1)
         self.fits = [
             Section(
                 experiment_title(number, experiments[number].get("name")),
                 pictures=list(self._fit(number)),
             )
-            for number in sorted(worst[:MOST_EXPERIMENTS])
+            for number in sorted(worst[:most])
         ]
         self.history = list(self._history())
         sections = (each.pictures for each in (*self.fields, *self.fits))
@@ -103,6 +108,8 @@ class Gallery:
             image = draw_places(body, "Sensors, sources and boundaries", overlay)
             yield Picture(image, f"Where everything is. The lines are {lines}.")
         of = " of experiment 1" if len(summary["experiments"]) > 1 else ""
+        if "last_time" in (first := summary["experiments"][0]):
+            of += f" at t = {first['last_time']:.4g}"
         for u in filter(body.__contains__, ["u", *(f"u[{i}]" for i in range(_MOST_COMPONENTS))]):
             scale = spanning(body(u), colours="inferno", level=True)
             image = draw_map(body, f"State {u}{of}", named(u), scale, self._marks_of(1))
@@ -127,7 +134,37 @@ class Gallery:
             yield from self._at_nodes(number, of)
         for quantity, readings in enumerate(parts[:_MOST_COMPONENTS]):
             which = f", quantity {quantity}" if len(parts) > 1 else ""
-            yield from self._at_sensors(readings, self._marks_of(number), of + which)
+            if readings.time is None:
+                yield from self._at_sensors(readings, self._marks_of(number), of + which)
+            else:
+                yield from self._over_time(readings, number, of + which)
+
+    def _over_time(self, readings: Readings, number: int, of: str) -> Iterator[Picture]:
+        body, unit = self._body, self._stored.summary["experiments"][number - 1].get("time_unit")
+        series = Series(readings, body.axes, float((body.high - body.low).max()), unit)
+        values, misfit = _scaled_residual(readings)
+        caption = "Dots are the readings of the sensor at each place, and lines are the fit."
+        if series.is_stack:
+            caption += (
+                f" These are a few of {series.count:,}, from the greatest change to the least."
+            )
+        if series.is_logarithmic and readings.time is not None and readings.time.min() <= 0:
+            caption += " The logarithmic axis leaves out those up to t = 0."
+        for sensors in series.groups:
+            yield Picture(series.draw(f"Measured and fitted{of}", sensors), caption)
+            if not series.is_stack:
+                yield Picture(series.draw_residuals(misfit + of, sensors, values), _SWINGS)
+        if not series.is_stack:
+            return
+        image = series.draw_frame_residuals(f"{misfit} over time{of}", values)
+        yield Picture(image, "Over all sensors. A good fit keeps the mean near 0 at all times.")
+        for when, frame in series.frames(2):
+            yield from list(self._at_sensors(frame, self._marks_of(number), f", {when}{of}"))[:2]
+        means = series.means(values)
+        image = Sensors(body, means.points).draw(
+            f"{misfit}, mean{of}", means.residual, around_zero(means.residual), means.outlier
+        )
+        yield Picture(image, f"The mean over all times. {_PATCHES}")
 
     def _at_nodes(self, number: int, of: str) -> Iterator[Picture]:
         body, u, name = self._body, numbered("u", number), numbered("residual", number)
@@ -145,10 +182,9 @@ class Gallery:
         scale = spanning(readings.measured[~wild], colours="inferno", level=True)
         image = sensors.draw(f"Measured{of}", readings.measured, scale, wild, marks)
         yield Picture(image, "The data, as the run read them.")
-        values, title = readings.residual, "Fitted − measured"
+        values, title = _scaled_residual(readings)
         scale = around_zero(values[~wild])
         if readings.sigma.all():
-            values, title = values / readings.sigma, "(Fitted − measured) / σ"
             reach = max(_NOISE, float(np.quantile(np.abs(values[~wild]), 0.99)))
             scale = Scale(-reach, reach, scale.colours)
         yield Picture(sensors.draw(title + of, values, scale, wild), _PATCHES)
@@ -160,6 +196,17 @@ class Gallery:
         if self._stored.summary["relative_error"] is not None:
             image = draw_history(self._stored, "relative_error", "Relative error")
             yield Picture(image, "Against the truth that the problem gives.")
+
+
+def _places(readings: Readings) -> Array:
+    points = readings.points
+    return points if readings.time is None else points[distinct_rows(points)[0]]
+
+
+def _scaled_residual(readings: Readings) -> tuple[Array, str]:
+    if readings.sigma.all():
+        return readings.residual / readings.sigma, "(Fitted − measured) / σ"
+    return readings.residual, "Fitted − measured"
 
 
 def _agreement(readings: Readings, of: str) -> Picture:

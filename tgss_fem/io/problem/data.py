@@ -25,11 +25,12 @@ class FileMeasurements(Measurements):
 
     Attributes:
         places: On rank 0, where each stands in its file.
-        origin: The time stamp of t = 0, if the files have stamps.
+        origin, time_unit: The time stamp of t = 0 and the unit of t, where they are known.
     """
 
     places: Sequence[Part]
     origin: str | None = None
+    time_unit: str | None = None
     _HOW_TO_DROP = 'outside = "drop"'
 
     def _describe(self, index: int) -> str:
@@ -78,7 +79,16 @@ class DataReader:
     def experiment(
         self, entry: schema.Experiment, key: str, with_data: bool
     ) -> tuple[Measurements | None, Array | None]:
-        """Its measurements and their σ. The series among its values get the same t = 0."""
+        """Its measurements and their σ. The series among its values get the same t = 0.
+
+        A simulation needs measurements only if nothing else says where and when to measure.
+        """
+        if (
+            not with_data
+            and entry.is_transient
+            and not (entry.times or entry.sensors or entry.pixels)
+        ):
+            with_data = self._comm.bcast(all(each.file.is_file() for each in entry.files))
 
         def read() -> list[Part]:
             places = [None] * bool(entry.data) + [each.at for each in entry.logger]
@@ -106,7 +116,7 @@ class DataReader:
         if not with_data:
             return None, None
         data, sigma = self._shared_out(parts, entry.files, entry.sigma is not None)
-        return replace(data, origin=origin), sigma
+        return replace(data, origin=origin, time_unit=self._file.model.time_unit), sigma
 
     def _read(
         self, data: schema.DataFile, sigma: float | str | None, at: Sequence[float] | None
@@ -127,7 +137,12 @@ class DataReader:
             own = [Record(each, read_measurements(each, None, ()), may_jump=True) for each in loads]
             for each in own:
                 each.samples.points[:] = np.nan
-            line = timeline([*records, *own], start, self._file.model.time_unit, key)
+            line = timeline(
+                [*records, *own],
+                start if records or _suits(start, own) else None,
+                self._file.model.time_unit,
+                key,
+            )
             found = [
                 (times[order], each.samples.values[order], each.samples.notes)
                 for each, times in zip(own, line.times[len(records) :], strict=True)
@@ -158,10 +173,7 @@ class DataReader:
         shares, places = None, []
         if parts:
             shares = np.array_split(_table([samples for _, samples in parts]), self._comm.size)
-            none = {"points": np.empty((0, 3)), "values": np.empty(0), "sigma": None}
-            places = [
-                (file, replace(each, **none, times=None, stamps=None)) for file, each in parts
-            ]  # type: ignore[arg-type]
+            places = [(file, _without_values(each)) for file, each in parts]
         table = shares[0] if shares and self._comm.size == 1 else self._comm.scatter(shares)
         for file, notes in self._comm.bcast([(file, each.notes) for file, each in places]):
             self._note(file, notes)
@@ -174,6 +186,16 @@ class DataReader:
             places=places,
         )
         return measurements, table[:, 4] if stated else None
+
+
+def _suits(start: object, records: Sequence[Record]) -> bool:
+    """In a simulation, a time stamp may be meant only for the data that are yet to be made."""
+    return isinstance(start, float) or any(each.samples.stamps for each in records)
+
+
+def _without_values(samples: Samples) -> Samples:
+    none = np.empty(0)
+    return replace(samples, points=none, values=none, sigma=None, times=None, stamps=None)
 
 
 def _table(parts: Sequence[Samples]) -> Array:

@@ -28,8 +28,9 @@ def time_faults(document: Raw, simulate: bool) -> Iterator[Fault]:
             'S of S du/dt there, as storage = 1e-4, or as storage = "S" with [unknown.S]',
         )
     yield from _series_faults(document, ())
-    for name, table in {**table_in(document, "unknown"), None: document.get("coefficient")}.items():
-        at = ("coefficient",) if name is None else ("unknown", name)
+    unknowns: list[tuple[Location, object]] = [(("coefficient",), document.get("coefficient"))]
+    unknowns += [(("unknown", name), each) for name, each in table_in(document, "unknown").items()]
+    for at, table in unknowns:
         for key in table_in(table, "observed") if isinstance(table, dict) else ():
             if key in SERIES_KEYS + CLOCK_KEYS:
                 yield Fault(

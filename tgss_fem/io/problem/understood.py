@@ -9,12 +9,16 @@ import dolfinx
 import numpy as np
 
 from tgss_fem.fem.assembly import integrals
+from tgss_fem.fem.nodes import format_point
 from tgss_fem.fem.observations import Measurements
 from tgss_fem.fem.values import at_nodes, in_cells
+from tgss_fem.io.measurements.samples import directions
+from tgss_fem.io.problem.data import FileMeasurements
 from tgss_fem.io.problem.reading import ProblemFile
 from tgss_fem.io.results.marks import as_given
 from tgss_fem.io.results.stored import numbered
-from tgss_fem.io.results.wording import experiment_title, percent, place_text
+from tgss_fem.io.results.wording import experiment_title, percent, place_text, with_unit
+from tgss_fem.linalg.hashing import distinct_rows
 from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.builtin.boundaries import Locator
 from tgss_fem.physics.builtin.declarations import declared, kind_of
@@ -26,9 +30,15 @@ from tgss_fem.physics.points import moves
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.series import is_number
 from tgss_fem.physics.terms import Term, inflow
+from tgss_fem.physics.transient.series import TimeSeries
 from tgss_fem.quoting import printable, quoted
 from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped, ZonesBlock
+
+_INITIAL = {
+    "ambient": "the ambient value",
+    "steady": "the steady state under the loads just before",
+}
 
 
 @dataclass
@@ -97,13 +107,15 @@ class Understood:
 
     def _equation(self) -> Iterator[str]:
         problem, drawable = self._model.problem, self.drawable
-        yield "Equation: −div(diffusion · grad u) + c (u − ambient) = source"
+        rate = "−" if problem.storage is None else "storage · du/dt − "
+        yield f"Equation: {rate}div(diffusion · grad u) + c (u − ambient) = source"
         named = {k.removeprefix("model."): v for k, v in entries(problem.diffusion).items()}
-        for key, value in (named | {"ambient": problem.ambient, "c": problem.c}).items():
+        others = {"ambient": problem.ambient, "c": problem.c, "storage": problem.storage}
+        for key, value in (named | others).items():
             if value is None:
                 continue
             varies, known = None, self._statement.known_c if key == "c" else None
-            if not (isinstance(value, Real) or is_unknown(value)):
+            if not (isinstance(value, Real) or is_unknown(value) or _is_timed(value)):
                 sampled, arrays = (
                     (at_nodes, drawable.at_nodes)
                     if key == "ambient"
@@ -229,7 +241,8 @@ class Understood:
                 place + ", inside the mesh" * facets.has_inner,
             )
         facts = [f"{kind} = {as_given(value := getattr(entry, kind))}"]
-        if not is_unknown(value) and (varies := self._range(at_nodes(nodes, value, key, which))):
+        known = not (is_unknown(value) or _is_timed(value))
+        if known and (varies := self._range(at_nodes(nodes, value, key, which))):
             facts[0] += f", {varies}"
         if entry.ambient is not None:
             facts.append(f"ambient = {as_given(entry.ambient)}")
@@ -239,18 +252,44 @@ class Understood:
 
     def _data(self, index: int) -> Iterator[str]:
         experiment, table = self._model.problem.experiments[index], self._file.experiment[index]
-        assert table.data is not None and isinstance(experiment.data, Measurements)
-        line, present = self._values(experiment.data, f"data {printable(table.data.file.name)}")
+        assert isinstance(experiment.data, FileMeasurements)
+        names = ", ".join(dict.fromkeys(each.file.name for each in table.files))
+        line, present = self._values(experiment.data, f"data {printable(names, 100)}")
         yield line
+        if table.is_transient:
+            yield from self._times(experiment.data, table)
+            named = isinstance(table.initial, str)
+            yield (
+                "  u at t = 0: "
+                f"{_INITIAL[table.initial] if named else as_given(experiment.initial)}"
+            )
         if self._comm.allreduce(int(present.sum())):
             yield from self._noise(experiment, present)
         for name, plain in (("gain", 1), ("bias", 0)):
             if not is_number(value := getattr(experiment, name), plain):
                 yield f"  {name} = {as_given(value)}"
 
+    def _times(self, data: FileMeasurements, table: Any) -> Iterator[str]:
+        points, _, times = measured(data)
+        assert times is not None
+        (first,), (last,) = bounding_box(self._comm, times[:, None])
+        places = np.concatenate(self._comm.allgather(points[distinct_rows(points)[0]]))
+        count = len(distinct_rows(places)[0])
+        span = with_unit(f"from t = {first:.5g} to {last:.5g}", data.time_unit)
+        origin = f"; t = 0 is {printable(data.origin)}" if data.origin else ""
+        yield f"  {count:,} sensor{'s' * (count > 1)}, read {span}{origin}"
+        if early := self._comm.allreduce(int(np.sum(times < 0))):
+            yield f"  {early:,} readings before t = 0 show the initial state"
+        for logger in table.logger:
+            own = (points[:, directions(len(logger.at), self._nodes.axes)] == logger.at).all(axis=1)
+            yield (
+                f"    logger {printable(logger.data.file.name)} at {format_point(logger.at)}: "
+                f"{self._comm.allreduce(int(own.sum())):,} readings; t {self._range(times[own])}"
+            )
+
     def _values(self, data: Measurements, label: str) -> tuple[str, Array]:
         """A line on a file's values, and which of this rank's rows have one."""
-        (points, values), present = measured(data), ~np.isnan(np.asarray(data.values))
+        (points, values, _), present = measured(data), ~np.isnan(np.asarray(data.values))
         count, given = map(int, reduced(self._comm, [len(values), len(present)]))
         missing = f", {given - count:,} missing" if given > count else ""
         line = f"  {label}: {count:,} values"
@@ -285,8 +324,14 @@ class Understood:
             )
 
 
-def measured(data: Measurements | dolfinx.fem.Function | None) -> tuple[Array, Array]:
-    """This rank's share of a file's points and values, inside the mesh or not."""
+def measured(data: Measurements | dolfinx.fem.Function | None) -> tuple[Array, Array, Array | None]:
+    """This rank's share of a file's points, values and times, inside the mesh or not."""
     assert isinstance(data, Measurements)
     points, values = np.asarray(data.points), np.asarray(data.values)
-    return points[~np.isnan(values)], values[~np.isnan(values)]
+    present = ~np.isnan(values)
+    times = None if data.times is None else np.asarray(data.times)[present]
+    return points[present], values[present], times
+
+
+def _is_timed(value: object) -> bool:
+    return isinstance(value, TimeSeries) or getattr(value, "uses_time", False)

@@ -85,6 +85,8 @@ def _formulas(document: Raw) -> Iterator[str]:
         "sigma",
         "sensors",
         "tag",
+        "time_unit",
+        "start",
         "where",
         *NOISE_KEYS,
         *schema.UnknownTable.model_fields,
@@ -94,5 +96,7 @@ def _formulas(document: Raw) -> Iterator[str]:
         while pending:
             if isinstance(value := pending.pop(), list):
                 pending += value
+            elif isinstance(value, dict):  # a measured series
+                pending.append(value.get("factor"))
             elif isinstance(value, str):
                 yield value

@@ -20,6 +20,7 @@ from tgss_fem.io.results.wording import (
     number_texts,
     numbers_of,
     reasons_first,
+    time_text,
 )
 
 
@@ -57,6 +58,7 @@ def write_report(folder: Path) -> None:
             for name, entry in summary.get("quantities", {}).items()
         ],
         holdout_text=holdout_text,
+        time_text=time_text,
         numbers=[
             (
                 label,

@@ -25,15 +25,21 @@ _RECORD = np.dtype(
 def write_residuals(comm: Comm, fits: Sequence[Fit], folder: Path) -> None:
     few: list[Array] = []
     many: list[Array] = []
+    timed = any(
+        fit.sensors is not None and "time" in (fit.sensors.dtype.names or ()) for fit in fits
+    )
     for number, fit in enumerate(fits, start=1):
         if fit.sensors is not None:
-            columns = {name: fit.sensors[name] for name in ("index", "quantity", *_COLUMNS)}
-            (few if fit.measurements <= _MOST_TEXT_ROWS else many).append(records(number, columns))
+            columns = {name: fit.sensors[name] for name in fit.sensors.dtype.names or ()}
+            table = records(number, columns, timed)
+            (few if fit.measurements <= _MOST_TEXT_ROWS else many).append(table)
     if few:
         pieces = comm.gather(np.concatenate(few))
         on_root(comm, lambda: _write_text(folder / RESIDUALS, np.concatenate(pieces or [])))
     if many:
-        write_records(comm, folder / MANY_RESIDUALS, np.concatenate(many))
+        write_records(
+            comm, folder / MANY_RESIDUALS, many[0] if len(many) == 1 else np.concatenate(many)
+        )
 
 
 def single_value(comm: Comm, fit: Fit) -> tuple[float, float] | None:
@@ -44,11 +50,15 @@ def single_value(comm: Comm, fit: Fit) -> tuple[float, float] | None:
     return float(row["measured"]), float(row["model"])
 
 
-def records(experiment: int, columns: Mapping[str, Array]) -> Array:
-    """Rows of the table. Columns that are not given are zero."""
-    table = np.zeros(len(columns["measured"]), _RECORD)
+def records(experiment: int, columns: Mapping[str, Array], timed: bool) -> Array:
+    """Rows of the table. Columns that are not given are zero, but for the time.
+
+    Args:
+        timed: Some experiment is transient, so that the table has a column of times.
+    """
+    table = np.zeros(len(columns["measured"]), _RECORD.descr + [("time", "<f8")] * timed)
     table["experiment"] = experiment
-    for name, values in columns.items():
+    for name, values in (({"time": np.nan} if timed else {}) | dict(columns)).items():
         table[name] = values
     return table
 
@@ -56,6 +66,7 @@ def records(experiment: int, columns: Mapping[str, Array]) -> Array:
 def _write_text(path: Path, table: Array) -> None:
     table, text = table[np.lexsort((table["index"], table["experiment"]))], io.StringIO()
     names = ["experiment", *_COLUMNS, *["quantity"] * bool(table["quantity"].any())]
+    names += ["time"] * ("time" in (table.dtype.names or ()))
     rows = structured_to_unstructured(table[names], float)
     np.savetxt(text, rows, "%.12g", ",", header=",".join(names), comments="")
     write_text(path, text.getvalue())
@@ -66,7 +77,7 @@ def write_records(comm: Comm, path: Path, table: Array) -> None:
     count = comm.allreduce(len(table))
 
     def write(file: BinaryIO, pieces: Iterator[bytes]) -> None:
-        header = {"descr": _RECORD.descr, "fortran_order": False, "shape": (count,)}
+        header = {"descr": table.dtype.descr, "fortran_order": False, "shape": (count,)}
         np.lib.format.write_array_header_1_0(file, header)
         file.writelines(pieces)
 

@@ -14,6 +14,7 @@ type Array = NDArray[Any]
 SUMMARY, FIELDS, HISTORY, MARKS = "summary.json", "fields.vtu", "history.csv", "marks.json"
 RESIDUALS, MANY_RESIDUALS = "residuals.csv", "residuals.npy"
 SAMPLE_FIELDS, SAMPLE_NUMBERS = "samples.vtu", "samples.csv"
+OVER_TIME = "u-over-time"
 REPORT = "report.html"
 PICTURES = ("c.png", "fields.png", "fit.png", "history.png")
 
@@ -51,13 +52,23 @@ class Mark:
 
 @dataclass(frozen=True)
 class Readings:
-    """One experiment's measurements at points (n, 3), with model − measurement."""
+    """One experiment's measurements at points (n, 3), with model − measurement.
+
+    `time` is None in a steady experiment.
+    """
 
     points: Array
     measured: Array
     residual: Array
     sigma: Array
     outlier: Array
+    time: Array | None = None
+
+    def select(self, which: Array) -> "Readings":
+        points, measured, residual, sigma, outlier, *time = (
+            each[which] for each in vars(self).values() if each is not None
+        )
+        return Readings(points, measured, residual, sigma, outlier, *time)
 
 
 class Stored:
@@ -90,9 +101,9 @@ class Stored:
             )
             points = np.column_stack([rows[axis] for axis in "xyz"])
             columns = points, rows["measured"], rows["residual"], rows["sigma"], outliers > 0
-            found += [
-                Readings(*(a[quantities == q] for a in columns)) for q in np.unique(quantities)
-            ]
+            timed = "time" in names and not np.isnan(rows["time"]).any()
+            whole = Readings(*columns, rows["time"] if timed else None)
+            found += [whole.select(quantities == each) for each in np.unique(quantities)]
         return found
 
     @cached_property

@@ -113,8 +113,8 @@ def _upright(nodes: Nodes) -> Array:
     return np.where(inverted[:, None], mirrored, cells)
 
 
-def write_series(path: Path, files: Mapping[int, str]) -> None:
-    """A PVD file that plays the VTU files, given by their iteration."""
+def write_series(path: Path, files: Mapping[Any, str]) -> None:
+    """A PVD file that plays the VTU files, given by their iteration or their time."""
     entries = [f'<DataSet timestep="{k}" file="{files[k]}"/>' for k in sorted(files)]
     head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0"><Collection>'
     write_text(path, "\n".join([head, *entries, "</Collection></VTKFile>\n"]))

@@ -69,6 +69,21 @@ def holdout_text(relative_error: float, coverage: float | None) -> str:
     return f"{text}; {100 * coverage:.0f} % of the values lie in their 95 % predictive intervals"
 
 
+def time_text(entry: Mapping[str, Any]) -> str:
+    """What a summary says of a transient experiment's times, and of the error in time."""
+    span = f"from t = {entry['first_time']:.4g} to {entry['last_time']:.4g}"
+    text = f"was read {with_unit(span, entry['time_unit'])}"
+    text += f", where t = 0 is {printable(entry['start'])}" if entry["start"] else ""
+    if entry.get("time_error") is None:
+        return f"{text}."
+    solves = {"shifts": "shifted steady solves", "steps": "time steps"}[entry["time_method"]]
+    ratio = entry["time_error_over_sigma"]
+    text += (
+        f". With {entry['time_count']:,} {solves}, the error in time is {entry['time_error']:.1e}"
+    )
+    return f"{text}, or {ratio:.1g} times sigma." if ratio else f"{text}."
+
+
 def with_unit(text: str, unit: str | None) -> str:
     return f"{text} {printable(unit, 30)}" if unit else text
 

@@ -32,10 +32,10 @@ def write_example(name: str, folder: Path) -> Path:
         )
     text = (_SHIPPED / f"{name}.toml").read_text(encoding="utf-8").replace("../meshes/", "")
     tables = tomllib.loads(text)
-    inputs = [tables["mesh"]["file"], *(each.get("sensors") for each in tables["experiment"])]
+    inputs = [tables["mesh"].get("file"), *(each.get("sensors") for each in tables["experiment"])]
     files = {each: (_SHIPPED / each).read_bytes() for each in inputs if isinstance(each, str)}
     files[PROBLEM] = text.encode()
-    data = (each["data"] for each in tables["experiment"])
+    data = (each["data"] for table in tables["experiment"] for each in table.get("logger", [table]))
     for each in (*files, *(d if isinstance(d, str) else d["file"] for d in data)):
         if os.path.lexists(folder / each):
             raise OutputError(

@@ -11,7 +11,9 @@ from tgss_fem.fem.location import locate
 from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.fem.observations import Measurements
 from tgss_fem.io.measurements import Samples, read_measurements, read_points
+from tgss_fem.io.measurements.frames import point_numbers
 from tgss_fem.io.measurements.grids import pixel_centres
+from tgss_fem.io.measurements.samples import directions
 from tgss_fem.io.problem.loading import problem_on
 from tgss_fem.io.problem.meshing import build_mesh
 from tgss_fem.io.problem.reading import Experiment, ProblemFile
@@ -32,6 +34,7 @@ class Simulated:
         values: NaN at points outside the mesh.
         sigma: One for each point, where the problem takes them from a column.
         extent: The outer edges of the pixels, if the points are those of an image.
+        times: In a transient experiment, one for each point. Those that are new stand time by time.
     """
 
     points: Array
@@ -39,6 +42,7 @@ class Simulated:
     sigma: Array | None
     axes: tuple[int, ...]
     extent: list[list[float]] | None
+    times: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -70,15 +74,17 @@ def simulate(comm: Comm, file: ProblemFile, seed: int) -> Simulation:
         tagged = build_mesh(comm, finer)
     problem, tables = problem_on(tagged, file, with_data=False), observed_tables(file)
     layouts = {
-        n: _Layout(nodes, entry, f"experiment[{n}]", [seed, n])
-        for n, entry in enumerate(file.experiment, start=1)
+        n: _Layout(nodes, entry, f"experiment[{n}]", [seed, n], read)
+        for n, (entry, read) in enumerate(zip(file.experiment, problem.experiments, strict=True), 1)
     }
     direct = {
         name: _Layout(nodes, _as_experiment(table), f"{key_of(name)}.observed", [seed, 0, n])
         for n, (name, table) in enumerate(tables.items(), start=1)
     }
     pairs = zip(problem.experiments, layouts.values(), strict=True)
-    problem = replace(problem, experiments=[replace(e, data=each.blank) for e, each in pairs])
+    problem = replace(
+        problem, experiments=[replace(e, data=each.blank, sigma=None) for e, each in pairs]
+    )
     try:
         model, found = predicted(
             problem, {}, {n: Observed(e.blank, 1.0) for n, e in direct.items()}
@@ -119,25 +125,74 @@ def _has_values(table: ObservedTable) -> bool:
 class _Layout:
     """Where one experiment is measured, and the source of its noise. Collective.
 
+    Args:
+        read: The experiment, with its existing series if those say where and when to measure.
+
     Attributes:
         blank: The points that are in the mesh, with values of no meaning.
     """
 
-    def __init__(self, nodes: Nodes, entry: Experiment, key: str, seed: list[int]) -> None:
+    def __init__(
+        self, nodes: Nodes, entry: Experiment, key: str, seed: list[int], read: Any = None
+    ) -> None:
         self._nodes, self._entry, self.key, self._random = nodes, entry, key, default_rng(seed)
         self._extent = _extent(nodes, entry, key)
-        self._points, self._sigma = _sensor_points(nodes, entry, key, self._extent, self._random)
+        self._times = times = None
+        if read is not None and read.data is not None:
+            self._points, self._sigma, self._times = _existing_series(nodes.comm, entry, read)
+        else:
+            times = _times(entry, key)
+            self._points, self._sigma = _sensor_points(
+                nodes, entry, key, self._extent, self._random
+            )
         self._found, inside = _onto_mesh(nodes, self._points)
         with together(nodes.comm):
             _check_found(entry, key, self._points, self._found)
-        self.blank = Measurements(inside, np.ones(len(inside)), distributed=True)
+        if times is not None:
+            self._times, self._found = (
+                np.repeat(times, len(self._points)),
+                np.tile(self._found, len(times)),
+            )
+            self._points, inside = (
+                np.tile(each, (len(times), 1)) for each in (self._points, inside)
+            )
+        self.blank = Measurements(
+            inside,
+            np.ones(len(inside)),
+            distributed=True,
+            times=None if self._times is None else self._times[self._found],
+        )
 
     def measured(self, exact: Array) -> Simulated:
         entry, values = self._entry, np.full(len(self._points), np.nan)
         values[self._found] = exact[: self._found.sum()]
         sigma = self._sigma if isinstance(entry.sigma, str) else entry.sigma
         values = _noisy(values, sigma, entry, self._random) if len(values) else values
-        return Simulated(self._points, values, self._sigma, self._nodes.axes, self._extent)
+        return Simulated(
+            self._points, values, self._sigma, self._nodes.axes, self._extent, self._times
+        )
+
+
+def _times(entry: Experiment, key: str) -> Array | None:
+    """Those of every sensor; None in a steady experiment."""
+    if entry.times is not None:
+        return np.array(entry.times)
+    if entry.data and entry.data.times and not entry.data.time_unit:
+        return np.array(entry.data.times) - (entry.start if isinstance(entry.start, float) else 0)
+    if entry.is_transient:
+        raise InputError(
+            f"{key}.times is missing; say when to measure, as in times = [1, 2, 5] or "
+            'times = { from = 0.01, to = 2, count = 40, spacing = "log" }'
+        )
+    return None
+
+
+def _existing_series(comm: Comm, entry: Experiment, read: Any) -> tuple[Array, Array | None, Array]:
+    """On rank 0 its points, their σ if a column gives it, and their times."""
+    data, stated = read.data, isinstance(entry.sigma, str)
+    own = np.column_stack([data.points, data.times, read.sigma if stated else data.times])
+    table = np.concatenate(comm.gather(own[~np.isnan(data.values)]) or [own[:0]])
+    return table[:, :3], table[:, 4] if stated else None, table[:, 3]
 
 
 def _noisy(values: Array, sigma: Array | float | None, keys: Any, random: Generator) -> Array:
@@ -172,9 +227,21 @@ def _sensor_points(
     """
     comm, data, sensors = nodes.comm, entry.data, entry.sensors
     existing = comm.bcast(bool(data and data.file.is_file())) and not (sensors or extent)
+    existing = existing and not (
+        entry.is_transient and entry.times and isinstance(entry.sigma, str)
+    )
     if isinstance(entry.sigma, str) and not existing:
         raise InputError(f"{key}.sigma names a column of data that are not there; give a number")
     samples: Samples | None
+    if entry.logger and not (data or sensors or extent):
+        points = np.zeros((len(entry.logger), 3))
+        for point, logger in zip(points, entry.logger, strict=True):
+            point[list(directions(len(logger.at), nodes.axes))] = logger.at
+        return points if comm.rank == 0 else _NO_POINTS, None
+    if entry.logger:
+        raise InputError(
+            f"{key} has loggers and other sensors too; simulate them as two experiments"
+        )
     if extent is not None and entry.pixels is not None:
         origin = data.origin if data else "upper"
         centres = pixel_centres(extent, entry.pixels[::-1], origin, nodes.axes)
@@ -189,6 +256,8 @@ def _sensor_points(
         samples = on_root(comm, lambda: read_measurements(data, entry.sigma, nodes.axes))
         if samples is None:
             return _NO_POINTS, None
+        if data.is_series:
+            samples = samples.select(np.unique(point_numbers(samples.points), return_index=True)[1])
         sigma = samples.sigma if isinstance(entry.sigma, str) else None
         return np.nan_to_num(samples.points), sigma
     points = np.concatenate(comm.gather(nodes.coordinates[: nodes.owned]) or [_NO_POINTS])
