@@ -21,6 +21,7 @@ nav:
       - Forecasts and new sensors: forecasts.md
       - meshes.md
       - measurements.md
+      - series.md
   - Output:
       - results.md
       - report.md

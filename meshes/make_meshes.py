@@ -91,6 +91,21 @@ def aquifer() -> None:
     )
 
 
+def well_field() -> None:
+    """A disc so wide that it passes for an endless aquifer. Cells grow in proportion to their
+    distance from the well, so that it is equally fine at every scale.
+    """
+    occ = gmsh.model.occ
+    disc, well = occ.addDisk(0, 0, 0, 20_000, 20_000), occ.addPoint(0, 0, 0)
+    _, (discs, wells) = occ.fragment([(2, disc)], [(0, well)])
+    occ.synchronize()
+    tag(0, [entity for _, entity in wells], "well")
+    tag(1, [entity for _, entity in gmsh.model.getEntities(1)], "rim")
+    tag(2, [entity for _, entity in discs], "aquifer")
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    gmsh.model.mesh.setSizeCallback(lambda _, __, x, y, *___: 0.1 + 0.35 * math.hypot(x, y))
+
+
 def write(build: Callable[[], None]) -> None:
     gmsh.initialize(readConfigFiles=False)
     try:
@@ -104,5 +119,5 @@ def write(build: Callable[[], None]) -> None:
 
 
 if __name__ == "__main__":
-    for build in (plate_with_hole, tissue_block, rod, aquifer):
+    for build in (plate_with_hole, tissue_block, rod, aquifer, well_field):
         write(build)

@@ -175,6 +175,7 @@ def _from_variables(
         name = names[find_heading(headings, data.field, "field", "array")]
     else:
         taken = [n for n, h in zip(names, headings, strict=True) if h.axis is not None]
+        taken += [] if mesh_axes else ["t"]
         # With nothing else, the values are the last coordinate, as in surf(X, Y, Z).
         spare = placing[max(placing)] if len(placing) in (1, 3) else None
         name = _only_values(shapes, [*taken, *placing.values(), *lists, sigma, time], spare)

@@ -173,7 +173,7 @@ def read_stamps(
                 has = f"has {'a' if given[0] else 'no'} {name}, unlike {quoted(cells[0])}"
                 raise fault(number, f"{has}; give it in every row")
         # A date that can be read in one way only says nothing of how the others are ordered.
-        if stamp.date and not re.match(r"\d{4}", stamp.date):
+        if stamp.date and not re.match(r"\d{4}|.*[a-zA-Z]", stamp.date):
             orders &= days_of(stamp.date).keys()
             if order and order not in orders:
                 raise fault(number, f'is no date in date_order = "{order}"; correct one of them')
@@ -185,7 +185,7 @@ def read_stamps(
     if stamps[0].date:
         days = [days_of(stamp.date) for stamp in stamps]
         local = {
-            each: clocks + DAY * np.array([day.get(each) or day["YMD"] for day in days])
+            each: clocks + DAY * np.array([day.get(each) or max(day.values()) for day in days])
             for each in ([order] if order else sorted(orders))
         }
     zones = [stamp.zone or zone or "" for stamp in stamps]

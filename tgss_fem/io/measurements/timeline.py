@@ -29,6 +29,8 @@ Start = datetime | date | time | float | None
 # Numbers that begin so many times later than they last count from another zero, as Unix times and
 # Excel's days do.
 _LATE = 100.0
+# A logger keeps its pace if it skips no more than one reading.
+_SLACK = 2.5
 _TICK = timedelta(microseconds=1)
 
 
@@ -193,13 +195,19 @@ def _since_start(
         )
 
     def offset_at(record: Record, tick: int) -> int:
-        return int(offsets[record][np.abs(shown[record] - tick).argmin()]) if offsets else 0
+        return int(offsets[record][np.abs(shown[record] - tick).argmin()])
 
     if zero is None:
-        firsts = [(int(local[each].min()), each) for each in records]
-        zero, record = min(firsts, key=lambda pair: pair[0] - offset_at(pair[1], pair[0]))
-        ahead = offset_at(record, zero) if offsets else None
-        origin = record.stamps.texts[int(local[record].argmin())]
+        universal = {}
+        for each in records:
+            # A stamp without a value has no sample, and is in the zone of the first that has.
+            universal[each] = local[each] - (offsets[each][0] if offsets else 0)
+            np.put(
+                universal[each], each.stamps.which[::-1], (shown[each] - offsets.get(each, 0))[::-1]
+            )
+        record = min(records, key=lambda each: universal[each].min())
+        zero, ahead = int(universal[record].min()), 0
+        origin = record.stamps.texts[int(universal[record].argmin())]
         record.samples.notes.append(
             f"t = 0 is its first time stamp, {quoted(origin)}; if the experiment began at another, "
             f"set {key}.start"
@@ -278,7 +286,7 @@ def _in_zone(record: Record, local: Ticks) -> Ticks:
     before, after = record.pairs
     for a, b in zip(*(each[twice[before] & twice[after]] for each in (before, after)), strict=True):
         again[b] = local[b] <= local[a] or (again[a] and local[b] - local[a] < HOUR)
-    return np.where(again, late, early)
+    return early + again * (late - early)
 
 
 def _settled_dates(records: Sequence[Record], start: int | None) -> dict[Record, Ticks]:
@@ -329,7 +337,7 @@ def _possible_orders(record: Record) -> dict[str, Ticks]:
         steps, days = (record.steps(each[stamps.which]) for each in (ticks, ticks // DAY))
         backwards[order] = 0 if record.data.sort else np.sum(steps < 0)
         pace = steps[days == 0].max(initial=0)
-        seamless[order] = bool(np.any((days == 1) & (steps < pace + SECOND * bool(pace))))
+        seamless[order] = bool(np.any((days == 1) & (steps < _SLACK * pace)))
     orders = [order for order in backwards if backwards[order] == min(backwards.values())]
     return {k: stamps.local[k] for k in [order for order in orders if seamless[order]] or orders}
 
@@ -338,9 +346,9 @@ def _past_midnight(record: Record) -> Ticks:
     stamps = record.stamps
     clocks = stamps.local[""]
     steps, pace = np.diff(clocks), np.diff(clocks).max(initial=0)
-    wraps = (steps < 0) & (steps + DAY < pace + SECOND)
+    wraps = (steps < 0) & (steps + DAY < _SLACK * pace)
 
-    return np.add(clocks, DAY * np.append(0, np.cumsum(wraps)), dtype=np.int64)
+    return clocks + DAY * np.append(0, np.cumsum(wraps))
 
 
 def _ask_order(record: Record, options: dict[str, Ticks]) -> InputError:

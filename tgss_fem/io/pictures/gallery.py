@@ -16,7 +16,6 @@ from tgss_fem.io.pictures.series import Series
 from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
 from tgss_fem.io.results.stored import FIELDS, PICTURES, Array, Readings, Stored, numbered
 from tgss_fem.io.results.wording import experiment_title, is_unreliable, numbers_of
-from tgss_fem.linalg.hashing import distinct_rows
 
 MOST_EXPERIMENTS, _MOST_COMPONENTS = 4, 4
 # Noise stays within so many σ.
@@ -200,7 +199,7 @@ class Gallery:
 
 def _places(readings: Readings) -> Array:
     points = readings.points
-    return points if readings.time is None else points[distinct_rows(points)[0]]
+    return points if readings.time is None else points[readings.sensors[0]]
 
 
 def _scaled_residual(readings: Readings) -> tuple[Array, str]:

@@ -13,7 +13,6 @@ from tgss_fem.io.pictures.overlays import MOST_DOTS, thinned
 from tgss_fem.io.pictures.readings import OUTLIER
 from tgss_fem.io.results.stored import Array, Readings
 from tgss_fem.io.results.wording import place_text
-from tgss_fem.linalg.hashing import distinct_rows
 
 _COLOURS = [color_sequences["tab10"][i] for i in (0, 1, 2, 4, 5, 6, 8, 9)]
 # With more sensors than fill so many charts, the data are shown as frames.
@@ -39,7 +38,7 @@ class Series:
         assert readings.time is not None
         self._readings, self._time, self._axes = readings, readings.time, list(axes)
         self._length, self._label = length, f"t ({unit})" if unit else "t"
-        self._first, self._sensor = distinct_rows(readings.points)
+        self._first, self._sensor = readings.sensors
         self._fitted = readings.measured + readings.residual
         self.count = len(self._first)
         self.is_stack = self.count > _MOST_CHARTS * len(_COLOURS)

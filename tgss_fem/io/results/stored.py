@@ -65,10 +65,19 @@ class Readings:
     time: Array | None = None
 
     def select(self, which: Array) -> "Readings":
-        points, measured, residual, sigma, outlier, *time = (
-            each[which] for each in vars(self).values() if each is not None
-        )
-        return Readings(points, measured, residual, sigma, outlier, *time)
+        columns = self.points, self.measured, self.residual, self.sigma, self.outlier, self.time
+        return Readings(*(each if each is None else each[which] for each in columns))  # type: ignore[arg-type]
+
+    @cached_property
+    def sensors(self) -> tuple[Array, Array]:
+        """The first reading at each distinct point, and the number of each reading's point."""
+        keys = np.zeros(len(self.points), dtype=int)
+        for x in self.points.T:
+            levels = np.unique(x)
+            keys = keys * len(levels) + np.searchsorted(levels, x)
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        return first[order], np.argsort(order)[which]
 
 
 class Stored:
