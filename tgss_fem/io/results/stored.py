@@ -14,6 +14,7 @@ type Array = NDArray[Any]
 SUMMARY, FIELDS, HISTORY, MARKS = "summary.json", "fields.vtu", "history.csv", "marks.json"
 RESIDUALS, MANY_RESIDUALS = "residuals.csv", "residuals.npy"
 SAMPLE_FIELDS, SAMPLE_NUMBERS = "samples.vtu", "samples.csv"
+OVER_TIME = "u-over-time"
 REPORT = "report.html"
 PICTURES = ("c.png", "fields.png", "fit.png", "history.png")
 
@@ -51,13 +52,32 @@ class Mark:
 
 @dataclass(frozen=True)
 class Readings:
-    """One experiment's measurements at points (n, 3), with model − measurement."""
+    """One experiment's measurements at points (n, 3), with model − measurement.
+
+    `time` is None in a steady experiment.
+    """
 
     points: Array
     measured: Array
     residual: Array
     sigma: Array
     outlier: Array
+    time: Array | None = None
+
+    def select(self, which: Array) -> "Readings":
+        columns = self.points, self.measured, self.residual, self.sigma, self.outlier, self.time
+        return Readings(*(each if each is None else each[which] for each in columns))  # type: ignore[arg-type]
+
+    @cached_property
+    def sensors(self) -> tuple[Array, Array]:
+        """The first reading at each distinct point, and the number of each reading's point."""
+        keys = np.zeros(len(self.points), dtype=int)
+        for x in self.points.T:
+            levels = np.unique(x)
+            keys = keys * len(levels) + np.searchsorted(levels, x)
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        return first[order], np.argsort(order)[which]
 
 
 class Stored:
@@ -90,9 +110,9 @@ class Stored:
             )
             points = np.column_stack([rows[axis] for axis in "xyz"])
             columns = points, rows["measured"], rows["residual"], rows["sigma"], outliers > 0
-            found += [
-                Readings(*(a[quantities == q] for a in columns)) for q in np.unique(quantities)
-            ]
+            timed = "time" in names and not np.isnan(rows["time"]).any()
+            whole = Readings(*columns, rows["time"] if timed else None)
+            found += [whole.select(quantities == each) for each in np.unique(quantities)]
         return found
 
     @cached_property
