@@ -7,11 +7,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.bayes.forward import Assembled
+from tgss_fem.bayes.forward import Assembled, Blocks
 from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.jacobians.base import Jacobian
 from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.bayes.jacobians.matrix_free import MatrixFreeJacobian
+from tgss_fem.bayes.jacobians.staged import StagedJacobian
 from tgss_fem.bayes.laplace.linear import LinearProblem
 from tgss_fem.bayes.likelihood.whitening import Whitening
 from tgss_fem.bayes.model import Model
@@ -67,8 +68,10 @@ def jacobian_at(
     # In parallel, PETSc frees the old factors only here.
     PETSc.garbage_cleanup(point.z.comm)
     if isinstance(point.linearization, Assembled):
-        blocks = level.coarsened(point.linearization.blocks(), whitenings, free)
-        return AssembledJacobian(level, blocks, model.count)
+        blocks = point.linearization.blocks()
+        if len(steady := [each for each in blocks if isinstance(each, Blocks)]) < len(blocks):
+            return StagedJacobian(level, blocks, whitenings, free, model.count)
+        return AssembledJacobian(level, level.coarsened(steady, whitenings, free), model.count)
     coordinates = model.coordinates
     return MatrixFreeJacobian(level, whitenings, model.count, equation, point, coordinates, free)
 

@@ -13,7 +13,6 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from tgss_fem.bayes.hyperprior import Hyperprior
-from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.priors.matern import Matern, MaternFamily
@@ -206,9 +205,7 @@ def of_rough_fields(posterior: Posterior, coarse: bool) -> Iterator[str]:
     state, linear = posterior.state, posterior.linear
     jacobian, instruments = linear.problem.jacobian, state.likelihood.instruments
     # A diffusion has no phase to slip.
-    waves = not isinstance(jacobian, AssembledJacobian) or not all(
-        each.matrix.system.definite for each in jacobian.blocks
-    )
+    waves = not jacobian.is_diffusive
     saturated = np.any(instruments @ (2 * linear.residual_freedom - linear.problem.counts) <= 0)
     for support, prior in zip(state.level.supports, state.hyperparameters.priors, strict=True):
         field, grid = support.field, support.field.laplacian.grid

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.bayes.forward import Assembled, Field
+from tgss_fem.bayes.forward import Assembled, Blocks, Field
 from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.jacobians.levels import Level
 from tgss_fem.bayes.laplace.kkt_system import KktSystem
@@ -97,7 +97,7 @@ class LevenbergMarquardt(Relief):
                 self._levels = {nodes: Level(equation.domain.comm, self._fields, nodes)}
             assert isinstance(point.linearization, Assembled)
             level, free = self._levels[nodes], self._free(equation, point)
-            blocks = point.linearization.blocks()
+            blocks = [each for each in point.linearization.blocks() if isinstance(each, Blocks)]
             if not self._whitenings:
                 ends = np.cumsum([len(each.positions) for each in blocks])[:-1]
                 roots = np.split(np.sqrt(equation.codomain.weights), ends)

@@ -345,7 +345,8 @@ def at_places(
             + (f", or leave them out with {data._HOW_TO_DROP}" if count else "")
         )
     notes: tuple[str, ...] = ()
-    if count > 2 and 0 < (high - low).max() < 0.02 * nodes.length:
+    tiny = count > 2 and 0 < (high - low).max() < 0.02 * nodes.length
+    if tiny and not _is_refined_around(nodes, located):
         notes = (
             f"{key}: all points lie in a tiny part of the mesh. {_unit_hint(nodes, low, high)}.",
         )
@@ -366,6 +367,13 @@ def at_places(
         times=None if sensor is None else rows[:, 6].copy(),
         sensor=sensor,
     )
+
+
+def _is_refined_around(nodes: Nodes, located: Located) -> bool:
+    """Whether the points lie in cells far smaller than the mean, as wells do in a wide aquifer."""
+    corners = nodes.coordinates[nodes.cells[np.unique(located.cells)]]
+    widest = max(nodes.comm.allgather(np.ptp(corners, axis=1).max(initial=0)))
+    return bool(widest < nodes.length / nodes.count ** (1 / nodes.dimension) / 4)
 
 
 def _unit_hint(nodes: Nodes, low: Array, high: Array) -> str:

@@ -14,7 +14,7 @@ from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.physics.series import Series
-from tgss_fem.physics.states import State
+from tgss_fem.physics.states import AnyState
 
 
 def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
@@ -59,7 +59,7 @@ def fits_of(run: Run, point: Point, outcome: Outcome | None) -> list[Fit]:
     return fits
 
 
-def with_loads(model: Model, series: Series, state: State, fit: Fit) -> Fit:
+def with_loads(model: Model, series: Series, state: AnyState, fit: Fit) -> Fit:
     """With an experiment's name, and with what drives it at the unknowns' present values."""
     if not series.is_data:
         return fit

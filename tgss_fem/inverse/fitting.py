@@ -24,6 +24,7 @@ from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.scales import scales
+from tgss_fem.physics.time_error import refined_for_start
 from tgss_fem.unknowns.scalars import listed_scalars, scalar_prior
 
 
@@ -94,6 +95,9 @@ class Fitting:
         self.start = best_start(
             self.equation, self.operator, self.levels, first_values, self._floors
         )
+        noisy = [not exact and (e.sigma is not None or i in estimates) for i, e in data.items()]
+        while refined_for_start(self.at_start, measured.array_r, noisy, exact):
+            self.start = self.equation.evaluate(self.start.z.copy())
         self.scalars, size = listed_scalars(unknowns), self.operator.codomain.norm(measured)
         self._scales = scales(self.at_start, size, self._floors)
         self.prior = scalar_prior(
@@ -178,6 +182,6 @@ class Fitting:
             self.start,
             size,
             levels,
-            fields if self.has_fields and not self._exact else None,
+            fields if self.has_fields and not (self._exact or self.operator.is_transient) else None,
             model.physics.solves.add,
         )

@@ -16,12 +16,12 @@ from tgss_fem.inverse.run import Run
 from tgss_fem.inverse.statistics import discretisation_error
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.series import Series
-from tgss_fem.physics.states import State
+from tgss_fem.physics.states import AnyState
 
 
 def held_out(
     run: Run, x: PETSc.Vec, posterior: Posterior | None, fitted: dict[Series, Fit]
-) -> dict[Series, tuple[Fit, State]]:
+) -> dict[Series, tuple[Fit, AnyState]]:
     """A predictive interval holds a reading's noise and the posterior's scale of its prediction."""
     model, series = run.model, [each for each in run.model.measured if each.holdout]
     if not series:

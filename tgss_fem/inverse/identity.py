@@ -71,9 +71,12 @@ def fingerprint(model: Model) -> dict[str, Digest]:
         for name, default in (("noise", None), ("sigma_fixed", False), ("correlation", "estimate")):
             if (value := getattr(experiment, name)) != default:
                 parts[f"{key}.{name}"] = str(value)
-        parts[f"{key}.bias"] = digest(comm, bias.values() if bias else None, each.keys)
+        sensors = each.keys[each.first]
+        parts[f"{key}.bias"] = digest(comm, bias.values() if bias else None, sensors)
         if gain is not None:
-            parts[f"{key}.gain"] = digest(comm, gain.values(), each.keys)
+            parts[f"{key}.gain"] = digest(comm, gain.values(), sensors)
+        if (evolution := model.physics.balances[series.experiment].evolution) is not None:
+            parts[f"{key}.schedules"] = evolution.of_schedules()
     for series in (series for series in model.series if not series.is_data):
         parts |= {f"{series.key}.{k}": v for k, v in data_digests(comm, series.data).items()}
     return parts
@@ -110,4 +113,5 @@ def equation_digests(model: Model) -> list[dict[str, Digest]]:
 def data_digests(comm: Comm, data: Observations) -> dict[str, Digest]:
     places = data.points @ np.arange(1.0, data.points.shape[1] + 1)
     parts = {"points": places, "data": data.values, "sigma": data.sigma}
+    parts |= {} if data.times is None else {"times": data.times}
     return {name: digest(comm, values, data.keys) for name, values in parts.items()}

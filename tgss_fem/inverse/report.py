@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from tgss_fem.diagnostics import early_stopping
 from tgss_fem.diagnostics.notes import Finished, diagnosis
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.fem.assembly import compile_time
+from tgss_fem.inverse import in_time
 from tgss_fem.inverse.estimates import Estimate, estimates, prior_summary, with_vectors
 from tgss_fem.inverse.fits import fits_of
 from tgss_fem.inverse.holdout import held_out
@@ -23,6 +25,7 @@ from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Stopwatch
 from tgss_fem.parallel import reduced
 from tgss_fem.physics.operator import DataLinearization
+from tgss_fem.physics.transient.sampling import instants_of
 
 
 def reconstruction(run: Run) -> Reconstruction:
@@ -77,6 +80,7 @@ def reconstruction(run: Run) -> Reconstruction:
                 f"a held-out experiment has no solution at the result: {error}"
             ) from None
         own = [each for each in model.measured if each.is_data]
+        time_errors = in_time.errors(run, point.z, at, fits, failures)
         model.unknowns.assign(at.values)
 
     c, c_block, constant = model.c_at_nodes(at.values), model.unknowns.get("c"), None
@@ -96,6 +100,9 @@ def reconstruction(run: Run) -> Reconstruction:
         unknowns=_estimates(run, at, posterior, covered),
         c=None if c is None else nodes.function(c, "c"),
         u=tuple(model.function(states[each]) for each in own),
+        times=tuple(instants_of(each.sampling(nodes.comm)) for each in own),
+        time_errors=tuple(time_errors.get(each) for each in own),
+        _u_at=partial(in_time.states, model, at.values),
         sensitivity=nodes.function(felt, "sensitivity"),
         truth=None if truth is None else nodes.function(truth, "c_true"),
         fits=tuple(fits[each] for each in own),

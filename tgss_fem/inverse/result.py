@@ -1,9 +1,10 @@
 """What an inversion found."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import dolfinx
+from numpy.typing import ArrayLike
 
 from tgss_fem.bayes.mcmc.mixing import Mixing
 from tgss_fem.inverse.estimates import Estimate
@@ -13,6 +14,7 @@ from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array
 from tgss_fem.physics.problems import AnyProblem
+from tgss_fem.physics.time_error import TimeError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,7 +78,9 @@ class Reconstruction:
             best one.
         c: c at the nodes, whatever its shape, and also where it was known. None for a
             `FormProblem` with no unknown of that name.
-        u: The state of each experiment.
+        u: The state of each experiment, at its last time if it is transient.
+        times, time_errors: For each, its readings' distinct times and their error in time; None
+            if it is steady.
         sensitivity: How strongly the data respond to the first unknown field at each node, from 0
             to 1; zero if there is no field.
         fits: One for each experiment.
@@ -120,6 +124,17 @@ class Reconstruction:
     quantities: Mapping[str, Estimate] = field(default_factory=dict)
     log_evidence: float | None = None
     mcmc: Mixing | None = None
+
+    times: tuple[Array | None, ...] = field(default=(), repr=False)
+    time_errors: tuple[TimeError | None, ...] = ()
+    _u_at: Callable[[ArrayLike, int], Iterator[dolfinx.fem.Function]] | None = field(
+        default=None, repr=False
+    )
+
+    def u_at(self, times: ArrayLike, experiment: int = 0) -> Iterator[dolfinx.fem.Function]:
+        """The state of one experiment, counted from 0, at each of some times. Collective."""
+        assert self._u_at is not None
+        return self._u_at(times, experiment)
 
     @property
     def converged(self) -> bool:

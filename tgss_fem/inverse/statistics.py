@@ -24,6 +24,7 @@ from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.scales import root_mean_square
 from tgss_fem.physics.series import Series
+from tgss_fem.physics.time_error import refined_for_data
 from tgss_fem.unknowns.shapes import FieldBlock
 
 
@@ -62,7 +63,12 @@ def bayesian_model(
 ) -> bayes.Model:
     coordinates = Coordinates(model.nodes.comm, fields, scalars, mean.copy())
     error = partial(discretisation_error, model, series)
-    return bayes.Model(equation, coordinates, error, model.physics.solves.add)
+    return bayes.Model(equation, coordinates, error, model.physics.solves.add, _refined_in_time)
+
+
+def _refined_in_time(point: Point, sds: Array) -> bool:
+    assert isinstance(point.linearization, DataLinearization)
+    return refined_for_data(point.linearization, sds)
 
 
 def instruments(model: Model, experiments: Sequence[int]) -> Array:

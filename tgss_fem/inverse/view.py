@@ -16,6 +16,7 @@ from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.parallel import Array
 from tgss_fem.physics.problems import AnyProblem
+from tgss_fem.physics.transient.scheme import Accuracy
 from tgss_fem.unknowns.declaration import ON_MESH
 
 
@@ -57,9 +58,14 @@ class RunView:
         return reconstruction(self.run)
 
     def snapshot(self) -> Snapshot:
-        return self.run.loop.snapshot()
+        snapshot = self.run.loop.snapshot()
+        if self.run.fitting.operator.is_transient:
+            snapshot.numbers["time"] = asdict(self.run.model.physics.solves.accuracy)
+        return snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
+        if "time" in snapshot.numbers:
+            self.run.model.physics.solves.accuracy = Accuracy(**snapshot.numbers["time"])
         self.run.loop.restore(snapshot)
 
     @cached_property

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.blocks import as_dense
@@ -21,9 +22,9 @@ from tgss_fem.parallel import Array, Comm
 # MUMPS's controls and results, by the numbers of its manual.
 _MATCHING, _ORDERING, _SPARE_MEMORY, _DETERMINANT = 6, 7, 14, 33
 _MINIMUM_FILL, _AUTOMATIC = 2, 7
-_MANTISSA, _EXPONENT = 12, 34
+_MANTISSA, _EXPONENT, _NEGATIVE_PIVOTS = 12, 34, 12
 _OUT_OF_SPARE_MEMORY, _UNMATCHED = (-8, -9, -17, -20), -6
-_NOT_ALLOCATED = (-5, -7, -13, -19)
+_NOT_ALLOCATED, _SINGULAR = (-5, -7, -13, -19), -10
 # The default way to pair zero diagonals with pivots can take ten times as long as the factors.
 # The quick way now and then finds no pairing where there is one; pivoting alone then serves.
 _BOTTLENECK, _NO_MATCHING = 2, 0
@@ -47,6 +48,7 @@ class Factor:
 
     Attributes:
         log_determinant: log |det|.
+        is_positive: It is symmetric and positive definite.
     """
 
     def __init__(self, mat: PETSc.Mat, dimension: int, symmetric: bool = True) -> None:
@@ -57,17 +59,21 @@ class Factor:
             pieces = self._comm.allgather(own_rows(mat))
             self._widths = [piece.shape[0] for piece in pieces]
             mat = from_own_rows(MPI.COMM_SELF, sparse.vstack(pieces, "csr"), size)
-        small = mat.comm.size == 1 and mat.getInfo()["nz_used"] <= _FEW_ENTRIES[dimension]
-        found = self._without_pivots(mat) if symmetric and small else None
-        if found is None:
-            found = self._by_mumps(mat, dimension, symmetric)
+        self.is_positive = symmetric
+        found = self._factorised(mat, dimension, symmetric), self.is_positive
         # Copies may be ordered differently, and the ranks must agree to the last bit.
-        status, self.log_determinant = min(self._comm.allgather(found))
+        (status, self.log_determinant), self.is_positive = min(self._comm.allgather(found))
         check_memory(status)
         if status < 0 or not math.isfinite(self.log_determinant):
             raise SolveError(
                 f"a sparse matrix could not be factorised (MUMPS's status is {status})"
             )
+
+    def _factorised(self, mat: PETSc.Mat, dimension: int, symmetric: bool) -> tuple[int, float]:
+        """A status that is negative for a failure, and log |det|."""
+        small = mat.comm.size == 1 and mat.getInfo()["nz_used"] <= _FEW_ENTRIES[dimension]
+        found = self._without_pivots(mat) if symmetric and small else None
+        return found or self._by_mumps(mat, dimension, symmetric)
 
     def _without_pivots(self, mat: PETSc.Mat) -> tuple[int, float] | None:
         """None unless the matrix is definite."""
@@ -99,15 +105,17 @@ class Factor:
             self._pc.setUp()
             if (status := factors.getMumpsInfog(1)) not in (*_OUT_OF_SPARE_MEMORY, _UNMATCHED):
                 break
+        self.is_positive &= not factors.getMumpsInfog(_NEGATIVE_PIVOTS)
         mantissa, exponent = (
             abs(factors.getMumpsRinfog(_MANTISSA)),
             factors.getMumpsInfog(_EXPONENT),
         )
         return status, math.log(mantissa) + math.log(2) * exponent if mantissa > 0 else -math.inf
 
-    def solve(self, rows: Array) -> Array:
+    def solve(self, rows: Array, transposed: bool = False) -> Array:
+        """Only a symmetric matrix or a `SmallLu` may be `transposed`."""
         if self._widths is None:
-            return self._solved(rows)
+            return self._solved(rows, transposed)
         comm, widths = self._comm, np.array(self._widths)
         heights = np.diff(np.arange(comm.size + 1) * len(rows) // comm.size)
         height, result = heights[comm.rank], np.empty(rows.shape)
@@ -117,16 +125,45 @@ class Factor:
         )
         pieces = zip(np.split(flat, np.cumsum(received)[:-1]), widths, strict=True)
         whole = np.hstack([piece.reshape(height, width) for piece, width in pieces])
-        parts = np.split(self._solved(whole), np.cumsum(widths)[:-1], axis=1)
+        parts = np.split(self._solved(whole, transposed), np.cumsum(widths)[:-1], axis=1)
         comm.Alltoallv((np.concatenate(parts, axis=None, out=flat), received), (result, sent))
         return result
 
-    def _solved(self, rows: Array) -> Array:
+    def _solved(self, rows: Array, transposed: bool) -> Array:
         result, comm = np.empty(rows.shape), self._factors.comm
         if len(rows):
             with as_dense(comm, rows) as loads, as_dense(comm, result) as solutions:
                 self._factors.matSolve(loads, solutions)
         return result
+
+
+class SmallLu(Factor):
+    """SuperLU's factors of any regular matrix that `suits` it, which serve its transpose too. Where
+    each time step has a new matrix, MUMPS's set-up would cost more than they do.
+    """
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        super().__init__(mat, 1, symmetric=False)
+
+    @staticmethod
+    def suits(size: int, dimension: int) -> bool:
+        return size <= min(COPIED, _SMALL[dimension])
+
+    def _factorised(self, mat: PETSc.Mat, dimension: int, symmetric: bool) -> tuple[int, float]:
+        rows = own_rows(mat)
+        # Pivots are compared within a column, and the rows of a mixed form have different units.
+        self._scales = 1 / np.maximum(abs(rows).max(axis=1).toarray(), np.finfo(float).tiny)
+        rows.data *= np.repeat(self._scales, np.diff(rows.indptr))
+        try:
+            self._lu = splu(rows.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+        except RuntimeError:
+            return _SINGULAR, 0.0
+        return 0, float(np.log(np.abs(self._lu.U.diagonal()) / self._scales).sum())
+
+    def _solved(self, rows: Array, transposed: bool) -> Array:
+        if transposed:
+            return self._lu.solve(rows.T, "T").T * self._scales
+        return self._lu.solve((rows * self._scales).T).T
 
 
 # Finding the pattern of small factors takes three times as long as their entries. So a few that

@@ -94,9 +94,9 @@ class LinearSolver:
             warm.remember(solution)
         return null.centred(solution) if null else solution
 
-    def renew(self) -> None:
-        """Many solves are to come, which repay a preconditioner for their very matrix."""
-        self._worn = True
+    def renew(self, unless_for: Matrix | None = None) -> None:
+        """The solves that are to come repay a preconditioner for their very matrix."""
+        self._worn |= unless_for is None or unless_for is not self._matrix
 
     def factorises(self, matrix: Matrix, loads: int) -> bool:
         """Whether `solve_all` is the quicker way for so many loads."""

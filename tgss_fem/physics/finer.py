@@ -12,9 +12,12 @@ from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array
 from tgss_fem.physics.matrices import SharedMatrix
+from tgss_fem.physics.pointwise import FixedValues, Pointwise
 from tgss_fem.physics.raised import Raised
-from tgss_fem.physics.states import Balance, Physics, Solves, State, solve_each
+from tgss_fem.physics.states import AnyState, Balance, Physics, Solves, State, solve_each
 from tgss_fem.physics.terms import FormTerm
+from tgss_fem.physics.transient.solving import Evolver
+from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.vector import Values
 
 # By dimension, the largest state whose raised equations are factorised: that takes gigabytes.
@@ -61,6 +64,27 @@ class Finer:
         self._physics.solves.count = 0
         return found
 
+    def trajectories(self, states: Sequence[Trajectory]) -> dict[Trajectory, Trajectory]:
+        """For some at the same values, the same stages in the raised space."""
+        raised, matrices, found = self._raised, dict[SharedMatrix, SharedMatrix](), {}
+        evolver = Evolver(self._physics, states[0].values) if states else None
+        for state in dict.fromkeys(states):
+            assert evolver is not None
+            coarse, terms = state.balance, [raised(term) for term in state.balance.terms]
+            if coarse.matrix not in matrices:
+                matrices[coarse.matrix] = self._matrix(coarse.matrix)
+            shared, fixed = matrices[coarse.matrix], None
+            if coarse.fixed is not None and shared.held is not None:
+                values = _Lifted(raised, coarse.fixed, shared.held)
+                fixed = FixedValues(shared.held, [(np.flatnonzero(shared.held), values)])
+            evolution = replace(state.evolution, terms=terms, fixed=fixed, rate=raised.rate)
+            guess = raised.lifted(state.stages[0])
+            balance = Balance(coarse.key, terms, shared, fixed, guess, evolution=evolution)
+            found[state] = evolver.trajectory(balance, state.scheme)
+        self._solves.count += self._physics.solves.count
+        self._physics.solves.count = 0
+        return found
+
     def _matrix(self, coarse: SharedMatrix) -> SharedMatrix:
         raised, dofs, held, null = self._raised, self._raised.dofs, None, None
         if coarse.held is not None:
@@ -90,10 +114,22 @@ class Finer:
         return solve_each(states, loads)
 
 
-def coarse_error(state: State, solvers: dict[Matrix, LinearSolver]) -> Array | None:
+class _Lifted(Pointwise):
+    """Some fixed values at the entries that hold them in the raised space."""
+
+    def __init__(self, raised: Raised, fixed: FixedValues, held: Array) -> None:
+        self._raised, self._fixed, self._held, self.unknowns = raised, fixed, held, fixed.unknowns
+
+    def values(self) -> Array:
+        return self._raised.lifted(self._fixed.values())[self._held]
+
+
+def coarse_error(state: AnyState, solvers: dict[Matrix, LinearSolver]) -> Array | None:
     """A cheap and rough estimate at the nodes: of a second-order method's error on the next coarser
     grid, a third is left on the mesh. None if there is no such grid.
     """
+    if not isinstance(state, State):
+        return None
     matrix, coarser = state.matrix, state.matrix.coarser
     if coarser is None or matrix.null or not state.balance.matrix.linear:
         return None

@@ -11,10 +11,11 @@ import numpy as np
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.null_space import NullSpace
 from tgss_fem.linalg.solver import LinearSolver
-from tgss_fem.linalg.sparse import Sparse, added
+from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse, added
 from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.terms import Term
+from tgss_fem.physics.transient.rate import of_time
 from tgss_fem.unknowns.vector import Values
 
 
@@ -54,23 +55,43 @@ class SharedMatrix:
     ) -> None:
         self.terms, self.held, self.null = terms, held, null
         self._grid, self._dimension, self.scalar = grid, dimension, scalar
-        self.comm, self.solver = grid.comm, LinearSolver(options)
+        self.comm, self._options, self.solver = grid.comm, options, LinearSolver(options)
         self.size = len(grid.mass)
-        self.linear = all(term.linear for term in terms)
         self.in_stiffness = sorted({name for term in terms for name in term.in_matrix})
+        self.linear = all(term.linear for term in terms) and not of_time(self.in_stiffness)
         self._lasting: dict[Term, PETSc.Mat | None] = {}
         self._stiffness, self._assembled_at = stiffness, dict[str, Array]()
         self._ties = null.ties() if null else None
 
-    def at(self, values: Values, u: Array | None = None) -> tuple[Matrix, Stiffness]:
-        """A and K at these values, which the forms must see. A nonlinear equation needs u too."""
-        if self._stiffness is None or not self.linear or self._has_moved(values):
-            self._stiffness, self._assembled_at = self._assembled(u), dict(values)
-        system = self._stiffness.system
-        shift = self.shift()
+    def like(self, terms: Sequence[Term]) -> "SharedMatrix":
+        """One of the same kind for other terms."""
+        other = SharedMatrix(
+            terms, self._grid, self._dimension, self.held, self.null, self._options, self.scalar
+        )
+        other.components = self.components
+        return other
+
+    def at(
+        self, values: Values, u: Array | None = None, plus: LinearMap | None = None
+    ) -> tuple[Matrix, Stiffness]:
+        """A and K at these values, which the forms must see. A nonlinear equation needs u too.
+
+        Args:
+            plus: It is added to A: a diagonal to the shift, and any other to K.
+        """
+        if isinstance(plus, Sparse) and not self.linear:
+            stiffness = self._cut(added([*self._parts(u), plus.mat]))
+        else:
+            if self._stiffness is None or not self.linear or self._has_moved(values):
+                self._stiffness, self._assembled_at = self._assembled(u), dict(values)
+            stiffness = self._stiffness
+            if isinstance(plus, Sparse):
+                own = stiffness.whole.mat if stiffness.whole else stiffness.system.stiffness
+                stiffness = self._cut(added([plus.mat, own]))
+        shift = self.shift() + plus.entries if isinstance(plus, Diagonal) else self.shift()
         if self._ties is not None:
-            shift = shift + self._ties * system.typical_diagonal
-        return Matrix(system, shift, self.null), self._stiffness
+            shift = shift + self._ties * stiffness.system.typical_diagonal
+        return Matrix(stiffness.system, shift, self.null), stiffness
 
     def shift(self) -> Array:
         """What the lumped terms add to the diagonal of K."""
@@ -88,14 +109,20 @@ class SharedMatrix:
         same = all(np.array_equal(values[n], self._assembled_at[n]) for n in self.in_stiffness)
         return not self.comm.allreduce(same, MPI.LAND)
 
-    def _assembled(self, u: Array | None) -> Stiffness:
+    def _parts(self, u: Array | None) -> list[PETSc.Mat]:
         parts = []
         for term in self.terms:
             part = self._lasting[term] if term in self._lasting else term.matrix(u)
             if term.linear and not term.in_matrix and (self.in_stiffness or not self.linear):
                 self._lasting[term] = part
             parts += [] if part is None else [part]
-        mat = parts[0] if len(parts) == 1 and not any(self._lasting.values()) else added(parts)
+        return parts
+
+    def _assembled(self, u: Array | None) -> Stiffness:
+        alone = len(parts := self._parts(u)) == 1 and not any(self._lasting.values())
+        return self._cut(parts[0] if alone else added(parts))
+
+    def _cut(self, mat: PETSc.Mat) -> Stiffness:
         definite = self.scalar and self._is_symmetric(mat)
         if self.held is None:
             return Stiffness(System(self._grid, mat, self._dimension, definite=definite))

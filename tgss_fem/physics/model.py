@@ -1,7 +1,7 @@
 """The one model: any statement's states, what is measured of them, and their errors."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dolfinx
@@ -15,9 +15,12 @@ from tgss_fem.physics.quantities.compiling import Compiled
 from tgss_fem.physics.raised import Raised
 from tgss_fem.physics.series import Series
 from tgss_fem.physics.sharing import Matrices
-from tgss_fem.physics.statement import Statement, Vector
-from tgss_fem.physics.states import Physics, State
+from tgss_fem.physics.statement import StateEquation, Statement, Vector
+from tgss_fem.physics.states import AnyState, Physics, State
 from tgss_fem.physics.terms import LumpedTerm, Term, inflow
+from tgss_fem.physics.transient.sampling import instants_of
+from tgss_fem.physics.transient.scheme import Accuracy
+from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.shapes import FieldBlock
 from tgss_fem.unknowns.vector import Values
 
@@ -92,22 +95,33 @@ class Model:
         }
         return self.statement.first_guess(self.physics, of_states)
 
-    def function(self, state: State) -> dolfinx.fem.Function:
+    def function(self, state: AnyState) -> dolfinx.fem.Function:
         """The state for the user."""
         return self.dofs.function(state.u + self.level, "u")
+
+    def functions(self, state: AnyState, times: Array) -> Iterator[dolfinx.fem.Function]:
+        """The same at each of some times, which it must have been solved for."""
+        if not isinstance(state, Trajectory):
+            yield from (self.function(state) for _ in times)
+            return
+        weights = state.scheme.weights(times)
+        for row in range(len(times)):
+            yield self.dofs.function((weights[[row]] @ state.stages)[0] + self.level, "u")
 
     def laplacian(self, block: FieldBlock) -> System:
         """The matrix of ∫ grad a · grad b in a field's space. With a uniform diffusion and closed
         walls, K is a multiple of it.
         """
         diffusion, matrix = self.statement.uniform_diffusion, self.physics.balances[0].matrix
+        if diffusion is None or not matrix.linear:
+            return block.support.laplacian
         closed = matrix.held is None and all(isinstance(t, LumpedTerm) for t in matrix.terms[1:])
         if diffusion and closed and block.support is self.nodes and self.dofs.are_nodes:
             return matrix.lasting_system().times(1 / diffusion)
         return block.support.laplacian
 
     def mesh_errors(
-        self, values: Values, states: Sequence[State], series: Sequence[Series]
+        self, values: Values, states: Sequence[AnyState], series: Sequence[Series]
     ) -> list[Array]:
         """For each series, with its state, what the exact equation would add to its data."""
         if not self._obstacle:
@@ -121,16 +135,20 @@ class Model:
         return [np.zeros(len(each.data.values)) for each in series]
 
     def _mesh_errors(
-        self, values: Values, states: Sequence[State], series: Sequence[Series]
+        self, values: Values, states: Sequence[AnyState], series: Sequence[Series]
     ) -> list[Array]:
         """Where a reference was subtracted, the error at the start went with it."""
         raised = Raised(self.dofs, self.statement.lumping)
         relative = [each for each in series if each.relative]
         finer = Finer(raised, self.physics, differences=bool(relative))
 
-        def errors(at: Values, pairs: Sequence[tuple[Series, State]]) -> dict[Series, Array]:
-            changes = finer.errors(at, [state for _, state in pairs])
-            return {s: s.reading.error(raised, state.u, changes[state]) for s, state in pairs}
+        def errors(at: Values, pairs: Sequence[tuple[Series, AnyState]]) -> dict[Series, Array]:
+            steady = {s: state for s, state in pairs if isinstance(state, State)}
+            changes = finer.errors(at, list(steady.values()))
+            found = {s: s.reading.error(raised, v.u, changes[v]) for s, v in steady.items()}
+            timed = self._roughly(at, [s for s, _ in pairs if s not in steady])
+            exact = finer.trajectories(list(timed.values()))
+            return found | {s: s.timed(v).error(raised, exact[v]) for s, v in timed.items()}
 
         before: dict[Series, Any] = dict.fromkeys(series, 0.0)
         if relative and (start := self.statement.start) is not None:
@@ -138,12 +156,27 @@ class Model:
         found = errors(values, list(zip(series, states, strict=True)))
         return [found[each] - before[each] for each in series]
 
-    def suspects(self, index: int, state: State) -> Iterator[Suspect]:
+    def _roughly(self, values: Values, series: Sequence[Series]) -> dict[Series, Any]:
+        """The trajectories of some series with few stages. Their error in time is nearly the same
+        in both spaces.
+        """
+        times = [instants_of(each.sampling(self.nodes.comm)) for each in series]
+        rough = replace(self.physics.solves.accuracy, tolerance=Accuracy().tolerance)
+        states = self.physics.at(values, [each.experiment for each in series], times, rough)
+        return dict(zip(series, states, strict=True))
+
+    def suspects(self, index: int, state: AnyState) -> Iterator[Suspect]:
         """Those of one series, for a solve each. Only an experiment's own data have any."""
         series = self.series[index]
         for each in self.statement.equations[series.experiment].inputs if series.is_data else ():
             part, spread = each.part, self._spread(state.u)
-            if not isinstance(part, Term):
+            if isinstance(state, Trajectory):
+                change = np.ones(state.stages.shape) if part is None else state.with_more_of(part)
+                if isinstance(part, Term):
+                    yield Suspect(each.key, change, _BY_FACTOR, each.remedy)
+                else:
+                    yield Suspect(each.key, spread * change, _BY_OFFSET, each.remedy, spread)
+            elif not isinstance(part, Term):
                 change = np.ones(len(state.u)) if part is None else state.lifted(1.0 * part)
                 yield Suspect(each.key, spread * change, _BY_OFFSET, each.remedy, spread)
             elif (residual := part.residual(state.u)) is not None:
@@ -155,23 +188,29 @@ class Model:
         mean, square = reduced(nodes.comm, [mass @ u, mass @ u**2]) / nodes.measure
         return float(np.sqrt(max(square - mean**2, 0)))
 
+    def _at_last_time(self, index: int) -> StateEquation:
+        equation = self.statement.equations[index]
+        if equation.evolution is not None:
+            equation.evolution.show_last_time()
+        return equation
+
     def total_inflow(self, index: int, u: Array | None = None) -> float | None:
         """Of an experiment's sources, points and given fluxes, at a state or else at u = level."""
-        terms = self.statement.equations[index].inflows
+        terms = self._at_last_time(index).inflows
         if terms is None:
             return None
         return float(reduced(self.nodes.comm, inflow(terms, self.dofs.owned, u).sum()))
 
     def source(self, index: int, u: Array | None = None) -> dolfinx.fem.Function | None:
         """An experiment's source, as its mean around each node, if it has one."""
-        if (term := self.statement.equations[index].source) is None:
+        if (term := self._at_last_time(index).source) is None:
             return None
         load = self.dofs.load_at_nodes(inflow([term], self.dofs.owned, u))
         return self.nodes.function(load / self.nodes.mass.array_r, "source")
 
     def point_sources(self, index: int) -> tuple[Array, ...]:
         """The positions (n, 3) of each of an experiment's, for the unknowns' present values."""
-        return tuple(term.positions for term in self.statement.equations[index].points)
+        return tuple(term.positions for term in self._at_last_time(index).points)
 
     def known_loads(self) -> Iterator[tuple[str, Array]]:
         """What each known source or flux puts in at the owned nodes, by its key."""

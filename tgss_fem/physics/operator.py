@@ -9,15 +9,19 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.bayes.forward import Blocks
+from tgss_fem.bayes.forward import Blocks, StagedBlocks
 from tgss_fem.fem.sensors import Sensors
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.linalg.solver import solve_galerkin
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total, vector
 from tgss_fem.parallel import Array, reduced, reduced_together
-from tgss_fem.physics.readings import Reading
+from tgss_fem.physics.readings import Reading, Sampled
 from tgss_fem.physics.states import LIKE_STATE, Physics, State, solve_each
+from tgss_fem.physics.transient.sampling import Sampling, TimedReading, instants_of, timed
+from tgss_fem.physics.transient.scheme import Accuracy
+from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.scalars import listed_scalars
+from tgss_fem.unknowns.vector import Values
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,13 @@ class Channel:
 
     Attributes:
         reading: y(u, p), or None if that is the sensors' own matrix times u.
+        sampling: When a transient experiment is read; by default at its last time.
     """
 
     experiment: int
     sensors: Sensors
     reading: Reading | None = None
+    sampling: Sampling | None = None
 
 
 @dataclass
@@ -47,7 +53,12 @@ class DataOperator:
         self.parts = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
 
     def linearize(self, x: PETSc.Vec, /) -> "DataLinearization":
-        return DataLinearization(self, x)
+        kind = _InTime if self.is_transient else DataLinearization
+        return kind(self, self.physics.unknowns.physical(x.array_r))
+
+    @property
+    def is_transient(self) -> bool:
+        return any(self.physics.balances[c.experiment].evolution for c in self.channels)
 
     def split(self, values: Array) -> list[Array]:
         """Data, or rows of data, by experiment."""
@@ -79,30 +90,53 @@ def _direct(sensors: Sensors, derivatives: Derivatives) -> LinearMap | None:
 
 
 class DataLinearization:
-    """F and F′ at x. Each application costs at most a solve for each experiment."""
+    """F and F′ at x. Each application costs at most a solve for each experiment or stage.
 
-    def __init__(self, operator: DataOperator, x: PETSc.Vec) -> None:
-        self.operator, self._unknowns = operator, operator.physics.unknowns
-        self.values = self._unknowns.physical(x.array_r)
-        self.states = operator.physics.at(self.values, [c.experiment for c in operator.channels])
+    Attributes:
+        timed: The readings of transient experiments, by the index of their channel.
+        time_errors: Those of their data, once they are estimated.
+    """
+
+    def __init__(
+        self, operator: DataOperator, values: Values, accuracy: Accuracy | None = None
+    ) -> None:
+        physics, channels = operator.physics, operator.channels
+        self.operator, self._unknowns, self.values = operator, physics.unknowns, values
+        self.accuracy = accuracy or physics.solves.accuracy
+        times = [instants_of(c.sampling) for c in channels]
+        self.states = physics.at(values, [c.experiment for c in channels], times, self.accuracy)
+        self.timed: dict[int, TimedReading] = {}
+        self.time_errors: dict[int, Array] | None = None
+        self._steady: dict[int, State] = {}
         parts = []
-        for channel, state in zip(operator.channels, self.states, strict=True):
-            reading = channel.reading
-            parts.append(reading.values(state.u) if reading else channel.sensors.observe(state.u))
+        for index, (channel, state) in enumerate(zip(channels, self.states, strict=True)):
+            reading, sensors = channel.reading, channel.sensors
+            if isinstance(state, Trajectory):
+                reading = reading or Sampled(sensors.matrix, NotImplemented)
+                self.timed[index] = timed(reading, sensors, channel.sampling, state)
+                parts.append(self.timed[index].values())
+            else:
+                self._steady[index] = state
+                parts.append(reading.values(state.u) if reading else sensors.observe(state.u))
         self.value = operator.joined(parts)
 
     @cached_property
-    def sensors(self) -> list[Sensors]:
-        """Those of each channel, with O = ∂y/∂u here."""
+    def _sensors(self) -> dict[int, Sensors]:
         self._unknowns.assign(self.values)
-        return [
-            replace(c.sensors, matrix=c.reading.by_state(state.u)) if c.reading else c.sensors
-            for c, state in zip(self.operator.channels, self.states, strict=True)
-        ]
+        pairs = {i: (self.operator.channels[i], state) for i, state in self._steady.items()}
+        return {
+            i: replace(c.sensors, matrix=c.reading.by_state(state.u)) if c.reading else c.sensors
+            for i, (c, state) in pairs.items()
+        }
+
+    @property
+    def sensors(self) -> list[Sensors | TimedReading]:
+        """Those of each channel, with O = ∂y/∂u here."""
+        return [self.timed.get(i) or self._sensors[i] for i in range(len(self.states))]
 
     @cached_property
-    def derivatives(self) -> list[list[Derivatives]]:
-        """For each channel, those of each unknown."""
+    def derivatives(self) -> dict[int, list[Derivatives]]:
+        """For each steady channel, those of each unknown."""
         self._unknowns.assign(self.values)
 
         def of(name: str, reading: Reading | None, state: State) -> Derivatives:
@@ -111,16 +145,18 @@ class DataLinearization:
             coupling, lift = state.derivatives(name) if reading.reads_state else (None, None)
             return Derivatives(name, coupling, lift, reading.by_unknown(name, state.u))
 
-        pairs = zip(self.operator.channels, self.states, strict=True)
-        return [[of(name, c.reading, state) for name in self.values] for c, state in pairs]
+        return {
+            i: [of(name, self.operator.channels[i].reading, state) for name in self.values]
+            for i, state in self._steady.items()
+        }
 
     @cached_property
     def slopes(self) -> dict[str, Array | None]:
         """dp/dx for each unknown; None where it is 1."""
         return {block.name: block.slope(self.values[block.name]) for block in self._unknowns}
 
-    def _each(self) -> Iterator[tuple[Sensors, State, list[Derivatives]]]:
-        return zip(self.sensors, self.states, self.derivatives, strict=True)
+    def _each(self) -> Iterator[tuple[int, Sensors, State, list[Derivatives]]]:
+        return ((i, self._sensors[i], s, self.derivatives[i]) for i, s in self._steady.items())
 
     def derivative(self, h: PETSc.Vec, /) -> PETSc.Vec:
         changes = {name: h.array_r[part] for name, part in self._unknowns.entries.items()}
@@ -130,10 +166,11 @@ class DataLinearization:
         """The change of each experiment's data for these changes of some unknowns' x."""
         changes = {n: h if (s := self.slopes[n]) is None else s * h for n, h in changes.items()}
         moved = [
-            [(d, changes[d.name]) for d in own if d.name in changes] for own in self.derivatives
+            [(d, changes[d.name]) for d in own if d.name in changes]
+            for own in self.derivatives.values()
         ]
         loads = {}
-        for state, own in zip(self.states, moved, strict=True):
+        for state, own in zip(self._steady.values(), moved, strict=True):
             if terms := [d.coupling @ h for d, h in own if d.coupling]:
                 loads[state] = sum(terms[1:], terms[0])
         if series == LIKE_STATE:  # most numbers of sensors and zones load few experiments, or none
@@ -142,36 +179,38 @@ class DataLinearization:
         solved = dict(
             zip(loads, solve_each(list(loads), list(loads.values()), False, series), strict=True)
         )
-        parts = []
-        for (sensors, state, _), own in zip(self._each(), moved, strict=True):
+        parts = {index: reading.response(changes) for index, reading in self.timed.items()}
+        for (index, sensors, state, _), own in zip(self._each(), moved, strict=True):
             u = sum((d.lift @ h for d, h in own if d.lift), np.zeros(len(state.u)))
             u -= solved.get(state, 0.0)
-            parts.append(sum((d.direct @ h for d, h in own if d.direct), sensors.observe(u)))
-        return parts
+            parts[index] = sum((d.direct @ h for d, h in own if d.direct), sensors.observe(u))
+        return [parts[index] for index in sorted(parts)]
 
-    def blocks(self) -> list[Blocks]:
+    def blocks(self) -> list[Blocks | StagedBlocks]:
         """F′ as matrices."""
         fields = [block.name for block in self._unknowns if block.shape == "field"]
         scalars = [{each.block.name: each.unit()} for each in listed_scalars(self._unknowns)]
-        columns, found = [self.response(change, LIKE_STATE) for change in scalars], []
-        for index, (sensors, state, derivatives) in enumerate(self._each()):
-            own = [each for each in derivatives if each.name in fields]
-            rows = np.reshape(
-                [parts[index] for parts in columns], (len(columns), len(sensors.keys))
+        columns = [self.response(change, LIKE_STATE) for change in scalars]
+        rows = [
+            np.reshape([parts[index] for parts in columns], (len(columns), len(c.sensors.keys)))
+            for index, c in enumerate(self.operator.channels)
+        ]
+        found: dict[int, Blocks | StagedBlocks] = {
+            index: reading.blocks({n: self.slopes[n] for n in fields}, rows[index])
+            for index, reading in self.timed.items()
+        }
+        for index, sensors, state, derivatives in self._each():
+            own, free = [d for d in derivatives if d.name in fields], state.matrix.system.free
+            found[index] = Blocks(
+                state.matrix,
+                state.solve_uncounted,
+                [self._by_x(each.name, each.coupling, free) for each in own],
+                [self._by_x(each.name, _direct(sensors, each), None) for each in own],
+                sensors.matrix,
+                rows[index],
+                sensors.positions,
             )
-            free = state.matrix.system.free
-            found.append(
-                Blocks(
-                    state.matrix,
-                    state.solve_uncounted,
-                    [self._by_x(each.name, each.coupling, free) for each in own],
-                    [self._by_x(each.name, _direct(sensors, each), None) for each in own],
-                    sensors.matrix,
-                    rows,
-                    sensors.positions,
-                )
-            )
-        return found
+        return [found[index] for index in sorted(found)]
 
     def _by_x(self, name: str, by_p: LinearMap | None, rows: Array | None) -> PETSc.Mat | None:
         return None if by_p is None else scaled(by_p.mat, rows, self.slopes[name])
@@ -189,9 +228,10 @@ class DataLinearization:
         return self._covectors(w.array_r, self._adjoint_states(w, None))
 
     def _adjoint_states(self, w: PETSc.Vec, series: str | None) -> list[Array]:
-        pairs = zip(self.sensors, self.operator.split(w.array_r), strict=True)
-        loads = [sensors.spread(part) for sensors, part in pairs]
-        return solve_each(self.states, loads, True, series)
+        """Those of the steady channels."""
+        parts = self.operator.split(w.array_r)
+        loads = [sensors.spread(parts[index]) for index, sensors in self._sensors.items()]
+        return solve_each(list(self._steady.values()), loads, True, series)
 
     def _riesz(self, w: PETSc.Vec, adjoint_states: Sequence[Array]) -> PETSc.Vec:
         domain = self.operator.domain
@@ -199,11 +239,13 @@ class DataLinearization:
 
     def _covectors(self, w: Array, adjoint_states: Sequence[Array]) -> Array:
         """For one w and its adjoint states, or for rows of them."""
-        entries = self._unknowns.entries
+        entries, parts = self._unknowns.entries, self.operator.split(w)
         result = np.zeros((*w.shape[:-1], len(self.operator.domain.weights)))
-        for (sensors, _, derivatives), part, p in zip(
-            self._each(), self.operator.split(w), adjoint_states, strict=True
-        ):
+        for index, reading in self.timed.items():
+            for name, covector in reading.covectors(parts[index]).items():
+                result[entries[name]] += covector
+        for (index, sensors, _, derivatives), p in zip(self._each(), adjoint_states, strict=True):
+            part = parts[index]
             for each in derivatives:
                 own = result[..., entries[each.name]]
                 if each.coupling:
@@ -222,7 +264,7 @@ class DataLinearization:
         of them all. The correction is Galerkin's for today's A: it costs products and no solve.
         """
         products, bases = [], list(states.transpose(1, 0, 2))
-        for (sensors, state, _), basis, rows in zip(
+        for (_, sensors, state, _), basis, rows in zip(
             self._each(), bases, self.operator.split(ws), strict=True
         ):
             # Column by column, to hold no second copy of the basis.
@@ -234,10 +276,16 @@ class DataLinearization:
         products = reduced_together(self.operator.domain.comm, *products)
         refreshed = []
         for state, basis, matrix, misfits in zip(
-            self.states, bases, products[::2], products[1::2], strict=True
+            self._steady.values(), bases, products[::2], products[1::2], strict=True
         ):
             # With a null space or no definite A, Galerkin's correction may make things worse.
             if state.matrix.system.definite and not state.matrix.null:
                 basis = (np.eye(len(basis)) + solve_galerkin(matrix, misfits).T) @ basis
             refreshed.append(basis)
         return self._covectors(ws, refreshed)
+
+
+class _InTime(DataLinearization):
+    """It is not `Refreshable`, which would keep an adjoint state for every stage."""
+
+    refresh = adjoint_with_state = None  # type: ignore[assignment]

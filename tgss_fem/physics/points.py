@@ -1,6 +1,6 @@
 """Point sources, at known or unknown positions, as terms of the residual."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
@@ -163,6 +163,9 @@ class PointSources(Term):
         spread.scale(-1.0)
         return Sparse(product(spread, derivative.mat))
 
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        return self.rate.is_affine_in(names)
+
     def on(self, raised: Raised) -> "PointSources":
         return replace(self, dofs=raised.dofs)
 
@@ -213,6 +216,10 @@ class MovingSource(Term):
         for axis in self.dofs.nodes.axes:
             weights[1 + axis] = rate * self.slope(self.coordinates[axis], name)
         return Sparse.from_column(self.dofs.comm, -self._combined(weights))
+
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        stays = all(each.unknowns.isdisjoint(names) for each in self.coordinates)
+        return stays and self.rate.is_affine_in(names)
 
     def on(self, raised: Raised) -> "MovingSource":
         return replace(self, dofs=raised.dofs)

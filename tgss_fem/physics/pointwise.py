@@ -1,7 +1,7 @@
 """Values that are taken at points and not integrated: fixed values, rates, gains and biases."""
 
 import ast
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from tgss_fem.fem.values import at_points
 from tgss_fem.formulas import Formula, function_of
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total
 from tgss_fem.parallel import Array
+from tgss_fem.physics.degrees import is_affine
 from tgss_fem.physics.symbolic import evaluated, is_arithmetic, to_ufl
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -36,6 +37,9 @@ class Pointwise:
     def derivative(self, name: str) -> Sparse | None:
         """From a change of an unknown to that of the values."""
         return None
+
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        return True
 
 
 class _WithUnknowns(Pointwise):
@@ -77,6 +81,10 @@ class _WithUnknowns(Pointwise):
             expand_derivatives(ufl.diff(self._expression, self._symbols[name]))
         )
         return Sparse(scaled(self._samplers[name].mat, slopes))
+
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        own = [symbol.ufl_operands[0] for name, symbol in self._symbols.items() if name in names]
+        return is_affine(ufl.as_ufl(self._expression), own)
 
 
 def is_unknown(value: object) -> bool:
@@ -132,6 +140,9 @@ class FixedValues:
     @property
     def unknowns(self) -> frozenset[str]:
         return frozenset(name for _, values in self.parts for name in values.unknowns)
+
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        return all(values.is_affine_in(names) for _, values in self.parts)
 
     def values(self) -> Array:
         """g, and zero at the free entries."""

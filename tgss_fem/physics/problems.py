@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-import dolfinx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tgss_fem.errors import InputError
 from tgss_fem.fem.observations import Observations
@@ -19,7 +19,9 @@ from tgss_fem.physics.form.problem import FormProblem
 from tgss_fem.physics.form.statement import at_values as form_at_values
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.series import Series, of_unknowns
-from tgss_fem.physics.states import State
+from tgss_fem.physics.states import AnyState
+from tgss_fem.physics.time_error import accurately
+from tgss_fem.physics.transient.declarations import finite_times
 from tgss_fem.unknowns.declaration import Observed
 
 type AnyProblem = Problem | FormProblem
@@ -31,9 +33,6 @@ def _check_kind(problem: object) -> None:
         raise InputError(
             f"the problem is {type(problem).__name__}; give a Problem or a FormProblem"
         )
-    for each in problem.experiments if isinstance(problem.experiments, list | tuple) else ():
-        if getattr(getattr(each, "data", None), "times", None) is not None:
-            raise InputError("data with times cannot be solved for yet; give steady data")
 
 
 def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:
@@ -46,7 +45,7 @@ def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:
     return model, [each.data for each in model.series]
 
 
-def solved(problem: AnyProblem, given: Mapping[str, Any]) -> tuple[Model, list[State]]:
+def solved(problem: AnyProblem, given: Mapping[str, Any]) -> tuple[Model, list[AnyState]]:
     """The model, whose forms see these values of the unknowns, and its states. An unknown that is
     left out is at its `truth`, or else at its start.
     """
@@ -54,14 +53,16 @@ def solved(problem: AnyProblem, given: Mapping[str, Any]) -> tuple[Model, list[S
     if isinstance(problem, FormProblem):
         model = Model(form_at_values(problem, given))
         model.unknowns.assign(model.statement.start or {})
-        return model, model.at_start
+        if not any(balance.evolution for balance in model.physics.balances):
+            return model, model.at_start
+        return model, accurately(model.physics, model.statement.start or {})
     model = Model(statement := builtin_at_values(problem, given))
-    return model, model.physics.at(statement.stand_in)
+    return model, accurately(model.physics, statement.stand_in)
 
 
-def _gathered(series: Series, state: State) -> Array:
+def _gathered(series: Series, state: AnyState) -> Array:
     """What the model gives for each measurement, in their order, on every rank."""
-    data, own = series.data, series.reading.values(state.u) + series.level
+    data, own = series.data, series.values(state) + series.level
     result = np.full(data.count + data.missing + data.dropped, np.nan)
     for keys, values in state.balance.matrix.comm.allgather((data.keys, own)):
         result[keys.astype(int)] = values
@@ -73,19 +74,39 @@ def forward(
     c: Value | Mapping[str, float] | None = None,
     *,
     unknowns: Mapping[str, Value | Mapping[str, float]] | None = None,
-) -> list[dolfinx.fem.Function]:
-    """The state u of each experiment. The experiments need no data.
+    times: ArrayLike | None = None,
+) -> list[Any]:
+    """The state u of each experiment, at its last time if it is transient. They need no data.
 
     Args:
         problem: A `Problem` or a `FormProblem`.
         c: The value of c. For a `FormProblem` with no c, `unknowns` may stand here.
         unknowns: The values of the others, by name. One that is left out is at its `truth`, or
             else at its start.
+        times: With them, each experiment gets a list of its states at these times, and one that
+            has no data is transient.
     """
     if isinstance(problem, FormProblem) and isinstance(c, Mapping) and "c" not in problem.unknowns:
-        return forward(problem, unknowns={**c, **(unknowns or {})})
+        return forward(problem, unknowns={**c, **(unknowns or {})}, times=times)
+    if times is not None:
+        _check_kind(problem)
+        problem = _until(problem, times := finite_times(times, "times"))
     model, states = solved(problem, dict(unknowns or {}) | ({} if c is None else {"c": c}))
-    return [model.function(state) for state in states[: len(problem.experiments)]]
+    states = states[: len(problem.experiments)]
+    if times is None:
+        return [model.function(state) for state in states]
+    return [list(model.functions(state, times)) for state in states]
+
+
+def _until(problem: AnyProblem, times: Array) -> AnyProblem:
+    """With these times in each experiment whose data do not make it steady."""
+    experiments: list[Any] = [
+        form_measuring.copied(each, times=times)
+        if each.data is None or getattr(each.data, "times", None) is not None
+        else each
+        for each in problem.experiments
+    ]
+    return form_measuring.copied(problem, experiments=experiments)
 
 
 def predict(problem: AnyProblem, unknowns: Mapping[str, Any] | None = None) -> list[Array]:

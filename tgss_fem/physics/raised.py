@@ -1,6 +1,7 @@
 """The state's space with its degree raised by one, and the equations restated in it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import basix.ufl
@@ -9,6 +10,7 @@ import ufl
 
 from tgss_fem.fem.dofs import Dofs, leaves
 from tgss_fem.parallel import Array
+from tgss_fem.physics.transient.rate import Rate
 
 
 class Raisable(Protocol):
@@ -39,6 +41,10 @@ class Raised:
             self._restated[part] = part.on(self)
         return self._restated[part]
 
+    @cached_property
+    def rate(self) -> Rate:
+        return Rate.of(self.dofs)
+
     def lifted(self, values: Array) -> Array:
         """The entries here of a state in the coarse space."""
         given, result = self.coarse.function(values), dolfinx.fem.Function(self.dofs.space)
@@ -46,9 +52,12 @@ class Raised:
             target.interpolate(source)
         return result.x.array[: self.dofs.owned].copy()
 
-    def form(self, form: ufl.Form, state: dolfinx.fem.Function | None = None) -> ufl.Form:
+    def form(
+        self, form: ufl.Form, state: dolfinx.fem.Function | None = None, rate: Any = None
+    ) -> ufl.Form:
         """With no lumping, and with any other chosen rule made strong enough."""
         replaced = self._ones | ({} if state is None else {state: self.u})
+        replaced |= {} if rate is None else {rate.coefficient: self.rate.coefficient}
         for test in form.arguments():
             if test.ufl_function_space() == self.coarse.space:
                 replaced[test] = ufl.TestFunction(self.dofs.space)

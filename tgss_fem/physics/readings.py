@@ -39,6 +39,11 @@ class Reading(ABC):
         return self.is_plain
 
     @property
+    def superposes(self) -> bool:
+        """Whether y is affine in u, and the same function of it at all times."""
+        return self.is_affine or not self.reads_state
+
+    @property
     def reads_state(self) -> bool:
         return True
 
@@ -80,7 +85,11 @@ class Sampled(Reading):
         return self.matrix
 
     def error(self, raised: Raised, u: Array, change: Array) -> Array:
-        return self.sampler(raised.dofs) @ change
+        finer: Sparse = raised(self)
+        return finer @ change
+
+    def on(self, raised: Raised) -> Sparse:
+        return self.sampler(raised.dofs)
 
 
 @dataclass(eq=False)
@@ -98,6 +107,10 @@ class Calibrated(Reading):
     @property
     def is_affine(self) -> bool:
         return self.gain is None and not self.unknowns
+
+    @property
+    def superposes(self) -> bool:
+        return True
 
     def values(self, u: Array) -> Array:
         seen = self.sampled.values(u)

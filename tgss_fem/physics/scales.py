@@ -68,6 +68,8 @@ def _within_the_matrix(at: DataLinearization, block: Shaped, change: Array, size
 
     def assembled(values: Values) -> Any:
         unknowns.assign(values)
+        if state.balance.evolution is not None:
+            state.balance.evolution.show_last_time()
         terms = (term for term in state.balance.terms if name in term.in_matrix)
         return sum(own_rows(term.matrix(state.u)) for term in terms)
 

@@ -1,7 +1,7 @@
 """A set of measurements that share one kind and one noise model, and how the model reads them."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -17,13 +17,17 @@ from tgss_fem.fem.observations import (
     check_weights,
     stated_sigma,
 )
+from tgss_fem.fem.sensors import Sensors
 from tgss_fem.fem.values import as_numbers
-from tgss_fem.parallel import Array, together
+from tgss_fem.parallel import Array, Comm, together
 from tgss_fem.physics.noise_keys import NOISE_KEYS, check_stated_noise
 from tgss_fem.physics.operator import Channel
 from tgss_fem.physics.points import known_positions, moves
 from tgss_fem.physics.pointwise import Pointwise, pointwise
 from tgss_fem.physics.readings import Calibrated, OfUnknown, Reading, Sampled
+from tgss_fem.physics.states import AnyState
+from tgss_fem.physics.transient.sampling import Sampling, TimedReading, timed
+from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.declaration import Observed
 from tgss_fem.unknowns.sensors import distinct_positions
 from tgss_fem.unknowns.shapes import Shaped
@@ -39,6 +43,7 @@ class Series:
 
     Attributes:
         experiment: The index of the one whose state it reads.
+        reading: If the data have times, it has a row for each of their sensors.
         level: What the reading counts the data from.
         relative: The data are the change from the start, plus what the model gives there.
         is_data: It is an experiment's `data`.
@@ -59,9 +64,29 @@ class Series:
     sigma_fixed: bool = True
     correlation: str = "none"
 
+    _samplings: list[Sampling] = field(default_factory=list, init=False, repr=False)
+
+    def sampling(self, comm: Comm) -> Sampling | None:
+        """None if the data have no times."""
+        if self.data.times is not None and not self._samplings:
+            self._samplings.append(Sampling(comm, self.data.times, self.data.sensor))
+        return next(iter(self._samplings), None)
+
     def channel(self, nodes: Nodes, weights: Array) -> Channel:
-        reading = None if self.reading.is_plain else self.reading
-        return Channel(self.experiment, self.data.sensors(nodes, weights), reading)
+        sampling, sensors = self.sampling(nodes.comm), self.data.sensors(nodes, weights)
+        reading = None if self.reading.is_plain and sampling is None else self.reading
+        return Channel(self.experiment, sensors, reading, sampling)
+
+    def timed(self, state: Trajectory) -> TimedReading:
+        data, comm = self.data, state.balance.matrix.comm
+        sensors = Sensors(data.matrix, data.points, np.ones(len(data.keys)), data.keys)
+        return timed(self.reading, sensors, self.sampling(comm), state)
+
+    def values(self, state: AnyState) -> Array:
+        """What the model gives for this rank's data, counted from `level`. Collective."""
+        if isinstance(state, Trajectory):
+            return self.timed(state).values()
+        return self.reading.values(state.u)
 
     @property
     def calibration(self) -> tuple[Pointwise | None, Pointwise | None]:

@@ -15,8 +15,10 @@ from tgss_fem.parallel import Array
 from tgss_fem.physics.matrices import SharedMatrix
 from tgss_fem.physics.regularity import is_regular, null_space, null_vectors
 from tgss_fem.physics.statement import MatrixKind, StateEquation, Statement
-from tgss_fem.physics.states import Balance, Physics, State, UnbalancedError
+from tgss_fem.physics.states import AnyState, Balance, Physics, UnbalancedError
 from tgss_fem.physics.terms import Term
+from tgss_fem.physics.transient.evolution import Evolution, StageTerm
+from tgss_fem.physics.transient.steps import GAMMA
 from tgss_fem.unknowns.vector import Values
 
 _FINITE = (
@@ -43,7 +45,7 @@ class Matrices:
     def __init__(self, statement: Statement) -> None:
         self._statement, self._dofs, self._unknowns = statement, statement.dofs, statement.unknowns
         self._options, self._start = statement.problem.petsc_options, statement.start or {}
-        self._shared: list[SharedMatrix] = []
+        self._shared: dict[SharedMatrix, object] = {}
         # At the start a form may be symmetric or singular by chance, as with a velocity of 0.
         self._beside = {n: p + 1e-3 * np.where(p, np.abs(p), 1) for n, p in self._start.items()}
 
@@ -55,7 +57,9 @@ class Matrices:
         key, terms, fixed = equation.key, equation.terms, equation.fixed
         guess = self._statement.guess
         sloped, held = [term for term in terms if term.has_slope], fixed.held if fixed else None
-        matrix = self._known(sloped, held)
+        evolution = equation.evolution
+        storing = evolution and evolution.storing
+        matrix = self._known(sloped, held, storing)
         if equation.kind is not None:
             matrix = matrix or self._declared(sloped, held, equation.kind)
         else:
@@ -63,16 +67,40 @@ class Matrices:
             self._unknowns.assign(self._start)
             guess = guess if fixed is None else np.where(fixed.held, fixed.values(), guess)
             with compiling(f"{key}.residual"):
-                self._check_finite(key, terms, guess)
-                matrix = matrix or self._examined(key, sloped, held, guess)
-        if matrix not in self._shared:
-            self._shared.append(matrix)
-        return Balance(key, terms, matrix, fixed, guess, equation.check)
+                if evolution is not None:
+                    matrix = matrix or self._evolving(key, evolution, held, guess).like(sloped)
+                else:
+                    self._check_finite(key, terms, guess)
+                    matrix = matrix or self._examined(key, sloped, held, guess)
+        self._shared[matrix] = storing
+        return Balance(key, terms, matrix, fixed, guess, equation.check, evolution)
 
-    def _known(self, terms: Sequence[Term], held: Array | None) -> SharedMatrix | None:
-        for matrix in self._shared:
+    def _evolving(
+        self, key: str, evolution: Evolution, held: Array | None, guess: Array
+    ) -> SharedMatrix:
+        """That of one long time step, which may be regular where the steady one is not."""
+        end = float(evolution.times[-1])
+        evolution.show_last_time()
+        if evolution.start is not None:
+            guess = evolution.start.values()
+        step = [StageTerm(evolution, 1 / (GAMMA * end), guess)]
+        self._check_finite(key, step, guess)
+        shared = self._examined(key, step, held, guess)
+        solved_for = evolution.start is None and evolution.is_invariant
+        steady = shared.like([StageTerm(evolution, 0.0, guess)])
+        if solved_for and not self._is_regular(steady, guess):
+            raise InputError(
+                f'{key}.initial is "steady", but without du/dt some change of the state leaves '
+                "the residual as it is; give the initial state as a value"
+            )
+        return shared
+
+    def _known(
+        self, terms: Sequence[Term], held: Array | None, storing: object
+    ) -> SharedMatrix | None:
+        for matrix, its in self._shared.items():
             same = matrix.terms == terms and np.array_equal(matrix.held, held)  # type: ignore[arg-type]
-            if matrix.linear and self._dofs.comm.allreduce(same, MPI.LAND):
+            if matrix.linear and its == storing and self._dofs.comm.allreduce(same, MPI.LAND):
                 return matrix
         return None
 
@@ -88,7 +116,8 @@ class Matrices:
         )
 
     def _check_finite(self, key: str, terms: Sequence[Term], guess: Array) -> None:
-        parts = [term.load() if term.linear else term.residual(guess) for term in terms]
+        loads = [term for term in terms if term.linear and not isinstance(term, StageTerm)]
+        parts = [term.load() if term in loads else term.residual(guess) for term in terms]
         finite = all(np.isfinite(part).all() for part in parts if part is not None)
         if not self._dofs.comm.allreduce(finite, MPI.LAND):
             raise InputError(f"{key}.residual is not finite at the start; {_FINITE}")
@@ -138,7 +167,7 @@ class Matrices:
             "unknown starts at 0 and so switches a term off, give it another start"
         )
 
-    def checked_states(self, physics: Physics) -> list[State]:
+    def checked_states(self, physics: Physics) -> list[AnyState]:
         """The states at the start, or an InputError that says why there are none."""
         if len(self._candidates) and not any(matrix.null for matrix in self._shared):
             raise InputError(
@@ -146,7 +175,7 @@ class Matrices:
                 "Dirichlet conditions as they are; correct or remove it"
             )
         for balance in physics.balances:
-            if not balance.matrix.linear:
+            if not balance.matrix.linear and balance.evolution is None:
                 self._check_newton(physics, balance)
         try:
             return physics.at(self._start)

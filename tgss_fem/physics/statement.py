@@ -15,6 +15,7 @@ from tgss_fem.physics.points import MovingSource, PointSources
 from tgss_fem.physics.pointwise import FixedValues
 from tgss_fem.physics.states import NO_WAY_OUT, Physics
 from tgss_fem.physics.terms import Term
+from tgss_fem.physics.transient.evolution import Evolution
 from tgss_fem.unknowns.shapes import Shaped
 from tgss_fem.unknowns.vector import Unknowns, Values
 
@@ -56,6 +57,7 @@ class StateEquation:
         check: Raises SolveError for a solution that makes no sense.
         points, source: Those among the terms.
         inflows: The terms that put something in, if that can be told.
+        evolution: None for a steady experiment.
     """
 
     key: str
@@ -67,6 +69,7 @@ class StateEquation:
     points: Sequence[PointSources | MovingSource] = ()
     source: Term | None = None
     inflows: Sequence[Term] | None = None
+    evolution: Evolution | None = None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ With A = ∂R/∂u, B = ∂R/∂p and the fixed values g, a change h of the unkn
 where A⁻¹ solves for the free values alone. The adjoint is the transpose of that.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +24,10 @@ from tgss_fem.physics.matrices import SharedMatrix, Stiffness
 from tgss_fem.physics.newton import newton, uniform_start
 from tgss_fem.physics.pointwise import FixedValues
 from tgss_fem.physics.terms import Term, summed
+from tgss_fem.physics.transient.evolution import Evolution
+from tgss_fem.physics.transient.scheme import Accuracy
+from tgss_fem.physics.transient.solving import Evolver, Schemes
+from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.vector import Unknowns, Values
 
 # Where nothing can leave, inflows must cancel, but for this share that the mesh may cost.
@@ -52,6 +56,7 @@ class Solves:
     for_report: int = 0
     state_tolerance: float = 1e-12
     derivative_tolerance: float = 1e-9
+    accuracy: Accuracy = field(default_factory=Accuracy)
 
     def add(self, count: int) -> None:
         self.count += count
@@ -73,6 +78,7 @@ class Balance:
     Attributes:
         guess: Where Newton's method starts, if the equation is nonlinear; None for a uniform state.
         check: Raises SolveError for a solution of a nonlinear equation that makes no sense.
+        evolution: None for a steady experiment.
     """
 
     key: str
@@ -81,6 +87,7 @@ class Balance:
     fixed: FixedValues | None = None
     guess: Array | None = None
     check: Callable[[Array], None] | None = None
+    evolution: Evolution | None = None
     warm: dict[str, WarmStart] = field(default_factory=dict)
 
     def load(self, size: int) -> Array:
@@ -111,15 +118,38 @@ class Physics:
     solves: Solves = field(default_factory=Solves)
     check: Callable[[], None] = lambda: None
     unbalanced: str | None = NO_WAY_OUT
+    schemes: dict[Hashable, Schemes] = field(default_factory=dict, init=False)
 
-    def at(self, values: Values, experiments: Sequence[int] | None = None) -> list["State"]:
-        """The states of these experiments, or of all. Raises SolveError on every rank."""
+    def at(
+        self,
+        values: Values,
+        experiments: Sequence[int] | None = None,
+        times: Sequence[Array | None] = (),
+        accuracy: Accuracy | None = None,
+    ) -> list["AnyState"]:
+        """The states of these experiments, or of all. Raises SolveError on every rank.
+
+        Args:
+            times: For each that is transient, those that its state must reach beside its own.
+            accuracy: In the place of the solves' own.
+        """
         self.unknowns.assign(values)
         self.check()
+        wanted = self.balances if experiments is None else [self.balances[i] for i in experiments]
+        steady = [balance for balance in dict.fromkeys(wanted) if balance.evolution is None]
+        found: dict[Balance, AnyState] = dict(
+            zip(steady, self._steady(values, steady), strict=True)
+        )
+        if timed := {balance: list[Array]() for balance in wanted if balance.evolution}:
+            for balance, more in zip(wanted, times, strict=False):
+                timed.get(balance, []).extend([] if more is None else [more])
+            found |= Evolver(self, values).trajectories(timed, accuracy or self.solves.accuracy)
+        return [found[balance] for balance in wanted]
+
+    def _steady(self, values: Values, balances: Sequence[Balance]) -> list["State"]:
         shared: dict[SharedMatrix, tuple[Matrix, Stiffness]] = {}
-        states, wanted = [], range(len(self.balances)) if experiments is None else experiments
-        for index in (distinct := list(dict.fromkeys(wanted))):
-            balance = self.balances[index]
+        states = []
+        for balance in balances:
             if not balance.matrix.linear:
                 states.append(self._nonlinear(balance, values))
                 continue
@@ -131,7 +161,7 @@ class Physics:
         free = solve_each(linear, [load for load, _ in sides], series="state")
         for state, u, (_, fixed) in zip(linear, free, sides, strict=True):
             state.u = u + fixed
-        return [states[distinct.index(index)] for index in wanted]
+        return states
 
     def _checked_load(self, state: "State") -> tuple[Array, Array | float]:
         load, fixed = state.load()
@@ -239,6 +269,9 @@ class State:
                 parts.append(Sparse(product(whole.mat, lift.mat)))
             self._derivatives[name] = total(parts), lift
         return self._derivatives[name]
+
+
+type AnyState = State | Trajectory
 
 
 def solve_each(

@@ -184,6 +184,9 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "GE": np.greater_equal,
     "EQ": np.equal,
     "NE": np.not_equal,
+    "AndCondition": np.logical_and,
+    "OrCondition": np.logical_or,
+    "NotCondition": np.logical_not,
     "Variable": lambda value, _label: value,
 }
 

@@ -4,7 +4,7 @@ A term given as a UFL form is differentiated by UFL: ∂R/∂u is the matrix of 
 and, transposed, of the adjoint one; ∂R/∂p couples them to each unknown.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,9 +28,11 @@ from tgss_fem.fem.assembly import (
 from tgss_fem.fem.nodes import is_p1
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
 from tgss_fem.parallel import Array
+from tgss_fem.physics.degrees import is_affine
 from tgss_fem.physics.norms import rounded_at_zero
 from tgss_fem.physics.raised import Raised
 from tgss_fem.physics.symbolic import evaluated, is_arithmetic
+from tgss_fem.physics.transient.rate import RATE
 from tgss_fem.unknowns.blocks import Block
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -70,6 +72,10 @@ class Term:
     def coupling(self, name: str, u: Array) -> LinearMap | None:
         """∂R/∂p for one of its unknowns."""
         return None
+
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        """In u and these unknowns together."""
+        return self.linear and self.unknowns.isdisjoint(names)
 
     def on(self, raised: Raised) -> "Term":
         """The same term for a state in the raised space, with no lumping."""
@@ -210,7 +216,7 @@ class FormTerm(Term):
 
     def fastest(self) -> Term:
         """This term, or the `LumpedTerm` that its form shows it to be."""
-        if not self._traits.lumped:
+        if not self._traits.lumped or RATE in self.unknowns:
             return self
         (block,) = self._blocks.values()
         u, p = self._state, block.coefficient
@@ -223,9 +229,16 @@ class FormTerm(Term):
         assert m is not None
         return LumpedTerm(block, m, b, self)
 
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        if self.unknowns.isdisjoint(names):
+            return self.linear
+        own = [self._state, *(b.coefficient for n, b in self._blocks.items() if n in names)]
+        return all(is_affine(each.integrand(), own) for each in self._form.integrals())
+
     def on(self, raised: Raised) -> "FormTerm":
-        form = raised.form(self._form, self._state)
-        return FormTerm(form, raised.u, self._blocks.values(), self._subdomains)
+        blocks = {name: raised.rate if name == RATE else b for name, b in self._blocks.items()}
+        form = raised.form(self._form, self._state, self._blocks.get(RATE))
+        return FormTerm(form, raised.u, blocks.values(), self._subdomains)
 
     @staticmethod
     def joined(terms: Sequence[Term]) -> list[Term]:

@@ -26,7 +26,10 @@ class Jacobian(ABC):
     Attributes:
         parts: The place of each experiment among the whitened data.
         width, size: Their number on this rank and on all ranks.
+        is_diffusive: All matrices are known to be symmetric and definite.
     """
+
+    is_diffusive = False
 
     def __init__(self, level: Level, whitenings: Sequence[Whitening], count: Counter) -> None:
         self.level, self.whitenings, self.count, self.comm = level, whitenings, count, level.comm

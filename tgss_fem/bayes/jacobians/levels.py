@@ -4,11 +4,12 @@ A coarse F′ is Galerkin's. The residual always comes from the mesh itself, so 
 the iteration a little and does not enter the misfit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -19,6 +20,7 @@ from tgss_fem.bayes.likelihood.whitening import Whitening
 from tgss_fem.bayes.priors.base import Support
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.linalg.blocks import times, transposed_times
+from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.sparse import Sparse, product, vector
 from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array, Comm
@@ -71,7 +73,8 @@ class Level:
         ends = np.cumsum([0, *(len(support.keys) for support in self.supports)])
         self.slices = [slice(*pair) for pair in pairwise(ends)]
         self.width = int(ends[-1])
-        self._transfers: dict[int, tuple[PETSc.Mat | None, PETSc.Mat | None]] = {}
+        self.projections: dict[int, tuple[Any, ...]] = {}
+        self._transfers: dict[Hashable, tuple[PETSc.Mat | None, PETSc.Mat | None]] = {}
         self._whitenings: dict[Whitening, Whitening] = {}
         self._observers: dict[int, tuple[tuple[object, ...], PETSc.Mat | None]] = {}
 
@@ -79,6 +82,7 @@ class Level:
         """The same, without what it remembers of the experiments."""
         other = copy(self)
         other._transfers, other._whitenings, other._observers = {}, {}, {}
+        other.projections = {}
         return other
 
     def _support(self, field: Field, number: int) -> Support:
@@ -156,7 +160,8 @@ class Level:
         spreads, result = self.spreads(free), []
         self._whitenings = {a: b for a, b in self._whitenings.items() if a in whitenings}
         for index, (blocks, whitening) in enumerate(zip(experiments, whitenings, strict=True)):
-            matrix, spread, restriction = self._state(index, blocks.matrix, experiments)
+            first = next(i for i, each in enumerate(experiments) if each.matrix is blocks.matrix)
+            matrix, spread, restriction = self.state(first, blocks.matrix)
             binned = self._binned(blocks, whitening, matrix)
             factors = binned.mix, blocks.observer and blocks.observer.mat, spread
             known = self._observers.get(index)
@@ -184,31 +189,34 @@ class Level:
         masked.diagonalScale(L=mask)
         return masked
 
-    def _state(
-        self, index: int, matrix: Matrix, experiments: Sequence[Blocks]
+    def state(
+        self, key: Hashable, matrix: Matrix
     ) -> tuple[Matrix, PETSc.Mat | None, PETSc.Mat | None]:
-        """A on this level, with P and Pᵀ, which stay as they are when A changes."""
+        """A on this level, with P and Pᵀ, which stay as they are for each key when A changes."""
         coarsens = not self.is_finest and matrix.null is None
         # Even half as many cells across take four times the nodes in three dimensions.
         nodes = max(self.nodes, LEAST_NODES * (4 if matrix.system.dimension == 3 else 1))
         systems = path(matrix.system, nodes) if coarsens else [matrix.system]
-        first = next(i for i in range(index + 1) if experiments[i].matrix is matrix)
-        if first not in self._transfers:
+        if key not in self._transfers:
             spread = prolongation(systems)
-            self._transfers[first] = spread, spread and spread.transpose(PETSc.Mat())
+            self._transfers[key] = spread, spread and spread.transpose(PETSc.Mat())
         for _ in systems[1:]:
             assert matrix.coarser is not None
             matrix = matrix.coarser
-        return matrix, *self._transfers[first]
+        return matrix, *self._transfers[key]
 
     def _binned(self, blocks: Blocks, whitening: Whitening, matrix: Matrix) -> Whitening:
         if whitening not in self._whitenings:
-            binned, grid = whitening, matrix.system.grid
-            # The data of a general system may be of several kinds, which a mean would mix.
-            if self.supports and matrix.system.definite and whitening.compressible:
-                if matrix is blocks.matrix:
-                    grid = replace(grid, spacing=grid.spacing / 2)
-                if self.comm.allreduce(len(whitening.roots)) > 2 * grid.count:
-                    binned = whitening.binned(grid, blocks.positions)
-            self._whitenings[whitening] = binned
+            grid = self.grid_of_bins(blocks.matrix, matrix, len(whitening.roots))
+            binned = grid and whitening.compressible and whitening.binned(grid, blocks.positions)
+            self._whitenings[whitening] = binned or whitening
         return self._whitenings[whitening]
+
+    def grid_of_bins(self, fine: Matrix, coarse: Matrix, sensors: int) -> Grid | None:
+        """That over whose cells so many sensors of this rank are averaged, if they are."""
+        grid = coarse.system.grid
+        # The data of a general system may be of several kinds, which a mean would mix.
+        if not (self.supports and coarse.system.definite):
+            return None
+        grid = replace(grid, spacing=grid.spacing / 2) if coarse is fine else grid
+        return grid if self.comm.allreduce(sensors) > 2 * grid.count else None

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.linalg.blocks import times
+from tgss_fem.linalg.blocks import times, transposed_times
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.sparse import Sparse, number_globally, product, vector
 from tgss_fem.parallel import Array, Comm
@@ -42,6 +42,13 @@ class Whitening:
 
     def __call__(self, rows: Array) -> Array:
         return times(self.mix, rows) * self.roots
+
+    def transposed(self, rows: Array) -> Array:
+        return transposed_times(self.mix, rows * self.roots)
+
+    def spread(self, values: Array) -> Array:
+        """An amount for each whitened datum, shared out among the readings that it mixes."""
+        return transposed_times(self.mix, values[None])[0]
 
     def then(self, other: "Whitening", comm: Comm) -> "Whitening":
         """This map followed by another."""

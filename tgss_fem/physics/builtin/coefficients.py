@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
@@ -44,6 +44,7 @@ class Coefficients:
     """Most methods take a value and the key that names it in messages. Collective.
 
     Attributes:
+        unknowns: With the clock's constants, which formulas use like them.
         u, v: The state, which is counted from the Constant `level`, and the test function.
         state_name: What formulas call the solution, if they can.
         notes: Doubts about the values so far.
@@ -57,9 +58,11 @@ class Coefficients:
         self.quadrature = Quadrature(unknowns, level, 0 if dofs.are_nodes else 2)
         self.notes: list[str] = []
 
-    def term(self, form: ufl.Form, subdomains: Subdomains | None = None) -> FormTerm:
+    def term(
+        self, form: ufl.Form, subdomains: Subdomains | None = None, also: Sequence[Shaped] = ()
+    ) -> FormTerm:
         mass = self.nodes.mass.array_r if self.dofs.are_nodes else None
-        return FormTerm(form, self.u, self.unknowns, subdomains, mass)
+        return FormTerm(form, self.u, [*self.unknowns, *also], subdomains, mass)
 
     def uses_state(self, value: Any) -> bool:
         return is_unknown(value) and self.state_name in value.unknowns

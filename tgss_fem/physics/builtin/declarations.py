@@ -7,12 +7,22 @@ from typing import Any
 
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.fem.values import parsed
-from tgss_fem.formulas import MISPLACED_STATE, STATE, WITH_STATE, Formula, name_fault
+from tgss_fem.formulas import (
+    MISPLACED_STATE,
+    MISPLACED_TIME,
+    STATE,
+    WITH_STATE,
+    WITH_TIME,
+    Formula,
+    name_fault,
+)
 from tgss_fem.physics.builtin.diffusion import diagonal, with_entries
 from tgss_fem.physics.builtin.problem import Boundary, Problem
 from tgss_fem.physics.points import PointSource, moves
 from tgss_fem.physics.series import keyed, sensor_positions
+from tgss_fem.physics.transient import formulas
+from tgss_fem.physics.transient.clock import Clock
+from tgss_fem.physics.transient.declarations import AMBIENT, STEADY, is_word
 from tgss_fem.quoting import printable, quoted
 from tgss_fem.unknowns.building import build
 from tgss_fem.unknowns.declaration import Unknown, only_at_points_fault, shape_of, unused_fault
@@ -72,10 +82,14 @@ def with_values(problem: Problem, change: Callable[[Any, str], Any]) -> Problem:
             for n, source in enumerate(each(entries, prefix, "rate"), start=1)
         ]
 
-    of_boundary, of_experiment = (*BOUNDARY_KINDS, "ambient"), ("source", "gain", "bias")
+    def own(experiment: Any, key: str) -> Any:
+        named = is_word(experiment.initial, AMBIENT) or is_word(experiment.initial, STEADY)
+        return changed(experiment, key, "source", "gain", "bias", *["initial"] * (not named))
+
+    of_boundary = (*BOUNDARY_KINDS, "ambient")
     experiments = [
         replace(
-            changed(experiment, key, *of_experiment),
+            own(experiment, key),
             boundary=each(experiment.boundary, f"{key}.boundary", *of_boundary),
             points=points(experiment.points, f"{key}.point"),
         )
@@ -89,10 +103,11 @@ def with_values(problem: Problem, change: Callable[[Any, str], Any]) -> Problem:
         scenarios=experiments[len(problem.experiments) :],
         boundary=each(problem.boundary, "boundary", *of_boundary),
         c=None if problem.c is None else change(problem.c, "coefficient.value"),
+        storage=None if problem.storage is None else change(problem.storage, "model.storage"),
     )
 
 
-def read_formulas(problem: Problem, nodes: Nodes) -> tuple[Problem, Unknowns[Shaped]]:
+def read_formulas(problem: Problem, nodes: Nodes, clock: Clock) -> tuple[Problem, Unknowns[Shaped]]:
     declarations, used, positive = declared(problem), {"c"}, set()
     listed = [name for name, each in declarations.items() if each.shape == "sensors"]
     must_be_positive, blocks = diagonal(problem.diffusion), []
@@ -104,11 +119,13 @@ def read_formulas(problem: Problem, nodes: Nodes) -> tuple[Problem, Unknowns[Sha
                     value.text if isinstance(value, Formula) else value,
                     key.rpartition(".")[2].partition("[")[0],
                 )
-                formula = parsed(text, key, dict.fromkeys([*declarations, STATE]))
+                formula = formulas.read(text, key, dict.fromkeys([*declarations, STATE]), clock)
                 if isinstance(formula, Formula):
                     used.update(formula.unknowns)
-                    if key in must_be_positive or kind == "transfer":
+                    if key in must_be_positive or kind in ("transfer", "storage"):
                         positive.add(formula.text.strip())
+                    if formulas.uses_time(formula) and kind not in WITH_TIME:
+                        raise InputError(f"{key} {MISPLACED_TIME}")
                     if STATE in formula.unknowns - declarations.keys() and kind not in WITH_STATE:
                         raise InputError(f"{key}: {quoted(formula.text)} {MISPLACED_STATE}")
                     for name in formula.unknowns.intersection(listed):

@@ -20,6 +20,11 @@ def reaction(u: Any, v: Any, c: Any, ambient: Any, dx: ufl.Measure) -> ufl.Form:
     return c * (u - ambient) * v * dx
 
 
+def storage(rate: Any, v: Any, capacity: Any, dx: ufl.Measure) -> ufl.Form:
+    """`rate` stands for du/dt."""
+    return capacity * rate * v * dx
+
+
 def inflow(v: Any, density: Any, measure: ufl.Measure) -> ufl.Form:
     """A source in the cells, or a flux through some facets."""
     return -density * v * measure

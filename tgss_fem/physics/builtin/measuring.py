@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from tgss_fem.fem.observations import (
     observations,
     stated_sigma,
 )
+from tgss_fem.fem.values import as_numbers
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import bounding_box
 from tgss_fem.physics.builtin.boundaries import Locator
@@ -36,6 +36,7 @@ from tgss_fem.physics.series import (
     of_experiment,
     of_unknowns,
 )
+from tgss_fem.physics.transient.declarations import finite_times
 from tgss_fem.unknowns.building import check_number
 
 
@@ -55,6 +56,11 @@ def measured(problem: Problem) -> Model:
         raise InputError(
             "coefficient.value makes c known, and nothing else is unknown; remove it, or "
             "declare an [unknown.NAME] and use it in a formula"
+        )
+    for name in statement.only_in_storage()[:1]:
+        raise InputError(
+            f"{key_of(name)} stands only in model.storage, and no experiment has times, so the "
+            "data say nothing about it; give the data their times, or remove it"
         )
     observed = {name: e.observed for name, e in unknowns.items() if e.observed is not None}
     with collecting_faults() as checked:
@@ -90,7 +96,13 @@ def blank(problem: Problem) -> Problem:
             )
         data = replace(each.data, values=np.zeros(np.shape(each.data.points)[:1]))
         totals = [
-            replace(total, value=0.0, sigma=1.0, relative_sigma=None) for total in each.totals
+            replace(
+                total,
+                value=np.zeros(np.shape(np.array(total.time)))[()],
+                sigma=1.0,
+                relative_sigma=None,
+            )
+            for total in each.totals
         ]
         experiments.append(replace(each, data=data, sigma=None, relative_sigma=None, totals=totals))
     return replace(problem, experiments=experiments)
@@ -125,18 +137,23 @@ def series_of(
 
 def _of_state(statement: BuiltinStatement, index: int, data: Observations) -> Series:
     dofs, experiment, level = statement.dofs, statement.problem.experiments[index], statement.level
-    nodes, located = dofs.nodes, data
+    nodes = dofs.nodes
+    located = data.of_sensors(nodes)
 
     def sampler(space: Dofs) -> Sparse:
         if located.located is not None:
             return space.sampler(located.places(nodes))
         return space.sampler(Dofs(nodes, nodes.space, "u").located(np.arange(nodes.owned)))
 
+    matrix = located.matrix if dofs.are_nodes else sampler(dofs)
     if not dofs.are_nodes:
-        data = replace(data, matrix=sampler(dofs), nodal=data.places(nodes).interpolation)
+        places = data.places(nodes)
+        whole = matrix if located is data else dofs.sampler(places)
+        data = replace(data, matrix=whole, nodal=places.interpolation)
     values, key = (experiment.gain, experiment.bias), f"experiment[{index + 1}]"
-    sampled = Sampled(data.matrix, sampler)
-    reading = calibrated(sampled, data, dofs, statement.unknowns, values, level, key)
+    reading = calibrated(
+        Sampled(matrix, sampler), located, dofs, statement.unknowns, values, level, key
+    )
     return of_experiment(index, experiment, data, reading, level)
 
 
@@ -144,11 +161,15 @@ def _of_total(statement: BuiltinStatement, index: int, total: Total, key: str) -
     dofs, nodes = statement.dofs, statement.dofs.nodes
     if not isinstance(total, Total):
         raise InputError(f"{key} is {type(total).__name__}; give a Total")
-    check_number(f"{key}.value", total.value)
+    times = None if total.time is None else finite_times(total.time, f"{key}.time")
+    if not np.ndim(total.time):  # type: ignore[arg-type]
+        check_number(f"{key}.value", total.value)
+    values = np.atleast_1d(as_numbers(total.value, f"{key}.value"))
+    if times is not None and values.shape != times.shape:
+        raise InputError(f"{key} has {len(times)} times; give a value for each")
     check_stated_noise(total.sigma, total.relative_sigma, key)
-    assert isinstance(total.value, Real)
     sigma = stated_sigma(total.sigma, total.relative_sigma)
-    data = listed_values(nodes, np.array([float(total.value)]), sigma, key)
+    data = listed_values(nodes, values, sigma, key, times)
     reading = Combined(dofs, [statement.flow(index, total, key)], np.ones((1, 1)))
     low, high = bounding_box(nodes.comm, nodes.positions[Locator(nodes).held(total, key)])
     nothing = np.zeros((len(data.values), 1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import dolfinx
 from numpy.typing import ArrayLike
@@ -55,7 +56,7 @@ class Total:
     """
 
     where: Callable[[Array], ArrayLike] | str | Array
-    value: float | ArrayLike | None = None
+    value: Any = None
     sigma: float | None = None
     _: KW_ONLY
     relative_sigma: float | None = None

@@ -26,12 +26,18 @@ from tgss_fem.physics.builtin.flows import outflow
 from tgss_fem.physics.builtin.loadings import Loading, Loadings
 from tgss_fem.physics.builtin.problem import Experiment, Problem, Total
 from tgss_fem.physics.builtin.signs import Sign
+from tgss_fem.physics.builtin.storage import KEY as OF_STORAGE
+from tgss_fem.physics.builtin.storage import Storage
 from tgss_fem.physics.functionals import Functional
 from tgss_fem.physics.pointwise import is_unknown, pointwise
 from tgss_fem.physics.series import keyed
 from tgss_fem.physics.statement import Input, MatrixKind, StateEquation, Statement
 from tgss_fem.physics.states import Physics, State
 from tgss_fem.physics.terms import VERTEX_RULE, Term, inflow
+from tgss_fem.physics.transient.clock import Clock
+from tgss_fem.physics.transient.declarations import AMBIENT, STEADY, check_steady, is_word, times_of
+from tgss_fem.physics.transient.evolution import Evolution
+from tgss_fem.physics.transient.rate import of_time
 from tgss_fem.unknowns.building import check_number, set_values
 from tgss_fem.unknowns.shapes import Shaped
 from tgss_fem.unknowns.vector import Unknowns, Values
@@ -64,7 +70,11 @@ class BuiltinStatement(Statement):
         stand_in: Callable[[Unknowns[Shaped]], Values] = _at_start,
     ) -> None:
         self.dofs = _state_space(problem, nodes)
-        self.problem, self.unknowns = problem, unknowns = read_formulas(problem, nodes)
+        self._clock = clock = Clock(nodes)
+        self.problem, self.unknowns = problem, unknowns = read_formulas(problem, nodes, clock)
+        self._times = {key: times_of(nodes.comm, e, key) for key, e in keyed(problem).items()}
+        self._storage: Storage | None = None
+        clock.show_time(max((t[-1] for t in self._times.values() if t is not None), default=0.0))
         self.loadings: list[Loading] = []
         self.known_c: Any = None
         body: list[Term] = []
@@ -78,7 +88,8 @@ class BuiltinStatement(Statement):
                     self.level = float(problem.ambient)
             self.stand_in = stand_in(unknowns) if len(unknowns) else {}
             unknowns.assign(self.stand_in)
-            self._coefficients = own = Coefficients(self.dofs, unknowns, self.level)
+            symbols = Unknowns([*unknowns, *clock.blocks.values()])
+            self._coefficients = own = Coefficients(self.dofs, symbols, self.level)
             ambient = 0
             with checked():
                 self._diffusion = Diffusion(problem.diffusion, own)
@@ -88,6 +99,8 @@ class BuiltinStatement(Statement):
                     ambient = own.nodal(problem.ambient, "model.ambient")
             with checked():
                 body += self._reaction_terms(ambient)
+            with checked():
+                self._storage = self._checked_storage()
             self._loadings = Loadings(problem, own, ambient)
             for key, experiment in keyed(problem).items():
                 with checked():
@@ -116,7 +129,37 @@ class BuiltinStatement(Statement):
             dx = ufl.dx(degree=own.degree_in_cells(values))
         return [own.term(forms.reaction(own.u, own.v, c, ambient, dx)).fastest()]
 
+    def _checked_storage(self) -> Storage | None:
+        """None if all experiments are steady."""
+        value, timed = self.problem.storage, [k for k, t in self._times.items() if t is not None]
+        for key, experiment in keyed(self.problem).items():
+            given = experiment.initial
+            if key not in timed and not (is_word(given, AMBIENT) or is_word(given, STEADY)):
+                raise InputError(
+                    f"{key}.initial is given, but the experiment is steady, as its data have no "
+                    "times; give them times, or remove it"
+                )
+        if timed and value is None:
+            raise InputError(
+                f"{timed[0]} has times, but there is no {OF_STORAGE}, so the equation is steady; "
+                "give the S of S du/dt as storage, which may be an unknown"
+            )
+        return Storage(value, self._coefficients) if timed else None
+
+    def only_in_storage(self) -> list[str]:
+        """The unknowns that no equation holds, as all experiments are steady."""
+        used: set[str] = {"c"}
+
+        def note(value: Any, key: str) -> Any:
+            used.update(value.unknowns if is_unknown(value) and key != OF_STORAGE else ())
+            return value
+
+        with_values(self.problem, note)
+        return [] if self._storage else [b.name for b in self.unknowns if b.name not in used]
+
     def _check_driven(self, key: str, loading: Loading, experiment: Experiment) -> None:
+        if not (is_word(experiment.initial, AMBIENT) or is_word(experiment.initial, STEADY)):
+            return
         fixed = [loading.fixed] if loading.fixed else []
         terms = [*loading.inflows, *(each.term for each in loading.transfers if each.drives)]
         names = [term.unknowns for term in terms] + [each.unknowns for each in fixed]
@@ -135,17 +178,26 @@ class BuiltinStatement(Statement):
         key, experiment = list(keyed(self.problem).items())[index]
         terms = [*body, *(each.term for each in loading.transfers), *loading.inflows]
         floating = loading.fixed is None and sum(term.has_slope for term in terms) == 1
+        evolution = self._evolution(key, terms, loading)
+        if floating and evolution and evolution.start is None:
+            raise InputError(
+                f'{key}.initial is "steady", but with c = 0 and no fixed value or transfer, '
+                "nothing sets the level of a steady u; give the initial state as a value"
+            )
+        floating &= evolution is None
         if floating and self._diffusion.uses_state:
             raise InputError(
                 f"{key}: model.diffusion depends on u, but with c = 0 and no fixed value or "
                 "transfer, nothing sets the level of u; fix a value somewhere"
             )
         signs = [*self._diffusion.signs, *(each.sign for each in loading.transfers if each.sign)]
-        of_state = [sign for sign in signs if sign.uses(own.state_name)]
+        signs += self._storage.signs if self._storage and evolution else []
+        changing = [own.state_name, *self._clock.blocks]
+        of_state = [sign for sign in signs if any(map(sign.uses, changing))]
         self._signs |= dict.fromkeys(sign for sign in signs if sign not in of_state)
         return StateEquation(
             key,
-            terms,
+            evolution.terms if evolution else terms,
             loading.fixed,
             MatrixKind(definite=not self._diffusion.uses_state, floating=floating),
             partial(_check_at_state, own, of_state) if of_state else None,
@@ -153,7 +205,16 @@ class BuiltinStatement(Statement):
             loading.points,
             loading.source,
             loading.inflows,
+            evolution,
         )
+
+    def _evolution(self, key: str, terms: Sequence[Term], loading: Loading) -> Evolution | None:
+        storage, times, fixed = self._storage, self._times[key], loading.fixed
+        if storage is None or times is None:
+            check_steady(key, [*terms, fixed], self._clock)
+            return None
+        initial = storage.initial(self.problem, keyed(self.problem)[key], key)
+        return Evolution([*terms, storage.term], fixed, times, self._clock, storage.rate, initial)
 
     def flow(self, index: int, total: Total, key: str) -> Functional:
         """Out of the body in one experiment, through the facets that `total` names."""
@@ -189,9 +250,10 @@ class BuiltinStatement(Statement):
     def probed(self, physics: Physics, values: Values) -> Iterator[dict[str, Array]]:
         probe = standard_normal(self.probe_keys, 0)
         for balance in physics.balances:
+            timed = balance.evolution.probed(probe) if balance.evolution else {}
             matrix, stiffness = balance.matrix.at(values, np.zeros(self.dofs.owned))
             load, fixed = State(physics, balance, values, matrix, stiffness).load()
-            yield {
+            yield timed | {
                 "matrix": Sparse(matrix.system.stiffness) @ probe,
                 "load": matrix.system.masked(load) + fixed,
             }
@@ -209,7 +271,7 @@ class BuiltinStatement(Statement):
     def first_guess(
         self, physics: Physics, sizes: Mapping[int, float]
     ) -> tuple[dict[str, float], dict[str, float]]:
-        return guesses.first_guess(self, self._diffusion, physics, sizes)
+        return guesses.first_guess(self, self._diffusion, self._storage, physics, sizes)
 
 
 def _state_space(problem: Problem, nodes: Nodes) -> Dofs:
@@ -230,7 +292,7 @@ def _check_at_state(coefficients: Coefficients, signs: Sequence[Sign], u: Array)
 
 def _inputs(key: str, loading: Loading, experiment: Experiment) -> Iterator[Input]:
     for name, term in loading.keyed.items():
-        if not term.unknowns:
+        if term.unknowns == of_time(term.unknowns):
             kind = name.rpartition(".")[2]
             yield Input(name, term, f'declare [unknown.power] and write {kind} = "power * (…)"')
     for name, (entry, held) in loading.held.items():

@@ -11,6 +11,7 @@ from tgss_fem.fem.dofs import Dofs
 from tgss_fem.parallel import Array
 from tgss_fem.physics.form.components import in_forms
 from tgss_fem.physics.form.pieces import Piece, Summands
+from tgss_fem.physics.form.timing import Timing
 from tgss_fem.physics.terms import FormTerm, KnownLoad, LinearForm, Term
 from tgss_fem.unknowns.shapes import Shaped
 
@@ -21,15 +22,20 @@ class Assembler:
     Args:
         state: The user's.
         blocks: The blocks of each of the user's unknown Functions and Constants.
+        timing: It has put its own constants and du/dt into the pieces.
 
     Attributes:
         own: What stands for each of those.
     """
 
     def __init__(
-        self, dofs: Dofs, state: dolfinx.fem.Function, blocks: Mapping[Any, Sequence[Shaped]]
+        self,
+        dofs: Dofs,
+        state: dolfinx.fem.Function,
+        blocks: Mapping[Any, Sequence[Shaped]],
+        timing: Timing,
     ) -> None:
-        self._dofs, self._state = dofs, state
+        self._dofs, self._state, self._timing = dofs, state, timing
         self._blocks = [block for parts in blocks.values() for block in parts]
         self._u, self._v = dolfinx.fem.Function(dofs.space), ufl.TestFunction(dofs.space)
         self.own = {
@@ -39,17 +45,28 @@ class Assembler:
         self._fastest: dict[Summands, Term] = {}
         self._linear: dict[Piece, LinearForm] = {}
 
+    @property
+    def _of_time(self) -> list[Shaped]:
+        return [self._timing.rate, *self._timing.clock.blocks.values()]
+
+    def changes(self, piece: Piece) -> bool:
+        """Whether it holds an unknown, du/dt or the time."""
+        return any(map(piece.has, [*self.own, *(each.coefficient for each in self._of_time)]))
+
     def terms(self, residual: Summands) -> list[Term]:
-        """Apart by whether they hold the state and an unknown, so that only what has changed is
-        assembled again. Equal ones are the very same object. The known load comes last.
+        """Apart by whether they hold the state, an unknown, du/dt and the time, so that only what
+        has changed is assembled again. Equal ones are the very same object. The known load comes
+        last.
         """
-        groups: dict[tuple[bool, bool], Summands] = {}
+        groups: dict[tuple[bool, ...], Summands] = {}
         for factor, piece in residual:
-            kind = piece.has(self._state), any(map(piece.has, self.own))
+            rate, *clock = (piece.has(each.coefficient) for each in self._of_time)
+            kind = piece.has(self._state), any(map(piece.has, self.own)), rate, any(clock)
             groups[kind] = (*groups.get(kind, ()), (factor, piece))
-        known = tuple((-factor, piece) for factor, piece in groups.pop((False, False), ()))
+        known = tuple((-factor, piece) for factor, piece in groups.pop((False,) * 4, ()))
         # A lumped term gives only a diagonal, so another must give the matrix.
-        terms = [self._term(groups[kind], (True, False) in groups) for kind in sorted(groups)]
+        may_lump = (True, False, False, False) in groups
+        terms = [self._term(groups[kind], may_lump) for kind in sorted(groups)]
         return [*terms, self.load(known)]
 
     def _term(self, group: Summands, may_lump: bool) -> Term:
@@ -72,7 +89,7 @@ class Assembler:
 
     def _form_term(self, summands: Summands, weight: Any = None) -> FormTerm:
         form, subdomains = self._form(summands, self._u, weight)
-        return FormTerm(form, self._u, self._blocks, subdomains)
+        return FormTerm(form, self._u, [*self._blocks, *self._of_time], subdomains)
 
     def _form(
         self, summands: Summands, state: Any, weight: Any = None

@@ -37,6 +37,7 @@ from tgss_fem.physics.points import PointSources
 from tgss_fem.physics.pointwise import Pointwise
 from tgss_fem.physics.readings import Combined, Reading, Sampled
 from tgss_fem.physics.series import calibrated, is_number, keyed
+from tgss_fem.physics.transient.declarations import finite_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,13 @@ class DataReader:
             statement.read(getattr(experiment, n), f"{key}.{n}") for n in ("gain", "bias")
         )
         return found, calibrated(
-            sampled, found, self._dofs, statement.unknowns, (gain, bias), 0, key
+            sampled,
+            found.of_sensors(self._nodes),
+            self._dofs,
+            statement.unknowns,
+            (gain, bias),
+            0,
+            key,
         )
 
     def components(self, experiment: FormExperiment, key: str) -> Array:
@@ -136,12 +143,19 @@ class DataReader:
             )
             hint = "" if self._dofs.components == 1 else ", or name the measured `component`"
             values, sigma = _columns(data.values, experiment, shape, key, hint)
+            times = None if data.times is None else _numbers(data.times, f"{key}.data.times")
+            if times is not None and times.shape != shape[:1]:
+                raise InputError(
+                    f"{key}.data.times has the shape {times.shape}; give a time for each row, "
+                    f"{shape[:1]}"
+                )
         table = _Columns(
             np.repeat(points, width, axis=0),
             values,
             components,
             drop_outside=data.drop_outside,
             distributed=data.distributed,
+            times=None if times is None else np.repeat(times, width),
         )
         return self._at_points(table, sigma, key, None)
 
@@ -189,6 +203,11 @@ class DataReader:
         places, components = found.places(nodes), np.asarray(table.components)[columns]
         matrix = self._dofs.sampler(places, components)
         found = replace(found, matrix=matrix, nodal=found.matrix, kinds=columns)
+        if found.sensor is not None:
+            sensor = np.unique(found.sensor * len(table.components) + columns, return_inverse=True)
+            found = replace(found, sensor=sensor[1])
+            places, components = found.of_sensors(nodes).places(nodes), components[found.first]
+            matrix = self._dofs.sampler(places, components)
         return found, Sampled(matrix, lambda dofs: dofs.sampler(places, components))
 
     def _of_functionals(
@@ -207,25 +226,35 @@ class DataReader:
                 f"{key}.data.weights has the shape {weights.shape}; give finite numbers in the "
                 f"shape (n, {len(data.of)})"
             )
+        times = None if data.times is None else finite_times(data.times, f"{key}.data.times")
+        shape = (len(weights),) if times is None else (len(times), len(weights))
+        if times is not None and len(weights) == 1 and np.ndim(data.values) == 1:  # type: ignore[arg-type]
+            shape = shape[:1]
         with together(self._nodes.comm):
-            values, sigma = _columns(data.values, experiment, weights.shape[:1], key, "")
-        found = listed_values(self._nodes, values, sigma, key)
+            values, sigma = _columns(data.values, experiment, shape, key, "")
+        each_time = None if times is None else np.repeat(times, len(weights))
+        found = listed_values(self._nodes, values, sigma, key, each_time)
+        measured = ~np.isnan(values).reshape(-1, len(weights)).all(axis=0)
+        rows = (np.cumsum(measured) - 1)[found.keys.astype(int) % len(weights)]
         items = tuple(
             self._item(each, index, components, u, f"{key}.data.of[{i}]")
             for i, each in enumerate(data.of)
         )
-        used = weights[~np.isnan(values)]
+        used = weights[measured]
         if (identity := (items, used.tobytes())) not in self._combined:
             self._combined[identity] = Combined(self._dofs, items, used)
         reading = self._combined[identity]
         points, sizes = self._centres(matrix := reading.by_state(u))
         with together(self._nodes.comm):
-            for row in found.keys[sizes == 0] if reading.is_plain else ():
+            for row in found.keys[sizes[rows] == 0] if reading.is_plain else ():
                 raise InputError(
                     f"{key}.data: measurement {row} is zero for every state; correct it, or mark "
                     "it as missing"
                 )
-        return replace(found, matrix=matrix, points=points), reading
+        if times is not None:
+            repeated = from_own_rows(self._nodes.comm, own_rows(matrix.mat)[rows], self._dofs.owned)
+            found, matrix = replace(found, sensor=rows), Sparse(repeated)
+        return replace(found, matrix=matrix, points=points[rows]), reading
 
     def _centres(self, matrix: Sparse) -> tuple[Array, Array]:
         """Each row's centre of mass, by which the tests of the noise tell its neighbours, and that
@@ -255,7 +284,7 @@ class DataReader:
         summands, assembler = statement.cut(form, key), statement.assembler
         if any(piece.arguments for _, piece in summands):
             raise InputError(f"{key} has a test function; give a number, as u * ds(1) is")
-        known = not any(piece.has(each) for _, piece in summands for each in assembler.own)
+        known = not any(assembler.changes(piece) for _, piece in summands)
         with compiling(key):
             if known and _is_linear(summands, state):
                 return Linear(self._dofs, assembler.load(summands))

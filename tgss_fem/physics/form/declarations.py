@@ -1,7 +1,7 @@
 """The checks of a `FormProblem`'s parts against one another, and its unknowns as blocks."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,8 +22,9 @@ from tgss_fem.physics.form.pieces import Summands
 from tgss_fem.physics.form.problem import FormExperiment, FormProblem
 from tgss_fem.physics.points import PointSource
 from tgss_fem.physics.series import keyed, sensor_positions
-from tgss_fem.physics.states import State
+from tgss_fem.physics.states import AnyState
 from tgss_fem.physics.terms import Term
+from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.quoting import printable
 from tgss_fem.unknowns.building import build, set_values
 from tgss_fem.unknowns.declaration import Unknown
@@ -215,17 +216,27 @@ def response(block: Shaped, terms: Sequence[Term], u: Array) -> Array:
     return total
 
 
+def _shown(state: AnyState) -> Iterator[Array]:
+    """u, or that of each stage while the terms see it."""
+    if not isinstance(state, Trajectory):
+        return iter([state.u])
+    return (state.show_stage(k) for k in range(len(state.stages)) if not state.is_given(k))
+
+
 def check_effect(
-    unknowns: Unknowns[Shaped], start: Values, states: Sequence[State], direct: bool
+    unknowns: Unknowns[Shaped], start: Values, states: Sequence[AnyState], direct: bool
 ) -> None:
     """A run follows the derivatives at the start, so they must be finite, and not all zero.
     `direct` says that some measurement holds an unknown.
     """
     unknowns.assign(start)
     for state in states:
-        felt = direct or bool(state.balance.fixed and state.balance.fixed.unknowns)
+        evolution = state.balance.evolution
+        given = [state.balance.fixed, evolution and evolution.start]
+        felt = direct or any(block.name in g.unknowns for g in given if g for block in unknowns)
         for block in unknowns:
-            total = response(block, state.balance.terms, state.u)
+            responses = (response(block, state.balance.terms, u) for u in _shown(state))
+            total = sum(map(np.abs, responses), np.zeros(len(state.u)))
             if block.comm.allreduce(not np.isfinite(total).all()):
                 raise InputError(
                     f"{state.balance.key}.residual has no finite derivative by {block.key} at its "

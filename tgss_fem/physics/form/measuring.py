@@ -21,7 +21,7 @@ from tgss_fem.physics.model import Model
 from tgss_fem.physics.noise_keys import check_noise_keys
 from tgss_fem.physics.quantities.compiling import Compiler
 from tgss_fem.physics.series import Series, check_labels, check_roles, of_experiment, of_unknowns
-from tgss_fem.physics.states import State
+from tgss_fem.physics.states import AnyState
 
 # Means over electrodes whose nominal size is off by less than this still count as differences.
 _SEEN = 1e-3
@@ -49,7 +49,8 @@ def measured(problem: FormProblem) -> Model:
                 data, reading = read(index, each, state.u)
                 check_weights(model.nodes, data, each.relative_sigma, state.balance.key)
                 if relative := each.reference is not None:
-                    data = replace(data, values=data.values + reading.values(state.u))
+                    at_start = of_experiment(index, each, data, reading).values(state)
+                    data = replace(data, values=data.values + at_start)
                 series.append(replace(of_experiment(index, each, data, reading), relative=relative))
         with checked():
             observed = {name: e.observed for name, e in declared if e.observed is not None}
@@ -65,7 +66,7 @@ def without_values(problem: FormProblem) -> FormProblem:
     """For a prediction, in which every point counts."""
     declarations.declared(problem)  # for its checks
     experiments = [
-        _copy(each, data=replace(each.data, values=None))
+        copied(each, data=replace(each.data, values=None))
         if isinstance(each.data, Measurements)
         else each
         for each in problem.experiments
@@ -73,7 +74,7 @@ def without_values(problem: FormProblem) -> FormProblem:
     return replace(problem, experiments=experiments)
 
 
-def _copy[E](experiment: E, **changes: object) -> E:
+def copied[E](experiment: E, **changes: object) -> E:
     """Unlike `replace`, it keeps the checksums from when the user made the experiment."""
     result = copy(experiment)
     vars(result).update(changes)
@@ -90,6 +91,8 @@ def blank_series(model: Model) -> Iterator[tuple[Series, tuple[int, ...]]]:
         data, key = each.data, state.balance.key
         if isinstance(data, Functionals):
             values = np.zeros(np.shape(data.weights)[:1] or len(data.of))  # type: ignore[arg-type]
+            if data.times is not None:
+                values = np.zeros((np.size(data.times), *values.shape * (len(values) > 1)))
         elif isinstance(data, Measurements) and not data.distributed:
             width = len(read.components(each, key))
             values = np.zeros(np.shape(data.points)[:1] + (width,) * (width > 1))
@@ -132,7 +135,7 @@ def _upsetting(model: Model, statement: FormStatement) -> str | None:
     return None
 
 
-def _sees_null_space(model: Model, series: Series, state: State) -> bool:
+def _sees_null_space(model: Model, series: Series, state: AnyState) -> bool:
     if state.matrix.null is None:
         return False
     basis, comm, matrix = (

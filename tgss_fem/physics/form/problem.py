@@ -1,4 +1,4 @@
-"""The description of an inverse problem for any steady equation R(u, unknowns; v) = 0."""
+"""The description of an inverse problem for any equation R(u, du/dt, unknowns, t; v) = 0."""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -14,6 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from tgss_fem.fem.observations import Measurements
 from tgss_fem.physics.points import PointSource
 from tgss_fem.physics.quantities.declaration import Quantity
+from tgss_fem.physics.transient.series import TimeSeries
 from tgss_fem.unknowns.declaration import Unknown
 
 
@@ -28,17 +29,21 @@ class Functionals:
         values: Shape (n,). NaN marks a missing measurement.
         weights: Shape (n, len(of)): each measurement is a row times the items of `of`, as for a
             difference of two. By default each item is one measurement.
+        times: They make the experiment transient. All n are measured at each, so the values have
+            the shape (len(times), n), or (len(times),) for n = 1.
     """
 
     of: Sequence[ufl.Form | ArrayLike | dolfinx.fem.DirichletBC]
     values: ArrayLike | None = None
     _: KW_ONLY
     weights: ArrayLike | None = None
+    times: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class FormExperiment:
-    """One equation for the state, and what was measured of its solution.
+    """One equation for the state, and what was measured of its solution. It is transient if its
+    data have times. Otherwise it is steady, and du/dt is 0.
 
     Attributes:
         residual: A form in the state and a test function, which is zero at the solution.
@@ -61,6 +66,9 @@ class FormExperiment:
             unknown, an expression in unknowns, or a formula in their names.
         name: A label.
         holdout: Its data are predicted and scored, and not fitted.
+        initial: u at t = 0: a Function, a Constant or a value, which may be an unknown; or "steady"
+            for the state under the loads just before. By default the values of `state`.
+        times: They make an experiment transient that has no data.
     """
 
     residual: ufl.Form
@@ -80,6 +88,8 @@ class FormExperiment:
     bias: Any = 0.0
     name: str | None = None
     holdout: bool = False
+    initial: Any = None
+    times: ArrayLike | None = None
     _seen: list[tuple[Any, int]] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -88,7 +98,8 @@ class FormExperiment:
         form, bcs = self.residual, self.bcs if isinstance(self.bcs, Sequence) else ()
         known = [*form.coefficients(), *form.constants()] if isinstance(form, ufl.Form) else []
         sources = self.points if isinstance(self.points, Sequence) else ()
-        for value in (self.gain, self.bias, *(getattr(each, "rate", None) for each in sources)):
+        rates = [getattr(each, "rate", None) for each in sources]
+        for value in (self.gain, self.bias, self.initial, *rates):
             known += (
                 traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else []
             )
@@ -115,6 +126,9 @@ class FormProblem:
         title: A label, which heads the report.
         scenarios: Experiments without data, each with a name, for quantities to be taken in.
         quantities: What is to be estimated from the result, by name.
+        rate, time: The Function that stands for du/dt in the residuals, and the Constant for t.
+        schedules: Scalar Constants in the residuals or the bcs, each with the formula in t or the
+            `TimeSeries` that it follows.
     """
 
     state: dolfinx.fem.Function
@@ -126,6 +140,9 @@ class FormProblem:
     title: str | None = None
     scenarios: Sequence[FormExperiment] = ()
     quantities: Mapping[str, Quantity | ufl.Form] = field(default_factory=dict)
+    rate: dolfinx.fem.Function | None = None
+    time: dolfinx.fem.Constant | None = None
+    schedules: Mapping[dolfinx.fem.Constant, str | TimeSeries] = field(default_factory=dict)
     noise_norm: ClassVar[None] = None
     notes: ClassVar[Sequence[str]] = ()
 

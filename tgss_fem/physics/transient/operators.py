@@ -1,0 +1,83 @@
+"""The matrix A + sM of a stage, with solves for blocks of loads."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tgss_fem.errors import SolveError
+from tgss_fem.linalg.factor import Factor, SmallLu
+from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
+from tgss_fem.linalg.stacking import pruned
+from tgss_fem.parallel import Array
+from tgss_fem.physics.matrices import SharedMatrix
+from tgss_fem.unknowns.vector import Values
+
+# Factors are kept for all of a scheme's matrices up to so many of their rows together, by the
+# mesh's dimension: about half a gigabyte.
+_KEPT_ROWS = {1: 2e7, 2: 1e6, 3: 1e5}
+# The shifts' weights amplify an iterative solver's error up to 10⁵ times.
+_TOLERANCE = 1e-12
+
+
+class StageOperator:
+    """Collective. A nonlinear equation is linearised at u and at the du/dt that its terms now see.
+
+    Args:
+        company: How many such matrices are held at once.
+
+    Attributes:
+        whole: With the rows and columns of fixed values, but for a diagonal part.
+        mass: sM.
+    """
+
+    def __init__(
+        self,
+        shared: SharedMatrix,
+        values: Values,
+        u: Array,
+        mass: LinearMap,
+        shift: float,
+        company: int,
+        count: Callable[[int], None],
+    ) -> None:
+        self._solver, self._count = shared.solver, count
+        if isinstance(mass, Diagonal):
+            self.mass: LinearMap = Diagonal(mass.comm, shift * mass.entries)
+        else:
+            self.mass = Sparse(mass.mat.copy())
+            self.mass.mat.scale(shift)
+        self.matrix, stiffness = shared.at(values, u, self.mass)
+        self.whole, system = stiffness.whole, self.matrix.system
+        plain = self.matrix.null is None and not self._solver.options.given
+        self._direct = plain and company * system.grid.count <= _KEPT_ROWS[system.dimension]
+        self._direct &= system.definite or SmallLu.suits(system.grid.count, system.dimension)
+        self._factor: Factor | None = None
+
+    @property
+    def factor(self) -> Factor:
+        if self._factor is None:
+            mat, system = self.matrix.assembled(), self.matrix.system
+            self._factor = (
+                Factor(pruned(mat), system.dimension) if system.definite else SmallLu(mat)
+            )
+        return self._factor
+
+    def is_positive(self, load: Array) -> bool:
+        """Whether it is symmetric and positive definite; without factors, as this load shows."""
+        try:
+            if self.matrix.system.definite and not self._direct:
+                self.solve(load[None])
+            return self.matrix.system.definite and (not self._direct or self.factor.is_positive)
+        except SolveError:
+            return False
+
+    def solve(self, loads: Array, transposed: bool = False) -> Array:
+        """For the free values, and for each row of loads."""
+        self._count(len(loads))
+        if self._direct:
+            return self.factor.solve(self.matrix.system.masked(loads), transposed)
+        self._solver.renew(self.matrix)
+        solutions = [
+            self._solver.solve(self.matrix, b, _TOLERANCE, None, transposed) for b in loads
+        ]
+        return np.reshape(solutions, loads.shape)
