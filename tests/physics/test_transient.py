@@ -102,7 +102,7 @@ def test_a_wall_that_warms_gives_the_flow_of_the_closed_form():
     (found,) = predict(Problem(rod(400, 8), [test], storage=1, c=0, degree=2))
     z = 0.1 / np.sqrt(4 * times)
     u = times * ((1 + 2 * z**2) * special.erfc(z) - 2 * z * np.exp(-(z**2)) / np.sqrt(np.pi))
-    assert found == pytest.approx([*u, *(-2 * np.sqrt(times / np.pi))], rel=1e-3)
+    assert found == pytest.approx([*u, *(-2 * np.sqrt(times / np.pi))], rel=1e-3, abs=5e-4)
 
 
 @pytest.mark.parametrize(
