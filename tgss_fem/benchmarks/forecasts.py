@@ -38,7 +38,7 @@ def with_questions(comm: Comm, seed: int) -> tuple[Problem, str]:
     box = " and ".join(
         f"abs({axis} - {at:.3f}) < 0.2" for axis, at in zip(axes, corner, strict=True)
     )
-    values = field.truth(random.random((3, 1000)))  # type: ignore[misc,operator]
+    values = np.asarray(field.truth(random.random((3, 1000))))  # type: ignore[misc,operator]
     loads = {"boundary": problem.experiments[0].boundary, "source": f"50 * exp(-({bump}) / 0.02)"}
     scenario = replace(problem.experiments[0], data=None, sigma=None, name="patch", **loads)  # type: ignore[arg-type]
     quantities = {
