@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from tgss_fem.fem.observations import Measurements
     from tgss_fem.inverse.chain import mcmc
     from tgss_fem.inverse.checking import check_derivatives
+    from tgss_fem.inverse.design.sensors import Design, design
     from tgss_fem.inverse.estimates import Estimate
     from tgss_fem.inverse.inference import Inference, infer
     from tgss_fem.inverse.inversion import Inversion, invert
@@ -46,6 +47,7 @@ _MODULES = {
     "physics.points": ("PointSource",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
     "inverse.chain": ("mcmc",),
+    "inverse.design.sensors": ("Design", "design"),
     "inverse.checking": ("check_derivatives",),
     "iteration.checking": ("DerivativeCheck",),
     "io.checkpoints.api": ("load_checkpoint", "save_checkpoint"),
@@ -65,13 +67,13 @@ _MODULES = {
 }
 
 __all__ = [
-    "METHODS", "Boundary", "DerivativeCheck", "Estimate", "Experiment", "Fit", "FormExperiment",
-    "FormProblem", "Functionals", "Inference", "InputError", "Inversion", "Iteration",
-    "Linearization", "Measurements", "Observed", "Operator", "OutputError", "PointSource",
-    "Problem", "Quantity", "Reconstruction", "Record", "Refreshable", "Result", "Settings",
-    "SolveError", "Space", "StopReason", "TgssError", "TimeSeries", "Total", "Unknown",
-    "check_derivatives", "forward", "infer", "invert", "load_checkpoint", "load_problem", "mcmc",
-    "predict", "save_checkpoint", "save_result", "solve",
+    "METHODS", "Boundary", "DerivativeCheck", "Design", "Estimate", "Experiment", "Fit",
+    "FormExperiment", "FormProblem", "Functionals", "Inference", "InputError", "Inversion",
+    "Iteration", "Linearization", "Measurements", "Observed", "Operator", "OutputError",
+    "PointSource", "Problem", "Quantity", "Reconstruction", "Record", "Refreshable", "Result",
+    "Settings", "SolveError", "Space", "StopReason", "TgssError", "TimeSeries", "Total", "Unknown",
+    "check_derivatives", "design", "forward", "infer", "invert", "load_checkpoint", "load_problem",
+    "mcmc", "predict", "save_checkpoint", "save_result", "solve",
 ]  # fmt: skip
 
 

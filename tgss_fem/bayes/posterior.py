@@ -15,7 +15,7 @@ The degrees of freedom are those of the variances that were estimated.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -319,8 +319,7 @@ class Posterior:
     def sample(self, numbers: range, seed: int = 0) -> Array:
         """Rows of x."""
         draws = self.draws(numbers, seed)
-        pairs = zip(draws.gaussian.fields, draws.gaussian.scalars, strict=True)
-        rows = np.array([self._change(Position(fields, b[:-1])) for fields, b in pairs])
+        rows = np.array([self._change(each) for each in unstacked(draws.gaussian)])
         rows = (rows + draws.tails @ np.vstack([self._offsets, self.tails])) / draws.shrink[:, None]
         # So far the draws are symmetric. Each side of each entry is now scaled to its own reach.
         whole = quantile(self.freedom) * np.hypot(self.scales, np.hypot(*self.tails))
@@ -378,6 +377,11 @@ def stacked(positions: Sequence[Position]) -> Position:
     """As deviations that leave β alone."""
     scalars = np.pad([each.scalars for each in positions], [(0, 0), (0, 1)])
     return Position(np.array([each.fields for each in positions]), scalars)
+
+
+def unstacked(deviations: Position) -> Iterator[Position]:
+    """The rows of a block, without β."""
+    return map(Position, deviations.fields, deviations.scalars[:, :-1])
 
 
 def root_of(covariance: Array) -> Array:

@@ -21,7 +21,7 @@ from scipy import special
 
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.laplace.solvers import DRAWS
-from tgss_fem.bayes.posterior import Posterior, quantile, stacked
+from tgss_fem.bayes.posterior import Posterior, quantile, stacked, unstacked
 from tgss_fem.bayes.prediction import BLOCK
 from tgss_fem.bayes.score_test import response
 from tgss_fem.bayes.tolerances import JACOBIAN_ERROR, TRIALS
@@ -175,7 +175,7 @@ class Quantities:
             return [None] * len(values)
         draws = posterior.draws(range(TRIALS)).gaussian
         plain, steps = np.full((2, TRIALS, len(values)), np.nan)
-        for index, draw in enumerate(_each(draws)):
+        for index, draw in enumerate(unstacked(draws)):
             with suppress(SolveError):
                 x = posterior.moved_by(draw)
                 steps[index] = posterior.products(stacked([self._step(draw, x)]), self._gradients)
@@ -207,7 +207,7 @@ class Quantities:
         """A row for each draw, of the quantities that are sampled; NaN where a solve fails."""
         posterior, rows = self._posterior, np.full((len(draws.scalars), len(self._values)), np.nan)
         loose, pinned = self._sampled & ~self._pinned, self._sampled & self._pinned
-        for row, draw in zip(rows, _each(draws), strict=True):
+        for row, draw in zip(rows, unstacked(draws), strict=True):
             x = posterior.moved_by(draw)
             row[loose] = self._changes(x, loose)[loose]
             if pinned.any():
@@ -267,11 +267,6 @@ class Quantities:
         if self._sampled.any():
             rows[:, self._sampled] = self._at(draws.student)[:, self._sampled]
         return rows
-
-
-def _each(deviations: Position) -> Iterator[Position]:
-    """The rows of a block, without β."""
-    return map(Position, deviations.fields, deviations.scalars[:, :-1])
 
 
 def _size(values: Array) -> Array:

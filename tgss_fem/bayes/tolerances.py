@@ -30,3 +30,4 @@ class Stream(IntEnum):
     SCALARS = auto()
     ORDERING = auto()
     CHAIN = auto()
+    DESIGN = auto()

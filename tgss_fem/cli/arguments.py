@@ -109,6 +109,39 @@ def _parser() -> argparse.ArgumentParser:
         help="also write N samples of the posterior, to samples.vtu and samples.csv",
     )
 
+    invert.add_argument(
+        "--mcmc",
+        type=_at_least(int, 100, "2000"),
+        metavar="N",
+        help="take all intervals, and the samples, from N states of a Markov chain",
+    )
+
+    design = command("design", "choose where to put the next sensors, with or without data so far")
+    design.add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    design.add_argument(
+        "--quantity", metavar="NAME", help="a quantity or an unknown; default: the first field"
+    )
+    design.add_argument(
+        "--count", type=_at_least(int, 1, "2"), default=1, metavar="N", help="default: 1"
+    )
+    design.add_argument(
+        "--candidates", type=Path, metavar="FILE", help="a table of points; default: the nodes"
+    )
+    design.add_argument(
+        "--experiment",
+        action="append",
+        metavar="NAME",
+        help="the experiment or scenario in which they are read; may be repeated; default: 1",
+    )
+    design.add_argument(
+        "--sigma",
+        type=_at_least(float, 0, "0.01"),
+        metavar="S",
+        help="their noise; default: the experiment's",
+    )
+    design.add_argument("--out", type=Path, metavar="DIR", help="default: results/PROBLEM")
+    design.add_argument("--no-plots", action="store_true", help="write no picture")
+
     report = command("report", "draw the pictures and the report of a result folder")
     report.add_argument("out", type=Path, metavar="DIR")
 

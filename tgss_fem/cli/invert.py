@@ -8,13 +8,13 @@ from pathlib import Path
 from tgss_fem.cli.description import described
 from tgss_fem.cli.progress import say
 from tgss_fem.cli.running import clear_folder, draw, drive, exit_status
+from tgss_fem.cli.sampling import sampled
 from tgss_fem.inverse.view import RunView
 from tgss_fem.io.checkpoints.archive import Checkpoints, has_no_prior
 from tgss_fem.io.files import make_writable
 from tgss_fem.io.problem.loading import load_problem, naming
 from tgss_fem.io.results.folder import CHECKPOINT, RESULT_FILES, is_unfinished_part
 from tgss_fem.io.results.recording import Recorder
-from tgss_fem.io.results.samples import write_samples
 from tgss_fem.io.results.stored import FIELDS
 from tgss_fem.io.text import read_text
 from tgss_fem.iteration.stopping import StopReason
@@ -52,12 +52,8 @@ def run(comm: Comm, arguments: Namespace) -> int:
     )
     result = drive(inversion, recorder, folder, settings.method, origin)
 
-    if arguments.samples and result.stop_reason is not StopReason.INTERRUPTED:
-        if result.posterior is None:
-            say(comm, "Note: this run has no intervals, and so no samples.")
-        else:
-            files = write_samples(result.posterior, arguments.samples, inversion.nodes, folder)
-            say(comm, f"The samples are in {' and '.join(files)}.")
+    if (arguments.samples or arguments.mcmc) and result.stop_reason is not StopReason.INTERRUPTED:
+        result = sampled(result, inversion.nodes, arguments, origin)
 
     used = asdict(result.settings)
     if unused := [k for k, v in asdict(settings).items() if v is not None and used[k] is None]:

@@ -28,10 +28,43 @@ def showing_progress(
     comm: Comm, label: str, first: float, target: float
 ) -> Iterator[Callable[[Record], None]]:
     """The bar shows how far the residual has come from `first` to `target`, on a log scale."""
-    width = terminal_width() if comm.rank == 0 else None
-    if width is None:
-        aim = f", aiming at {target:.3e}" if target else ""
-        yield _throttled(_LINE_INTERVAL, lambda now: say(comm, f"{label}: {_status(now)}{aim}"))
+    span = math.log(first / target) if first > target > 0 else None
+
+    def done(record: Record) -> float:
+        return (
+            max(math.log(first / record.residual_norm), 0) if span and record.residual_norm else 0
+        )
+
+    with _bar(comm, label, span) as update:
+        if update is None:
+            aim = f", aiming at {target:.3e}" if target else ""
+            yield _throttled(_LINE_INTERVAL, lambda now: say(comm, f"{label}: {_status(now)}{aim}"))
+        else:
+            yield _throttled(_BAR_INTERVAL, lambda now: update(done(now), _status(now)))
+
+
+@contextmanager
+def showing_share(comm: Comm, label: str) -> Iterator[Callable[[float], None]]:
+    """For work whose end is known: it is told the share that is done."""
+    began = time.monotonic()
+
+    def status(share: float) -> str:
+        return f"{share:.0%} done, about {(time.monotonic() - began) * (1 / share - 1):.0f} s left"
+
+    with _bar(comm, label, 1.0) as update:
+        if update is None:
+            yield _throttled(_LINE_INTERVAL, lambda share: say(comm, f"{label}: {status(share)}"))
+        else:
+            yield _throttled(_BAR_INTERVAL, lambda share: update(share, status(share)))
+
+
+@contextmanager
+def _bar(
+    comm: Comm, label: str, total: float | None
+) -> Iterator[Callable[[float, str], None] | None]:
+    """It is told how much is done, and a text. None where there is no terminal."""
+    if (width := terminal_width() if comm.rank == 0 else None) is None:
+        yield None
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -43,21 +76,15 @@ def showing_progress(
         TimeElapsedColumn(),
     )
     console = Console(force_terminal=True, width=width)
-    span = math.log(first / target) if first > target > 0 else None
     with Progress(*columns, console=console, transient=True, auto_refresh=False) as bar:
-        task = bar.add_task(label, total=span, status="")
-
-        def update(record: Record) -> None:
-            done = math.log(first / record.residual_norm) if span and record.residual_norm else 0
-            bar.update(task, completed=max(done, 0), status=_status(record), refresh=True)
-
-        yield _throttled(_BAR_INTERVAL, update)
+        task = bar.add_task(label, total=total, status="")
+        yield lambda done, text: bar.update(task, completed=done, status=text, refresh=True)
 
 
-def _throttled(interval: float, report: Callable[[Record], None]) -> Callable[[Record], None]:
+def _throttled[T](interval: float, report: Callable[[T], None]) -> Callable[[T], None]:
     due = time.monotonic() + interval
 
-    def now_and_then(record: Record) -> None:
+    def now_and_then(record: T) -> None:
         nonlocal due
         if time.monotonic() >= due:
             report(record)

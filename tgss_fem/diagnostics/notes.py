@@ -13,7 +13,7 @@ from tgss_fem.bayes.goodness_of_fit import FAILING_RATIO, GROSS_ERROR, Finding, 
 from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
 from tgss_fem.bayes.state import Phase
 from tgss_fem.diagnostics import features, noise, reliability, wrong_input
-from tgss_fem.diagnostics.wording import NAMED, UNRELIABLE, joined
+from tgss_fem.diagnostics.wording import CHAIN, NAMED, UNRELIABLE, joined
 from tgss_fem.fem.observations import Observations
 from tgss_fem.iteration.loop import Result
 from tgss_fem.iteration.stopping import StopReason
@@ -139,6 +139,10 @@ def of_posterior(
         reasons.append(
             f"the data contradict what was stated: {joined(contradicted)}. Check those values, and "
             "the model; if they were guesses, widen the `sd`."
+        )
+    if contradicted and not state.level.supports:
+        notes.append(
+            f"Where an `sd` pulls against the data, the posterior may be far from normal. {CHAIN}"
         )
     if unresolved:
         notes.append(

@@ -17,7 +17,7 @@ from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.priors.matern import Matern, MaternFamily
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
-from tgss_fem.diagnostics.wording import joined
+from tgss_fem.diagnostics.wording import CHAIN, joined
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.unknowns.scalars import Scalar
 
@@ -73,12 +73,12 @@ def of_scalars(posterior: Posterior, scalars: Sequence[Scalar]) -> Iterator[str]
         yield (
             f"the data cannot tell {joined(labels)} apart, as a change of one is made up for by "
             "the rest. Make one of them known or give it an `sd`, or add an experiment that "
-            "separates them."
+            f"separates them. {CHAIN}"
         )
     if alone:
         yield (
             f"the data say little about {joined(alone)}, so even the interval is rough. Give the "
-            "value or an `sd`, or measure where it has more effect."
+            f"value or an `sd`, or measure where it has more effect. {CHAIN}"
         )
 
 

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Sequence
 NAMED = 5
 UNRELIABLE = "The intervals are unreliable: "
 # The remedy where only Laplace's approximation is at fault.
-CHAIN = "For intervals that allow for this, add --mcmc 2000, or call `mcmc` in Python."
+CHAIN = (
+    "For intervals that do not take the model for linear, add --mcmc 2000 (in Python, call `mcmc`)."
+)
 
 
 def joined(words: Sequence[str]) -> str:

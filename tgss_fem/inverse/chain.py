@@ -11,6 +11,7 @@ from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.mcmc.chain import CHAINS, Chains
 from tgss_fem.bayes.mcmc.mixing import LEAST_ESS, Mixing
 from tgss_fem.bayes.mcmc.quantiles import RunningEnds
+from tgss_fem.bayes.posterior import unstacked
 from tgss_fem.bayes.quantities import Sampled
 from tgss_fem.diagnostics.chain import with_chain
 from tgss_fem.errors import InputError, SolveError
@@ -19,6 +20,7 @@ from tgss_fem.inverse.named_posterior import NamedPosterior, SampleTable, check_
 from tgss_fem.inverse.quantities import Corrected, QuantityMap, estimate_of
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.parallel import Array
+from tgss_fem.unknowns.shapes import Shaped
 
 # Fewer states leave no warm-up, and nothing to judge the chains by.
 LEAST_STATES = 100
@@ -91,7 +93,7 @@ class ChainRun(NamedPosterior):
         return np.concatenate(found)
 
     def _x(self, position: Position) -> Array:
-        own = Position(position.fields[0], position.scalars[0, :-1])
+        (own,) = unstacked(position)
         x = self._posterior.model.coordinates.values(self._posterior.state.level, own)
         return np.clip(x, *self._bounds)
 
@@ -132,8 +134,10 @@ class ChainRun(NamedPosterior):
             states = states[states // CHAINS % self._stride == 0][
                 self._chosen(count, len(self._kept))
             ]
-        rows = np.tile(self._posterior.centre, 1)
-        scalars: dict = {block: [] for block in self._unknowns if block.shape != "field"}
+        rows = self._posterior.centre.copy()
+        scalars: dict[Shaped, list[Array]] = {
+            block: [] for block in self._unknowns if block.shape != "field"
+        }
         for state in states:
             rows[self._numbers()] = self._scalars[state][: len(self._numbers())]
             for block, own in scalars.items():

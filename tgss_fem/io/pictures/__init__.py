@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tgss_fem.parallel import Comm
 
 OF_RESULTS, OF_CHECK = "tgss_fem.io.report", "tgss_fem.io.pictures.check"
+OF_DESIGN = "tgss_fem.io.pictures.design"
 
 
 def draw_pictures(comm: "Comm", folders: Sequence[Path], module: str = OF_RESULTS) -> str | None:

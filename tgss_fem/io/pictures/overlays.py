@@ -36,6 +36,8 @@ _DIAMOND: dict[str, Any] = {"marker": "D", "ls": "", "ms": 12, "mfc": "none", "m
 _DIAMOND |= {"zorder": 4, "path_effects": [withStroke(linewidth=2.8, foreground="black")]}
 # A measured flow lies on a boundary entry, which must show through it.
 _DASHED: dict[str, Any] = {"linewidth": 1.2, "linestyle": (0, (2.5, 2.5)), "zorder": 2.5}
+_NEW: dict[str, Any] = _DOT | {"ms": 15, "mec": "#d62728", "mew": 2, "zorder": 6, "clip_on": False}
+_NUMBER: dict[str, Any] = {"ha": "center", "va": "center_baseline", "size": 9, "zorder": 7}
 _STAR: dict[str, Any] = {"marker": "*", "ls": "", "ms": 13, "mec": "white", "mew": 0.7, "zorder": 5}
 
 
@@ -81,14 +83,24 @@ class Overlay:
     """Each method adds what it draws to the canvas's legend.
 
     Attributes:
-        sensors: Their points (n, 3).
+        sensors, new: The points (n, 3) of the sensors, and of those that a design adds.
     """
 
     groups: Groups = field(default_factory=dict)
     sensors: Array = field(default_factory=lambda: np.empty((0, 3)))
+    new: Array = field(default_factory=lambda: np.empty((0, 3)))
+
+    def _number_new(self, canvas: Canvas, axes: Any, points: Array, **options: Any) -> None:
+        if len(points):
+            (canvas.legend["new sensor"],) = axes.plot(*points.T, **_NEW, **options)
+        for number, point in enumerate(points, start=1):
+            axes.text(*point, str(number), **_NUMBER, **options)
 
     def on_line(self, canvas: Canvas, axes: Axes, body: Body) -> None:
         (axis,), along = body.axes, axes.get_xaxis_transform()
+        self._number_new(
+            canvas, axes, self.new[:, [axis, axis]] * [1, 0] + [0, 0.1], transform=along
+        )
         if 0 < len(x := self.sensors[:, axis]) <= MOST_DOTS:
             (canvas.legend["sensor"],) = axes.plot(x, 0 * x + 0.025, ms=3, transform=along, **_DOT)
         for label, (colour, marks) in self.groups.items():
@@ -99,6 +111,7 @@ class Overlay:
     def on_view(self, canvas: Canvas, axes: Axes, body: Body, view: View) -> None:
         """Of what is in space, a view shows only the outline of the sources that it meets."""
         pair, flat = list(view.window.axes), len(body.axes) == 2
+        self._number_new(canvas, axes, self.new[:, pair])
         for label, (colour, marks) in self.groups.items():
             kind = marks[0].kind
             points, tiny = _places(body, marks)[:, pair], is_speck(body, *marks)
@@ -135,6 +148,7 @@ class Overlay:
 
     def on_face(self, canvas: Canvas, axes: Axes, body: Body, pair: list[int]) -> None:
         """The centre of each source, projected onto a plane of sensors."""
+        self._number_new(canvas, axes, self.new[:, pair])
         for label, (colour, marks) in self.groups.items():
             if marks[0].kind in ("source", "point"):
                 centres = np.array([_places(body, [mark]).mean(axis=0) for mark in marks])
@@ -142,6 +156,7 @@ class Overlay:
                 canvas.legend[f"{label}, projected"] = star
 
     def in_space(self, canvas: Canvas, axes: Axes, body: Body) -> None:
+        self._number_new(canvas, axes, self.new)
         for label, (colour, marks) in self.groups.items():
             points = _places(body, marks)
             style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0}

@@ -55,8 +55,10 @@ _SYNTAX_HINTS = (
 )
 
 
-def read_problem_file(path: str | Path, simulate: bool = False) -> ProblemFile:
-    """The checked problem; `simulate` asks for a truth in place of existing data."""
+def read_problem_file(
+    path: str | Path, simulate: bool = False, needs_truth: bool = True
+) -> ProblemFile:
+    """The checked problem; with `simulate` it needs no data, but a truth unless told otherwise."""
     path = Path(path)
     document = _parse(path)
     faults: list[Fault] = []
@@ -67,7 +69,7 @@ def read_problem_file(path: str | Path, simulate: bool = False) -> ProblemFile:
         faults.extend(schema_faults(error))
     faults.extend(rule_faults(document, simulate))
     faults.extend(time_faults(document, simulate))
-    faults.extend(unknown_faults(document, simulate))
+    faults.extend(unknown_faults(document, simulate and needs_truth))
     if faults:
         order = {name: position for position, name in enumerate(document)}
         raise report(path, sorted(faults, key=lambda fault: _file_order(fault, order)))

@@ -15,6 +15,7 @@ SUMMARY, FIELDS, HISTORY, MARKS = "summary.json", "fields.vtu", "history.csv", "
 RESIDUALS, MANY_RESIDUALS = "residuals.csv", "residuals.npy"
 SAMPLE_FIELDS, SAMPLE_NUMBERS = "samples.vtu", "samples.csv"
 OVER_TIME = "u-over-time"
+DESIGN, WORTH, WORTH_MAP, DESIGN_PICTURE = "design.csv", "worth.csv", "worth.vtu", "design.png"
 REPORT = "report.html"
 PICTURES = ("c.png", "fields.png", "fit.png", "history.png")
 

@@ -74,11 +74,11 @@ def simulate(comm: Comm, file: ProblemFile, seed: int) -> Simulation:
         tagged = build_mesh(comm, finer)
     problem, tables = problem_on(tagged, file, with_data=False), observed_tables(file)
     layouts = {
-        n: _Layout(nodes, entry, f"experiment[{n}]", [seed, n], read)
+        n: Layout(nodes, entry, f"experiment[{n}]", [seed, n], read)
         for n, (entry, read) in enumerate(zip(file.experiment, problem.experiments, strict=True), 1)
     }
     direct = {
-        name: _Layout(nodes, _as_experiment(table), f"{key_of(name)}.observed", [seed, 0, n])
+        name: Layout(nodes, _as_experiment(table), f"{key_of(name)}.observed", [seed, 0, n])
         for n, (name, table) in enumerate(tables.items(), start=1)
     }
     pairs = zip(problem.experiments, layouts.values(), strict=True)
@@ -122,7 +122,7 @@ def _has_values(table: ObservedTable) -> bool:
     return not table.model_fields_set <= {"file", "sigma", "relative_sigma", "scale", "outside"}
 
 
-class _Layout:
+class Layout:
     """Where one experiment is measured, and the source of its noise. Collective.
 
     Args:

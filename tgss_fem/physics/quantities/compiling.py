@@ -102,8 +102,9 @@ class Compiler:
             raise InputError(f"{key} is {type(given).__name__}; give a Quantity or a UFL form")
         for own, message in kind_faults({k for k, v in vars(quantity).items() if v is not None}):
             raise InputError(f"{key}{f'.{own}' if own else ''} {message}")
-        if quantity.limit is not None:
-            check_number(f"{key}.limit", quantity.limit)
+        for name in ("limit", "time"):
+            if getattr(quantity, name) is not None:
+                check_number(f"{key}.{name}", getattr(quantity, name))
         if not isinstance(quantity.unit, str | None):
             raise InputError(f"{key}.unit is {quantity.unit!r}; give a text")
         problem = self._statement.problem
@@ -114,6 +115,12 @@ class Compiler:
                     f"{key}.minus is its own experiment, so it is always 0; name another"
                 )
             signs[other] = -1.0
+        equations = [self._statement.equations[index] for index in signs]
+        if quantity.time is not None and not any(each.evolution for each in equations):
+            raise InputError(
+                f"{key}.time is given, but {equations[0].key} is steady; remove it, or give that "
+                "one `times`"
+            )
         (kind,) = (kind for kind in KINDS if getattr(quantity, kind) is not None)
         what, name = getattr(quantity, kind), f"{key}.{kind}"
         if kind == "flow":
@@ -233,14 +240,29 @@ def _has_condition(form: ufl.Form) -> bool:
 
 
 def series_of(statement: Statement, quantities: Sequence[Compiled]) -> list[Series]:
-    """One for each state that is read, with a row for each quantity. Their values add up."""
+    """One for each state and time that is read, with a row for each quantity. They add up."""
     dofs, found = statement.dofs, []
     data = listed_values(dofs.nodes, np.zeros(len(quantities)), None, "quantities")
     nothing = np.zeros((len(data.values), 1))
     data = replace(data, matrix=Sparse.from_rows(dofs.comm, nothing, nothing, dofs.owned))
-    terms = [(row, *term) for row, each in enumerate(quantities) for term in each.terms]
-    for index in sorted({term[1] for term in terms}):
-        rows, _, signs, items = zip(*(term for term in terms if term[1] == index), strict=True)
+    groups: dict[tuple[int, float | None], list[tuple[int, float, Functional]]] = {}
+    for row, each in enumerate(quantities):
+        for index, sign, item in each.terms:
+            time = (
+                None
+                if (evolution := statement.equations[index].evolution) is None
+                else each.declared.time
+            )
+            if evolution is not None and time is None:
+                time = evolution.times[-1]
+            groups.setdefault((index, time), []).append((row, sign, item))
+    for (index, time), terms in groups.items():
+        (rows, signs, items), count = zip(*terms, strict=True), len(data.values)
+        own = (
+            data
+            if time is None
+            else replace(data, times=np.full(count, time), sensor=np.arange(count))
+        )
         weights = np.eye(len(quantities))[:, rows] * signs
-        found.append(Series("quantities", index, data, Combined(dofs, items, weights)))
+        found.append(Series("quantities", index, own, Combined(dofs, items, weights)))
     return found

@@ -24,6 +24,7 @@ class Quantity:
         dimension: That of those entities. By default they are cells, and facets for a flow.
         experiment: The name of an experiment or a scenario, or an experiment's number from 1.
         minus: Another, in which the same quantity is taken and subtracted.
+        time: When it is taken in a transient experiment; by default at its last time.
         limit: Has the probability of exceeding it reported.
         component: Which of a `FormProblem`'s state a formula's u stands for.
         unit: A label.
@@ -38,6 +39,7 @@ class Quantity:
     dimension: int | None = None
     experiment: str | int = 1
     minus: str | int | None = None
+    time: float | None = None
     limit: float | None = None
     component: int | None = None
     unit: str | None = None

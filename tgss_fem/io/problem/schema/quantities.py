@@ -57,5 +57,6 @@ class QuantityTable(Table):
     tag: Tag | None = None
     experiment: Which = 1
     minus: Which | None = None
+    time: Number | None = None
     limit: Number | None = None
     unit: Name | None = None
