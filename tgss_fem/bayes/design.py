@@ -13,7 +13,7 @@ import numpy as np
 
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.laplace.solvers import DRAWS
-from tgss_fem.bayes.posterior import Posterior, stacked, unstacked
+from tgss_fem.bayes.posterior import Posterior, joined, stacked, unstacked
 from tgss_fem.bayes.prediction import BLOCK, Prediction
 from tgss_fem.bayes.tolerances import Stream
 from tgss_fem.linalg.blocks import white_noise
@@ -96,11 +96,10 @@ class Greedy:
     ) -> None:
         self._posterior, self._goal, self._candidates = posterior, goal, candidates
         self._noises, self._keys, self._comm = noises, keys, posterior.state.level.comm
-        self._draws, self._images = posterior.draws(range(DRAWS)).gaussian, goal.images
+        self._root, self._images = posterior.root(), goal.images
         # S is now the posterior's, less the sum of each of these rows times itself.
         self._removed = goal.images.mixed(np.zeros((0, len(goal.images.scalars))))
-        self._random, self._left = np.random.default_rng(Stream.DESIGN), 1.0
-        self._taken = np.zeros(len(keys), dtype=bool)
+        self._taken, self._left = np.zeros(len(keys), dtype=bool), 1.0
 
     def __iter__(self) -> Iterator[Choice]:
         for _ in range(self._comm.allreduce(len(self._keys))):
@@ -108,14 +107,13 @@ class Greedy:
 
     def _readings(self, block: Position) -> Iterator[Array]:
         """By candidate, reading and row, for a few rows at a time."""
-        for part in chunks(len(block.scalars), BLOCK):
-            rows = self._candidates.apply(Position(block.fields[part], block.scalars[part]))
+        for rows in self._candidates.in_blocks(block):
             yield rows.reshape(len(rows), *self._noises.shape).T
 
     def _worth(self) -> Array:
         spread = self._noises.T[:, :, None] * np.eye(len(self._noises))
-        for rows in self._readings(self._draws):
-            spread += rows @ rows.swapaxes(1, 2) / DRAWS
+        for rows in self._readings(self._root):
+            spread += rows @ rows.swapaxes(1, 2)
         inverse = np.linalg.pinv(spread, hermitian=True)
         gains = sum(
             np.sum(rows * (inverse @ rows), axis=(1, 2)) for rows in self._readings(self._images)
@@ -156,6 +154,7 @@ class Greedy:
         gains = [
             np.trace(np.linalg.solve(spread[p, p], gram[p, p])) / self._goal.variance for p in parts
         ]
+        worth = np.minimum(worth, min(gains))
         for (rank, index), gain in zip(listed, gains, strict=True):
             worth[[index] * (rank == self._comm.rank)] = gain
         best = int(np.argmax(gains))
@@ -166,16 +165,12 @@ class Greedy:
         )
         self._taken[[index] * (rank == self._comm.rank)] = True
         self._left = max(self._left - gains[best], 0.0)
-        return Choice(rank, index, np.minimum(worth, gains[best]), self._left)
+        return Choice(rank, index, worth, self._left)
 
     def _condition(self, gradients: Position, images: Position, noise: Array) -> None:
         """On readings scaled to the variance 1, whose noise is `noise` times white noise."""
         products = self._posterior.products
-        seen = products(self._draws, gradients)
-        seen += self._random.standard_normal((DRAWS, noise.shape[1])) @ noise.T
-        self._draws = self._draws.plus(images.mixed(seen), -1)
+        left = self._root.plus(images.mixed(products(self._root, gradients)), -1)
+        self._root = joined([left, images.mixed(noise[:, noise.any(axis=0)].T)])
         self._images = self._images.plus(images.mixed(products(self._images, gradients)), -1)
-        self._removed = Position(
-            np.vstack([self._removed.fields, images.fields]),
-            np.vstack([self._removed.scalars, images.scalars]),
-        )
+        self._removed = joined([self._removed, images])

@@ -26,6 +26,7 @@ from tgss_fem.bayes import selection
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior
+from tgss_fem.bayes.laplace.solvers import DRAWS
 from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import Objective
@@ -311,6 +312,22 @@ class Posterior:
             shrink = np.sqrt([stream.chisquare(self.freedom) / self.freedom for stream in streams])
         return Draws(total.plus(self._moves.mixed(factors[:, :count])), factors[:, count:], shrink)
 
+    def root(self) -> Position:
+        """Deviations whose squares add up to the scale matrix: exactly for the scalars and all that
+        follows them, and by `DRAWS` draws for the fields with the scalars known.
+        """
+        rows = [self._moves]
+        for index, part in enumerate(self._parts):
+            scalars = root_of(part.covariance).T * math.sqrt(part.weight)
+            rows.append(
+                stacked([Position(each @ part.linear.compensations, each) for each in scalars])
+            )
+            if self.state.level.supports and (count := round(part.weight * DRAWS)):
+                fields = _field_draws(part.linear, range(index * DRAWS, index * DRAWS + count))
+                known = np.zeros((count, len(scalars) + 1))
+                rows.append(Position(fields * math.sqrt(part.weight / count), known))
+        return joined(rows)
+
     def moved_by(self, deviation: Position) -> Array:
         """The x of one deviation, which stays below a source's upper ends."""
         change = self._change(deviation)
@@ -377,6 +394,10 @@ def stacked(positions: Sequence[Position]) -> Position:
     """As deviations that leave β alone."""
     scalars = np.pad([each.scalars for each in positions], [(0, 0), (0, 1)])
     return Position(np.array([each.fields for each in positions]), scalars)
+
+
+def joined(blocks: Sequence[Position]) -> Position:
+    return Position(np.vstack([b.fields for b in blocks]), np.vstack([b.scalars for b in blocks]))
 
 
 def unstacked(deviations: Position) -> Iterator[Position]:

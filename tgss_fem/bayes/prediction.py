@@ -1,6 +1,6 @@
 """Any other map G of the unknowns, linearised as the data are."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -67,6 +67,11 @@ class Prediction:
             return of_scalars
         return self._jacobian.apply(deviations.fields) + of_scalars
 
+    def in_blocks(self, deviations: Position) -> Iterator[Array]:
+        """The same, for a few at a time."""
+        for part in chunks(len(deviations.scalars), BLOCK):
+            yield self.apply(Position(deviations.fields[part], deviations.scalars[part]))
+
     def gradients(self, rows: Array) -> Position:
         """Those of the weighted sums of the values that the rows give."""
         level = self.posterior.state.level
@@ -84,7 +89,5 @@ class Prediction:
             gradients = self.gradients(np.eye(jacobian.size, jacobian.width, -start))
             exact = np.diag(posterior.products(gradients, posterior.covariance(gradients)))
             return np.sqrt(variances + np.maximum(exact[start : start + jacobian.width], 0))
-        for part in chunks(DRAWS, BLOCK):
-            draws = posterior.draws(range(DRAWS)[part]).gaussian
-            variances += np.sum(self.apply(draws) ** 2, axis=0) / DRAWS
+        variances += sum(np.sum(rows**2, axis=0) for rows in self.in_blocks(posterior.root()))
         return np.sqrt(variances)

@@ -41,11 +41,14 @@ class Integrand:
     Attributes:
         bounds: Its least and greatest values in the boxes with these low and high corners (3, n).
         depth: For one that is slow to call: every cell is halved so often, and sampled only then.
+        is_region: It is 0 outside a region. In a box, both rules may agree by chance across that
+            edge.
     """
 
     values: Callable[[Array], Array]
     bounds: Callable[[Array, Array], tuple[Array, Array]] | None = None
     depth: int | None = None
+    is_region: bool = False
 
 
 @dataclass(frozen=True)
@@ -260,12 +263,15 @@ class CellIntegrator:
                 share * rules.gauss * stretch * values[inner].T,
                 share * self.volumes[own],
             )
+            edge = (
+                f.is_region * (values.any(axis=0) > values.all(axis=0)) * np.abs(values).max(axis=0)
+            )
             found.append(
                 [
                     (weighted[:, None] @ shapes)[:, 0] if share < 1 else weighted @ shapes[0],
                     np.einsum("pq,qp->p", weighted, values[inner]),
                     np.abs(weighted) @ np.ones(len(rules.gauss)),
-                    np.abs(rules.difference @ values) * sizes,
+                    np.maximum(np.abs(rules.difference @ values), edge / len(rules.points)) * sizes,
                     _unseen(f, x, values) * sizes,
                 ]
             )

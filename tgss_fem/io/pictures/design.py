@@ -26,7 +26,7 @@ def draw_design(folder: Path) -> None:
     )
     overlay, title = (
         Overlay(by_kind(marks), sensors, chosen),
-        f"Share of the variance of {goal} that a sensor removes",
+        f"Worth of a sensor for {goal}",
     )
     if len(candidates):
         worth = np.array(summary["worth"])

@@ -264,5 +264,9 @@ def series_of(statement: Statement, quantities: Sequence[Compiled]) -> list[Seri
             else replace(data, times=np.full(count, time), sensor=np.arange(count))
         )
         weights = np.eye(len(quantities))[:, rows] * signs
-        found.append(Series("quantities", index, own, Combined(dofs, items, weights)))
+        reading = Combined(dofs, items, weights)
+        own = (
+            replace(own, matrix=reading.by_state(np.zeros(dofs.owned))) if reading.is_plain else own
+        )
+        found.append(Series("quantities", index, own, reading))
     return found
