@@ -7,6 +7,7 @@ from tgss_fem.cli.running import exit_status
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.result import Fit, Reconstruction
 from tgss_fem.io.results.arrays import renamed_unknowns
+from tgss_fem.io.results.over_time import time_summary
 from tgss_fem.io.results.residuals import single_value
 from tgss_fem.io.results.wording import (
     UNRELIABLE,
@@ -15,6 +16,7 @@ from tgss_fem.io.results.wording import (
     holdout_text,
     interval_name,
     reasons_first,
+    time_text,
     with_ends,
     with_unit,
 )
@@ -37,6 +39,9 @@ def described(result: Reconstruction) -> list[str]:
     elif result.stop_reason is StopReason.MAX_ITERATIONS:
         lines.append("Add --resume and a larger --max-iterations to go on from here.")
     lines += [_of_fit(number, fit) for number, fit in enumerate(result.fits, start=1)]
+    for index in range(len(result.fits)):
+        if entry := time_summary(result, index):
+            lines.append(f"Experiment {index + 1} {time_text(entry)}")
     comm = result.sensitivity.function_space.mesh.comm
     lines += [_of_other_fit(comm, key, fit) for key, fit in result.other_fits.items()]
     for name, estimate in result.unknowns.items():

@@ -78,7 +78,8 @@ def time_columns(
                 if cells[i] and re.search(r"(\b|_)tz(\b|_)|time.?zone", n)
             ]
         )
-    found["ms"] = nearest([i for i, name in enumerate(names) if SECONDS.get(name, 1) < 1])
+    if first in clocks or found["clock"] is not None:
+        found["ms"] = nearest([i for i, name in enumerate(names) if SECONDS.get(name, 1) < 1])
     return {part: column for part, column in found.items() if column is not None}
 
 

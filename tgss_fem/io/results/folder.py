@@ -26,6 +26,7 @@ from tgss_fem.io.pictures import draw_pictures
 from tgss_fem.io.results.arrays import field_arrays, renamed_unknowns
 from tgss_fem.io.results.history import is_same_run, write_history
 from tgss_fem.io.results.marks import marks_of, write_marks
+from tgss_fem.io.results.over_time import playlists, time_summary, write_over_time
 from tgss_fem.io.results.residuals import single_value, write_residuals
 from tgss_fem.io.results.samples import write_samples
 from tgss_fem.io.results.stored import (
@@ -33,6 +34,7 @@ from tgss_fem.io.results.stored import (
     HISTORY,
     MANY_RESIDUALS,
     MARKS,
+    OVER_TIME,
     PICTURES,
     REPORT,
     RESIDUALS,
@@ -58,6 +60,7 @@ RESULT_FILES = (
     MARKS,
     SAMPLE_FIELDS,
     SAMPLE_NUMBERS,
+    OVER_TIME,
     *PICTURES,
 )
 RUN_FILES = (*RESULT_FILES, CHECKPOINT, ITERATES, f"{ITERATES}.pvd")
@@ -73,7 +76,7 @@ _OTHER_FIT_KEYS = ("measurements", "missing", "dropped", "rms_misfit", "sigma", 
 def open_folder(comm: Comm, folder: Path, names: tuple[str, ...] = RUN_FILES) -> Path | None:
     """Make sure that the folder takes files; returns where an earlier result in it was moved."""
     on_root(comm, lambda: make_writable(folder))
-    return from_root(comm, lambda: set_aside(folder, names))
+    return from_root(comm, lambda: set_aside(folder, (*names, *playlists(folder))))
 
 
 def is_unfinished_part(folder: Path, history: Sequence[Record]) -> bool:
@@ -122,6 +125,7 @@ def write_result(
     on_root(nodes.comm, lambda: _withdraw_summary(folder))
     write_vtu(folder / FIELDS, nodes, arrays, cell_arrays)
     write_residuals(nodes.comm, result.fits, folder)
+    write_over_time(result, nodes, folder)
     loads = [(fit.source, fit.points) for fit in result.fits]
     write_marks(nodes, marks_of(result.problem, nodes, loads), folder)
     summary = json.dumps(_plain(_summary(result, nodes) | dict(origin)), indent=2)
@@ -233,7 +237,9 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             name: _of_unknown(each, renamed.get(name))
             for name, each in by_component(result.unknowns).items()
         },
-        "experiments": [_of_fit(fit) for fit in result.fits],
+        "experiments": [
+            _of_fit(fit) | time_summary(result, i) for i, fit in enumerate(result.fits)
+        ],
         **({"other_fits": others} if others else {}),
         "intervals": result.intervals,
         "log_evidence": result.log_evidence,
