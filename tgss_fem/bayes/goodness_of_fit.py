@@ -138,14 +138,14 @@ class _Instrument:
             math.sqrt(v * repeats.weight + repeats.within) for v in (self._used, shown)
         )
         used = math.sqrt(self._used) if stated and not rejected else used
-        ratio, pattern = scatter if rejected or missed else used, self._pattern()
-        jitter, ignored = None, 0.0
+        ratio, jitter, ignored = scatter if rejected or missed else used, None, 0.0
         if self._readings[0].series:
-            jitter, misfit = self._along_series()
-            if not misfit:
-                ignored, pattern = pattern * self._readings[0].independent, 0.0
-            pattern = pattern or self._pattern_across()
-            scatter = math.sqrt(self._square) if misfit and pattern else scatter
+            jitter, successive, misfit = self._along_series()
+            ignored = successive * (self._readings[0].independent and not misfit)
+            pattern = successive * misfit or self._pattern_across()
+            scatter = math.sqrt(self._square) if pattern else scatter
+        else:
+            pattern = self._pattern()
 
         below = math.log(shown) < special.ndtri(self._rate) * log_sd
         significant = rejected or (below and not self._correlation)
@@ -177,29 +177,35 @@ class _Instrument:
         rejected = self._likelihood.rejected
         return bool(self._sigma == Sigma.STATED if rejected is None else rejected[self._number])
 
-    def _pattern(self) -> float:
-        # What a fit leaves that follows nearly every datum shows its prior, and not the noise.
+    def _is_telling(self) -> bool:
+        """What a fit leaves that follows nearly every datum shows its prior, and not the noise."""
         noise = self._used if self._sigma == Sigma.UNKNOWN else min(self._used, 1)
-        in_space = self._correlation and not self._readings[0].series
-        if in_space or self._square <= (1 - SURE_LEVERAGE) * noise * (not self._correlation):
+        return bool(self._square > (1 - SURE_LEVERAGE) * noise)
+
+    def _pattern(self) -> float:
+        if self._correlation or not self._is_telling():
             return 0.0
         pairs, rate = zip(self._readings, self._residuals, strict=True), self._rate * NEGLIGIBLE
         return float(np.mean([each.correlogram.nearest(own, rate) for each, own in pairs]))
 
-    def _along_series(self) -> tuple[float, bool]:
-        """The jitter, and whether the residual is a misfit and no noise.
+    def _along_series(self) -> tuple[float, float, bool]:
+        """The jitter, the correlation of successive residuals if von Neumann's test finds one, and
+        whether the residual is a misfit and no noise.
 
         Slow noise and a fault of the model look alike. It is called a misfit if most of it lasts
         for a quarter of the record, and it either is not negligible beside the data, or is a smooth
-        curve with negligible jitter, which a random walk is not.
+        curve with negligible jitter. Many steps of a random walk also dwarf each single one.
         """
         pairs = zip(self._readings, self._residuals, strict=True)
         found = [each.series.roughness(own) for each, own in pairs if each.series]
         quick, lasting, turning = np.mean(found, axis=0)
-        smooth = quick < NEGLIGIBLE**2 and abs(turning) > NEGLIGIBLE
-        large = smooth or self._square > NEGLIGIBLE**2 * self._signal
+        least = max(-special.ndtri(self._rate) / math.sqrt(self._count), NEGLIGIBLE)
+        significant = 1 - quick > least and bool(self._correlation or self._is_telling())
+        walks = self._count >= DENSE and abs(turning) < NEGLIGIBLE
+        large = (quick < NEGLIGIBLE**2 and not walks) or self._square > NEGLIGIBLE**2 * self._signal
         stated = self._sigma != Sigma.UNKNOWN and self._square < FAILING_RATIO**2
-        return math.sqrt(quick * self._square), bool(lasting > 1 / 2 and large and not stated)
+        misfit = bool(lasting > 1 / 2 and large and not stated)
+        return math.sqrt(quick * self._square), float(1 - quick) * significant, misfit
 
     def _pattern_across(self) -> float:
         """That of the sensors' means, as in a stack of frames, unless it passed for noise."""
@@ -210,7 +216,7 @@ class _Instrument:
             for each, own in pairs
             if each.series and each.series.sensors.count >= DENSE
         ]
-        return float(np.mean(found)) if found and not allowed else 0.0
+        return float(np.mean(found)) if found and self._is_telling() and not allowed else 0.0
 
     def _cause(self, excess: float, pattern: float) -> Finding:
         """Of a variance that the noise does not account for."""

@@ -7,6 +7,7 @@ C − CJᵀK⁻¹JC, plus what empirical Bayes leaves out:
   and a very smooth prior then promises that there is no finer detail at all.
 - Each field's amplitude is uncertain, and a constant may trade off against it.
 - So is the discretisation error.
+- With correlated noise along a series, the interval reaches the estimate of ordinary least squares.
 
 It is then skewed. A side on which a scalar's `profile` outreaches Laplace's parabola gets a longer
 tail, and a source near 0 gets the `upper_ends` that the data allow.
@@ -30,6 +31,7 @@ from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.score_test import ScoreTest, response, score_test
+from tgss_fem.bayes.series_revision import least_squares_shift
 from tgss_fem.bayes.state import State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, Stream
 from tgss_fem.bayes.upper_ends import narrowing
@@ -99,6 +101,9 @@ class Posterior:
         self.tails = np.zeros((2, len(own))) if state.tails is None else state.tails
         self.centre = own if centre is None else centre
         self._parts, moves = self._averaged()
+        moves += [
+            each.scaled(1 / quantile(math.inf)) for each in least_squares_shift(model, self.state)
+        ]
         error_sd = self._error_sd()
         moves += [*self._of_amplitudes(), self.discretisation.position.scaled(error_sd)]
         self._moves = _stacked(moves)

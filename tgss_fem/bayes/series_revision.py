@@ -13,11 +13,13 @@ import numpy as np
 from scipy import linalg, special
 
 from tgss_fem.bayes.coordinates import Position
+from tgss_fem.bayes.laplace.linear import LinearPosterior
 from tgss_fem.bayes.likelihood.correlation import correlated_noise, is_about_1
 from tgss_fem.bayes.likelihood.gaussian import Covariance
 from tgss_fem.bayes.likelihood.readings import Readings, Sigma
 from tgss_fem.bayes.likelihood.series import SerialCorrelation, Stage
 from tgss_fem.bayes.likelihood.stages import Estimate, Sample, StageLikelihood
+from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.score_test import exact_response
 from tgss_fem.bayes.state import State
@@ -64,6 +66,25 @@ def serial_correlations(
         _kept(likelihood.covariance.correlations[number], new and replace(new, at_mode=at_mode))
         for number, new in zip(numbers, estimates, strict=True)
     ]
+
+
+def least_squares_shift(model: Model, state: State) -> list[Position]:
+    """How far the estimate of a few numbers is from that of ordinary least squares, if the noise
+    along a series is correlated.
+
+    Such noise makes the fit trust the shapes of the series more than their levels. But much of it
+    may be a fault of the model, which spoils the shapes too. So the interval must allow for both.
+    A field takes up such faults itself.
+    """
+    likelihood = state.likelihood
+    found = likelihood.covariance.correlations
+    white = [None if isinstance(each, SerialCorrelation) else each for each in found]
+    if model.coordinates.fields or state.linear is None or white == list(found):
+        return []
+    covariance = replace(likelihood.covariance, correlations=white)
+    plain = state.with_likelihood(replace(likelihood, covariance=covariance))
+    other = LinearPosterior(linearised(model, plain), state.hyperparameters)
+    return [other.mean.plus(state.linear.mean, -1)]
 
 
 def _kept(old: object, new: SerialCorrelation | None) -> SerialCorrelation | None:

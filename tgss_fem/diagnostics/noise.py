@@ -59,13 +59,15 @@ def of_dominant_readings(posterior: Posterior, describe: Describe) -> Iterator[s
             return
 
 
-def of_correlation(posterior: Posterior) -> Iterator[str]:
+def of_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iterator[str]:
     likelihood = posterior.state.likelihood
     each = enumerate(
         likelihood.covariance.correlations[e.instrument] for e in likelihood.experiments
     )
     factors = {index: found.inflation for index, found in each if found}
-    if timed := {i: factors.pop(i) for i in list(factors) if likelihood.experiments[i].series}:
+    timed = {i: factors.pop(i) for i in list(factors) if likelihood.experiments[i].series}
+    missed = {index for n in noises if n.finding is Finding.PATTERN for index in n.experiments}
+    if timed := {index: factor for index, factor in timed.items() if index not in missed}:
         worth = spanned(timed.values(), 2)
         yield (
             f"{of_experiments(timed)}: the residuals are correlated, as when a sensor drifts or "

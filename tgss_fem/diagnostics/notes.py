@@ -118,7 +118,7 @@ def of_posterior(
         held: The bounds that some unknown has reached.
         contradicted: How the data contradict each stated `sd` that they reject.
     """
-    state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior))
+    state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior, noises))
     unresolved = state.resolution.falls_short(posterior.linear)
     if state.phase in (Phase.AT_MODE, Phase.STUCK):
         cause = _cause(posterior, held, bool(contradicted), unresolved)

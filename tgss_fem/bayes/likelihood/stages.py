@@ -15,7 +15,7 @@ from scipy import special
 from scipy.interpolate import make_interp_spline
 
 from tgss_fem.bayes.likelihood.series import SeriesFilter, Stage
-from tgss_fem.bayes.tolerances import NEGLIGIBLE, TRIALS
+from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, TRIALS
 from tgss_fem.parallel import Array
 
 # The likelihood is evaluated at so many lengths and ratios, and interpolated between them.
@@ -96,8 +96,9 @@ class StageLikelihood:
             tables.append([grid.refined(values), grid.refined(np.log(precisions)), grid.log_prior])
         values, precisions, priors = np.moveaxis(np.array(tables), 1, 0)
         logs = priors - math.log(len(tables)) - (values - least) / 2
-        # The logarithm of the Bayes factor against white noise counts from 1 (Kass and Raftery).
-        if special.logsumexp(logs) < 1:
+        # The logarithm of the Bayes factor against white noise counts from 1 (Kass and Raftery). A
+        # few readings seldom give that much even if they are correlated, so less is asked of them.
+        if special.logsumexp(logs) < min(self._count / DENSE, 1):
             return plain
         weights = special.softmax(logs)
         mean = np.sum(weights * precisions)
