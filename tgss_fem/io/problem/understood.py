@@ -30,7 +30,8 @@ from tgss_fem.physics.points import moves
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.series import is_number
 from tgss_fem.physics.terms import Term, inflow
-from tgss_fem.physics.transient.series import TimeSeries
+from tgss_fem.physics.transient.evolution import Evolution
+from tgss_fem.physics.transient.rate import of_time
 from tgss_fem.quoting import printable, quoted
 from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped, ZonesBlock
@@ -65,6 +66,7 @@ class Understood:
         self._statement = model.statement
         self._file, self._model, self._nodes = file, model, model.nodes
         self._comm, self._locator = model.nodes.comm, Locator(model.nodes)
+        self._evolution: Evolution | None = None
         self.drawable, unknowns = Drawable(), model.unknowns
         # The true start is found by solving; totals are given for this stand-in.
         unknowns.assign(unknowns.physical(unknowns.start({b.name: 1.0 for b in unknowns})))
@@ -181,10 +183,22 @@ class Understood:
             share = 100 * sizes[i] / nodes.measure
             yield f"    {quoted(name)}: {fixed}{share:.3g} % of the mesh; {self._where(corners)}"
 
+    def _show_strongest(self, terms: list[Term]) -> list[str]:
+        """Set the clock to where these loads are strongest, and say when; nothing if they stay."""
+        names = of_time({name for term in terms for name in term.unknowns})
+        if (evolution := self._evolution) is None or not names:
+            return []
+        times = np.linspace(0, evolution.times[-1], 1001)[1:]
+        sizes = [np.abs(evolution.clock.schedules[name](times)) for name in names]
+        time = times[np.argmax(sum(each / (each.max() or 1) for each in sizes))]
+        evolution.clock.show_time(time)
+        return [f"t = {time:.4g}"]
+
     def _total(self, terms: list[Term]) -> str:
+        conditions = self._show_strongest(terms)
         total = reduced(self._comm, inflow(terms, self._model.dofs.owned).sum())
-        conditions = []
-        for name in sorted({name for term in terms for name in term.unknowns}):
+        names = {name for term in terms for name in term.unknowns}
+        for name in sorted(names.difference(of_time(names))):
             values = self._model.unknowns[name].values
             conditions.append(f"{name} {self._range(values) or '= ' + self._first(values)}")
         if any(term.has_slope for term in terms):
@@ -194,10 +208,12 @@ class Understood:
     def _loading(self, index: int) -> Iterator[str]:
         model, key, table = self._model, f"experiment[{index + 1}]", self._file.experiment[index]
         experiment, loading = model.problem.experiments[index], self._statement.loadings[index]
-        if (source := model.source(index)) is not None:
-            total = self._total([loading.keyed[f"{key}.source"]])
-            yield f"  source = {as_given(experiment.source)}; total {total}"
-            if self._range(values := source.x.array[: self._nodes.owned]):
+        self._evolution = self._statement.equations[index].evolution
+        if model.source(index) is not None:
+            terms = [loading.keyed[f"{key}.source"]]
+            yield f"  source = {as_given(experiment.source)}; total {self._total(terms)}"
+            load = model.dofs.load_at_nodes(inflow(terms, model.dofs.owned))
+            if self._range(values := load / self._nodes.mass.array_r):
                 self.drawable.at_nodes[numbered("source", index + 1)] = values
         for n, (point, given) in enumerate(zip(experiment.points, table.point, strict=True), 1):
             name, places = f"{key}.point[{n}]", loading.points[n - 1].positions
@@ -334,4 +350,4 @@ def measured(data: Measurements | dolfinx.fem.Function | None) -> tuple[Array, A
 
 
 def _is_timed(value: object) -> bool:
-    return isinstance(value, TimeSeries) or getattr(value, "uses_time", False)
+    return getattr(value, "uses_time", False)
