@@ -25,6 +25,7 @@ from tgss_fem.io.results.stored import FIELDS, MANY_RESIDUALS, SUMMARY, check_pi
 from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.parallel import Comm, from_root, on_root
+from tgss_fem.physics.builtin.problem import Problem
 from tgss_fem.physics.builtin.statement import BuiltinStatement
 from tgss_fem.physics.model import Model
 
@@ -40,10 +41,10 @@ def run(comm: Comm, arguments: Namespace) -> int:
             # Data that miss the mesh are best understood from a picture of both.
             with suppress(InputError):
                 sound = Model(BuiltinStatement(problem, Nodes.on(problem.mesh)))
-                fault.args = (f"{fault}\n{_show(file, sound, folder)}",)
+                fault.args = (f"{fault}\n{_show(file, problem, sound, folder)}",)
             raise
     model = checked.model
-    pictures = _show(file, model, folder)
+    pictures = _show(file, problem, model, folder)
     notes = [*problem.notes, *model.notes, *(n for each in checked.data for n in each.notes)]
     for each in model.series:
         if each.data.dropped:
@@ -58,13 +59,17 @@ def run(comm: Comm, arguments: Namespace) -> int:
     return 0
 
 
-def _show(file: ProblemFile, model: Model, folder: Path) -> str:
+def _show(file: ProblemFile, problem: Problem, model: Model, folder: Path) -> str:
     """Say and draw what was understood; returns a sentence on the pictures."""
-    comm, understood, scratch = model.nodes.comm, Understood(file, model), folder / ".check"
+    comm, understood, scratch = (
+        model.nodes.comm,
+        Understood(file, problem, model),
+        folder / ".check",
+    )
     say(comm, *understood.lines)
     on_root(comm, lambda: _clear(folder, scratch))
     try:
-        _write_for_drawing(file, model, understood, scratch)
+        _write_for_drawing(file, problem, model, understood, scratch)
         if cause := draw_pictures(comm, [scratch], OF_CHECK):
             return f"Its pictures could not be drawn ({cause})."
     finally:
@@ -87,7 +92,7 @@ def _clear(folder: Path, scratch: Path) -> None:
 
 
 def _write_for_drawing(
-    file: ProblemFile, model: Model, understood: Understood, folder: Path
+    file: ProblemFile, problem: Problem, model: Model, understood: Understood, folder: Path
 ) -> None:
     nodes, drawable, tables = model.nodes, understood.drawable, []
     write_vtu(folder / FIELDS, nodes, drawable.at_nodes, drawable.in_cells)
@@ -100,7 +105,7 @@ def _write_for_drawing(
         tables.append(records(number, columns, any(e.is_transient for e in file.experiment)))
     write_records(nodes.comm, folder / MANY_RESIDUALS, np.concatenate(tables))
     loads = [(model.source(index), model.point_sources(index)) for index in range(len(tables))]
-    write_marks(nodes, marks_of(model.problem, nodes, loads), folder)
+    write_marks(nodes, marks_of(problem, nodes, loads), folder)
     summary = {key: getattr(drawable, key) for key in ("zones", "values", "places")}
     summary["data"] = [", ".join(data.file.name for data in each.files) for each in file.experiment]
     summary["time_unit"] = file.model.time_unit

@@ -138,7 +138,9 @@ def _of_fit(number: int, fit: Fit) -> str:
     line = f"{experiment_title(number, fit.name)}: {fit.measurements:,} measurements{counts}; "
     if fit.holdout and fit.relative_error is not None:
         return f"{line}held out, and {holdout_text(fit.relative_error, fit.coverage)}"
-    line += f"total inflow {fit.total_inflow:.4g}; rms misfit {fit.rms_misfit:.3g}"
+    timed = fit.sensors is not None and "time" in (fit.sensors.dtype.names or ())
+    line += f"total inflow {fit.total_inflow:.4g}{' at the end' * timed}; "
+    line += f"rms misfit {fit.rms_misfit:.3g}"
     if fit.misfit_over_noise is None:
         return line
     kind = "estimated" if fit.sigma_estimated else "given"

@@ -179,7 +179,6 @@ def in_frames(samples: Samples, frame: np.ndarray, names: Sequence[str], data: D
     """With the time of each sample's frame, by `interval`, `times` or the frames' names."""
     count, samples = int(frame.max()) + 1, replace(samples, frames=frame)
     if data.interval is not None:
-        samples.notes.append(f"the first of its {count:,} frames is taken to be at the time 0")
         return replace(samples, times=frame * data.interval)
     if data.times is not None:
         if len(data.times) != count:

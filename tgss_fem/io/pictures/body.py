@@ -21,6 +21,7 @@ _LINE_WIDTH = 7  # in pixels, of the cells of a network
 _MOST_SAMPLES = 3000
 # A cut stays this share of the body's width inside it, and off the nodes of a regular grid.
 _INSET, _OFF_GRID = 0.051, 1e-6
+_SPECK = 0.1  # of the body's length
 
 
 def named(name: str) -> Quantity:
@@ -125,6 +126,22 @@ class Body:
         self.focus = self.points[self.middle_of(nodes)]
         for name in ("views", "outline"):
             vars(self).pop(name, None)
+
+    def close_in_on(self, points: Array) -> bool:
+        """Show only the part of a flat mesh around these points, if they would else be a speck, as
+        wells are in an aquifer that passes for endless. Returns whether it does.
+        """
+        low, high = points.min(axis=0), points.max(axis=0)
+        size = float((high - low).max())
+        if len(self.axes) != 2 or not 0 < size < _SPECK * self._length:
+            return False
+        middle = (low + high) / 2
+        self.low, self.high = (
+            np.clip(middle + side, self.low, self.high) for side in (-size, size)
+        )
+        self._length = 2 * size
+        vars(self).pop("views", None)
+        return True
 
     def place(self, point: Array) -> str:
         return f"({', '.join(place_text(point[axis], self._length) for axis in self.axes)})"

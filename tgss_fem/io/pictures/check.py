@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -67,12 +68,12 @@ def _of_experiment(body: Body, stored: Stored, number: int, file: str) -> Iterat
         yield draw_map(body, f"{heading}: source", named(source), scale, overlay)
     for readings in stored.readings(number):
         if readings.time is not None:
-            length = float((body.high - body.low).max())
-            series = Series(readings, body.axes, length, stored.summary["time_unit"])
+            series = Series(readings, body.axes, stored.summary["time_unit"])
             for group in series.groups:
                 yield series.draw(f"{heading}: {file}", group, with_fit=False)
             ((when, readings),) = series.frames(1)
-            file = f"the readings at {when}"
+            file, body = f"the readings at {when}", copy(body)
+            body.close_in_on(np.vstack([readings.points, *(p for m in marks for p in m.points)]))
         values = readings.measured
         low, high = np.quantile(values, [_TAILS, 1 - _TAILS], method="nearest")
         tame = (2 * low - high <= values) & (values <= 2 * high - low) | (low == high)

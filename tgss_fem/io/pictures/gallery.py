@@ -35,6 +35,7 @@ class Gallery:
         numbers: One picture of all constants and zones, if there are any.
         zones, fields: A map of each zoned unknown, and a section for each field.
         fits: One for each experiment, or for those that are fitted worst.
+        is_close_up: The maps show only the part of the mesh around the sensors.
     """
 
     def __init__(self, stored: Stored, warning: str | None) -> None:
@@ -47,6 +48,11 @@ class Gallery:
         points = list({each.tobytes(): each for each in points}.values())
         overlay = Overlay(by_kind(stored.marks), np.concatenate([np.empty((0, 3)), *points]))
         add_sources(body, stored.marks)
+        sources = [at for mark in stored.marks for at in mark.points]
+        timed = any("last_time" in each for each in experiments.values())
+        self.is_close_up = bool(timed and points) and body.close_in_on(
+            np.vstack([*points, *sources])
+        )
 
         entries = {n: e for n, e in summary["unknowns"].items() if e.get("array", n) in body}
         unreliable = is_unreliable(summary)
@@ -140,7 +146,7 @@ class Gallery:
 
     def _over_time(self, readings: Readings, number: int, of: str) -> Iterator[Picture]:
         body, unit = self._body, self._stored.summary["experiments"][number - 1].get("time_unit")
-        series = Series(readings, body.axes, float((body.high - body.low).max()), unit)
+        series = Series(readings, body.axes, unit)
         values, misfit = _scaled_residual(readings)
         caption = "Dots are the readings of the sensor at each place, and lines are the fit."
         if series.is_stack:

@@ -18,9 +18,6 @@ _COLOURS = [color_sequences["tab10"][i] for i in (0, 1, 2, 4, 5, 6, 8, 9)]
 # With more sensors than fill so many charts, the data are shown as frames.
 _MOST_CHARTS = 6
 _MOST_POINTS = 600
-# The axis is logarithmic if half of the change, or of the readings, lies in this first share of
-# the record.
-_EARLY = 0.15
 
 
 class Series:
@@ -28,18 +25,17 @@ class Series:
 
     Args:
         axes: The coordinates that tell sensors apart in a legend.
-        length: The mesh's, to a thousandth of which they are given.
         unit: That of time, if it is known.
     """
 
-    def __init__(
-        self, readings: Readings, axes: Sequence[int], length: float, unit: str | None
-    ) -> None:
+    def __init__(self, readings: Readings, axes: Sequence[int], unit: str | None) -> None:
         assert readings.time is not None
         self._readings, self._time, self._axes = readings, readings.time, list(axes)
-        self._length, self._label = length, f"t ({unit})" if unit else "t"
+        self._label = f"t ({unit})" if unit else "t"
         self._first, self._sensor = readings.sensors
         self._fitted = readings.measured + readings.residual
+        places = readings.points[self._first]
+        self._length = float(np.ptp(places, axis=0).max() or np.abs(places).max() or 1)
         self.count = len(self._first)
         self.is_stack = self.count > _MOST_CHARTS * len(_COLOURS)
 
@@ -67,6 +63,9 @@ class Series:
 
     @cached_property
     def is_logarithmic(self) -> bool:
+        """Whether the times span a decade, and half of the readings or of the change is reached
+        nearer to the middle of such an axis than to that of a linear one.
+        """
         halves = []
         for sensor in np.concatenate(self.groups):
             if len(rows := (own := self._rows(sensor))[self._time[own] > 0]) > 2:
@@ -75,7 +74,9 @@ class Series:
                 change = np.cumsum(np.abs(np.diff([np.median(self._fitted[p]) for p in parts])))
                 half = parts[np.searchsorted(change, change[-1] / 2) + 1][0]
                 halves.append(min(self._time[half], np.median(self._time[rows])))
-        return bool(halves) and np.median(halves) < _EARLY * self._time.max()
+        first, last = self._time[self._time > 0].min(), self._time.max()
+        middles = np.sqrt(first * last) * (first + last) / 2
+        return bool(halves and last > 10 * first and np.median(halves) ** 2 < middles)
 
     def frames(self, count: int) -> Iterator[tuple[str, Readings]]:
         """So many, up to the last, each with its time in words. Sensors that keep times of their
@@ -141,9 +142,9 @@ class Series:
             (canvas.legend[self._name(sensor)],) = axes.plot(
                 self._time[dots],
                 values[dots],
-                "o-" if len(dots) < 80 else "-",
+                "o-" if len(dots) < 80 else "o",
                 color=colour,
-                ms=3,
+                ms=3 if len(dots) < 80 else 1.6,
                 lw=0.7,
             )
         return canvas.image()

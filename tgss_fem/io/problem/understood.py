@@ -23,7 +23,7 @@ from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.builtin.boundaries import Locator
 from tgss_fem.physics.builtin.declarations import declared, kind_of
 from tgss_fem.physics.builtin.diffusion import entries
-from tgss_fem.physics.builtin.problem import Boundary, Experiment
+from tgss_fem.physics.builtin.problem import Boundary, Experiment, Problem
 from tgss_fem.physics.builtin.statement import BuiltinStatement
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.points import moves
@@ -32,6 +32,7 @@ from tgss_fem.physics.series import is_number
 from tgss_fem.physics.terms import Term, inflow
 from tgss_fem.physics.transient.evolution import Evolution
 from tgss_fem.physics.transient.rate import of_time
+from tgss_fem.physics.transient.series import TimeSeries
 from tgss_fem.quoting import printable, quoted
 from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped, ZonesBlock
@@ -61,11 +62,12 @@ class Drawable:
 class Understood:
     """The problem in `lines` of text, and what is `drawable` of it. Collective."""
 
-    def __init__(self, file: ProblemFile, model: Model) -> None:
+    def __init__(self, file: ProblemFile, problem: Problem, model: Model) -> None:
         assert isinstance(model.statement, BuiltinStatement)
         self._statement = model.statement
         self._file, self._model, self._nodes = file, model, model.nodes
         self._comm, self._locator = model.nodes.comm, Locator(model.nodes)
+        self._given = problem  # The model's own has formulas in the place of measured series.
         self._evolution: Evolution | None = None
         self.drawable, unknowns = Drawable(), model.unknowns
         # The true start is found by solving; totals are given for this stand-in.
@@ -112,7 +114,7 @@ class Understood:
         rate = "−" if problem.storage is None else "storage · du/dt − "
         yield f"Equation: {rate}div(diffusion · grad u) + c (u − ambient) = source"
         named = {k.removeprefix("model."): v for k, v in entries(problem.diffusion).items()}
-        others = {"ambient": problem.ambient, "c": problem.c, "storage": problem.storage}
+        others = {"ambient": self._given.ambient, "c": problem.c, "storage": problem.storage}
         for key, value in (named | others).items():
             if value is None:
                 continue
@@ -207,7 +209,7 @@ class Understood:
 
     def _loading(self, index: int) -> Iterator[str]:
         model, key, table = self._model, f"experiment[{index + 1}]", self._file.experiment[index]
-        experiment, loading = model.problem.experiments[index], self._statement.loadings[index]
+        experiment, loading = self._given.experiments[index], self._statement.loadings[index]
         self._evolution = self._statement.equations[index].evolution
         if model.source(index) is not None:
             terms = [loading.keyed[f"{key}.source"]]
@@ -223,7 +225,7 @@ class Understood:
             at = f"at = [{', '.join(map(as_given, point.at))}], from " if moves(point) else ""
             at += self._where(places)
             yield f"  {place}: rate = {as_given(point.rate)}; total {total}; {at}"
-        shared = "", model.problem.boundary, self._file.boundary
+        shared = "", self._given.boundary, self._file.boundary
         for prefix, own, tables in (shared, (f"{key}.", experiment.boundary, table.boundary)):
             for n, (entry, written) in enumerate(zip(own, tables, strict=True), start=1):
                 yield self._boundary(entry, written, f"{prefix}boundary[{n}]", loading.keyed)
@@ -350,4 +352,4 @@ def measured(data: Measurements | dolfinx.fem.Function | None) -> tuple[Array, A
 
 
 def _is_timed(value: object) -> bool:
-    return getattr(value, "uses_time", False)
+    return isinstance(value, TimeSeries) or getattr(value, "uses_time", False)

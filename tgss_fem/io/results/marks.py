@@ -1,7 +1,6 @@
 """Where a problem's sources and boundary conditions act, for its pictures."""
 
 import json
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -25,7 +24,7 @@ from tgss_fem.physics.builtin.declarations import kind_of
 from tgss_fem.physics.builtin.problem import Boundary, Problem, Total
 from tgss_fem.physics.form.problem import FormProblem
 from tgss_fem.physics.problems import AnyProblem
-from tgss_fem.physics.transient.formulas import Scheduled
+from tgss_fem.physics.transient.series import TimeSeries
 from tgss_fem.quoting import printable
 
 # A source is outlined at about half its peak, unless that takes in most of the domain. Not at
@@ -44,9 +43,9 @@ def as_given(value: object) -> str:
         return f"{float(value):.6g}"
     if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, dolfinx.fem.Function):
         return "an expression"
+    if isinstance(value, TimeSeries):
+        return "a measured series" + f" × {as_given(value.factor)}" * (value.factor != 1)
     text = getattr(value, "text", value)
-    if isinstance(value, Scheduled) and (found := re.fullmatch(r"\((.*)\) \* series \w+", text)):
-        return "a measured series" + f" × {as_given(found[1])}" * (found[1] != "1.0")
     return printable(" ".join(text.split()), 200) if isinstance(text, str) else "an array"
 
 

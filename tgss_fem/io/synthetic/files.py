@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import tifffile
 import tomli_w
 from PIL import Image
 
@@ -122,8 +123,10 @@ def write_data(
         if suffix == ".npy":
             np.save(file, image)
         elif data.times is not None:
-            first, *others = map(Image.fromarray, image.astype(np.float32))
-            first.save(file, "TIFF", save_all=True, append_images=others)
+            tifffile.imwrite(
+                stack := io.BytesIO(), image.astype(np.float32), photometric="minisblack"
+            )
+            file.write(stack.getvalue())
         elif suffix in _IMAGES:
             Image.fromarray(image.astype(np.float32)).save(file, "TIFF")
         else:
