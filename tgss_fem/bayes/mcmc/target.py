@@ -16,7 +16,6 @@ from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior
 from tgss_fem.bayes.posterior import Posterior, prior_draws, unexplained
 from tgss_fem.iteration.equation import Point
-from tgss_fem.linalg.blocks import transposed_times
 from tgss_fem.parallel import Array, reduced
 
 
@@ -110,9 +109,7 @@ class ChainState:
             self.linear.hyperparameters.noises,
             strict=True,
         )
-        load = np.concatenate(
-            [transposed_times(w.mix, (r * w.roots)[None])[0] / noise for w, r, noise in each]
-        )
+        load = np.concatenate([w.transposed(r[None])[0] / noise for w, r, noise in each])
         codomain = equation.codomain
         image = self._point.linearization.adjoint(codomain.vector(codomain.to_primal(load)))
         return equation.domain.to_dual(image.array_r) * (self._x == self._point.z.array_r)

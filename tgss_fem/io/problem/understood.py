@@ -23,13 +23,15 @@ from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.builtin.boundaries import Locator
 from tgss_fem.physics.builtin.declarations import declared, kind_of
 from tgss_fem.physics.builtin.diffusion import entries
-from tgss_fem.physics.builtin.problem import Boundary, Experiment
+from tgss_fem.physics.builtin.problem import Boundary, Experiment, Problem
 from tgss_fem.physics.builtin.statement import BuiltinStatement
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.points import moves
 from tgss_fem.physics.pointwise import is_unknown
 from tgss_fem.physics.series import is_number
 from tgss_fem.physics.terms import Term, inflow
+from tgss_fem.physics.transient.evolution import Evolution
+from tgss_fem.physics.transient.rate import of_time
 from tgss_fem.physics.transient.series import TimeSeries
 from tgss_fem.quoting import printable, quoted
 from tgss_fem.unknowns.sensors import SensorsBlock
@@ -60,11 +62,13 @@ class Drawable:
 class Understood:
     """The problem in `lines` of text, and what is `drawable` of it. Collective."""
 
-    def __init__(self, file: ProblemFile, model: Model) -> None:
+    def __init__(self, file: ProblemFile, problem: Problem, model: Model) -> None:
         assert isinstance(model.statement, BuiltinStatement)
         self._statement = model.statement
         self._file, self._model, self._nodes = file, model, model.nodes
         self._comm, self._locator = model.nodes.comm, Locator(model.nodes)
+        self._given = problem  # The model's own has formulas in the place of measured series.
+        self._evolution: Evolution | None = None
         self.drawable, unknowns = Drawable(), model.unknowns
         # The true start is found by solving; totals are given for this stand-in.
         unknowns.assign(unknowns.physical(unknowns.start({b.name: 1.0 for b in unknowns})))
@@ -110,7 +114,7 @@ class Understood:
         rate = "−" if problem.storage is None else "storage · du/dt − "
         yield f"Equation: {rate}div(diffusion · grad u) + c (u − ambient) = source"
         named = {k.removeprefix("model."): v for k, v in entries(problem.diffusion).items()}
-        others = {"ambient": problem.ambient, "c": problem.c, "storage": problem.storage}
+        others = {"ambient": self._given.ambient, "c": problem.c, "storage": problem.storage}
         for key, value in (named | others).items():
             if value is None:
                 continue
@@ -181,10 +185,22 @@ class Understood:
             share = 100 * sizes[i] / nodes.measure
             yield f"    {quoted(name)}: {fixed}{share:.3g} % of the mesh; {self._where(corners)}"
 
+    def _show_strongest(self, terms: list[Term]) -> list[str]:
+        """Set the clock to where these loads are strongest, and say when; nothing if they stay."""
+        names = of_time({name for term in terms for name in term.unknowns})
+        if (evolution := self._evolution) is None or not names:
+            return []
+        times = np.linspace(0, evolution.times[-1], 1001)[1:]
+        sizes = [np.abs(evolution.clock.schedules[name](times)) for name in names]
+        time = times[np.argmax(sum(each / (each.max() or 1) for each in sizes))]
+        evolution.clock.show_time(time)
+        return [f"t = {time:.4g}"]
+
     def _total(self, terms: list[Term]) -> str:
+        conditions = self._show_strongest(terms)
         total = reduced(self._comm, inflow(terms, self._model.dofs.owned).sum())
-        conditions = []
-        for name in sorted({name for term in terms for name in term.unknowns}):
+        names = {name for term in terms for name in term.unknowns}
+        for name in sorted(names.difference(of_time(names))):
             values = self._model.unknowns[name].values
             conditions.append(f"{name} {self._range(values) or '= ' + self._first(values)}")
         if any(term.has_slope for term in terms):
@@ -193,11 +209,13 @@ class Understood:
 
     def _loading(self, index: int) -> Iterator[str]:
         model, key, table = self._model, f"experiment[{index + 1}]", self._file.experiment[index]
-        experiment, loading = model.problem.experiments[index], self._statement.loadings[index]
-        if (source := model.source(index)) is not None:
-            total = self._total([loading.keyed[f"{key}.source"]])
-            yield f"  source = {as_given(experiment.source)}; total {total}"
-            if self._range(values := source.x.array[: self._nodes.owned]):
+        experiment, loading = self._given.experiments[index], self._statement.loadings[index]
+        self._evolution = self._statement.equations[index].evolution
+        if model.source(index) is not None:
+            terms = [loading.keyed[f"{key}.source"]]
+            yield f"  source = {as_given(experiment.source)}; total {self._total(terms)}"
+            load = model.dofs.load_at_nodes(inflow(terms, model.dofs.owned))
+            if self._range(values := load / self._nodes.mass.array_r):
                 self.drawable.at_nodes[numbered("source", index + 1)] = values
         for n, (point, given) in enumerate(zip(experiment.points, table.point, strict=True), 1):
             name, places = f"{key}.point[{n}]", loading.points[n - 1].positions
@@ -207,7 +225,7 @@ class Understood:
             at = f"at = [{', '.join(map(as_given, point.at))}], from " if moves(point) else ""
             at += self._where(places)
             yield f"  {place}: rate = {as_given(point.rate)}; total {total}; {at}"
-        shared = "", model.problem.boundary, self._file.boundary
+        shared = "", self._given.boundary, self._file.boundary
         for prefix, own, tables in (shared, (f"{key}.", experiment.boundary, table.boundary)):
             for n, (entry, written) in enumerate(zip(own, tables, strict=True), start=1):
                 yield self._boundary(entry, written, f"{prefix}boundary[{n}]", loading.keyed)
