@@ -93,10 +93,8 @@ def designed_and_random(comm: Comm, seed: int, sensors: int, count: int) -> dict
     problem, random = _asking(problem, seed), np.random.default_rng([5, seed])
     problem = replace(problem, quantities={"forecast": problem.quantities["forecast"]})
     fine, (experiment,) = refined(problem, 2), problem.experiments
-    truth, sigma = (
-        true_answers(problem, 2)["forecast"],
-        0.01 * np.sqrt(np.mean(np.square(experiment.data.values))),
-    )  # type: ignore[union-attr,arg-type]
+    truth, values = true_answers(problem, 2)["forecast"], vars(experiment.data)["values"]
+    sigma = 0.01 * np.sqrt(np.mean(values**2))
     noise = sigma * random.standard_normal(sensors + count)
 
     def inverted(points: Array) -> Any:

@@ -44,7 +44,7 @@ def _expected(goal: str, sds: list[float]) -> Image.Image:
     axes = canvas.chart(xlabel="new sensors")
     axes.plot(sds, "o-", color=BLUE)
     axes.set_ylim(0, 1.1 * sds[0])
-    axes.set_xticks(range(0, len(sds), len(sds) // 10 + 1))
+    axes.set_xlim(-0.2, max(len(sds) - 1, 4) + 0.2)  # a shorter axis would get ticks at halves
     return canvas.image()
 
 
