@@ -1,7 +1,7 @@
 """The part of the mesh that a quantity is integrated over, as points and weights."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import Any
 
@@ -24,12 +24,15 @@ from tgss_fem.physics.symbolic import ONE, varies
 type Rule = Callable[[ast.expr], tuple[Places, Array]]
 """For a known factor g, points and weights with which ∫ g f is a sum of values of f."""
 
+# A cell that a region's edge cuts is split until each piece is good to this share of the cell.
+_TOLERANCE = 1e-3
+
 
 class Regions:
     """Collective."""
 
     def __init__(self, nodes: Nodes) -> None:
-        self._nodes, self._whole = nodes, dict[int, tuple[Places, Array]]()
+        self._nodes, self._known = nodes, dict[Hashable, tuple[Places, Array]]()
 
     def rule(self, where: Any, dimension: int | None, degree: int, key: str) -> Rule:
         """A condition that holds on no volume names facets, as it does in a boundary entry."""
@@ -69,17 +72,29 @@ class Regions:
         return places, weights * at_points(self._nodes, function_of(known), key, places.points)
 
     def _in_cells(self, where: Any, degree: int, key: str, known: ast.expr) -> tuple[Places, Array]:
+        """Quantities often share their region, whose edge is costly to find."""
+        if not isinstance(where, Formula | None):
+            return self._found(where, degree, key, known)
+        if (
+            identity := (where, degree, ast.dump(known) if varies(known) else None)
+        ) not in self._known:
+            self._known[identity] = self._found(where, degree, key, known if varies(known) else ONE)
+        return (
+            self._known[identity]
+            if varies(known)
+            else self._times(self._known[identity], key, known)
+        )
+
+    def _found(self, where: Any, degree: int, key: str, known: ast.expr) -> tuple[Places, Array]:
         nodes, cells = self._nodes, np.arange(len(self._nodes.cells))
         if not (where is None or callable(where)):
             cells, where = cells[np.isin(cells, where)], None
-        elif where is None and not varies(known):
-            if degree not in self._whole:
-                self._whole[degree] = gauss_points.in_cells(nodes, cells, degree)
-            return self._times(self._whole[degree], key, known)
         if where is None and not varies(known):
             return self._times(gauss_points.in_cells(nodes, cells, degree), key, known)
         # An edge may cut through cells. What is linear in each and has the same moments stands in.
-        moments = self._integrator.moments(self._integrand(where, known, key), False).linear
+        moments = self._integrator.moments(
+            self._integrand(where, known, key), False, _TOLERANCE
+        ).linear
         cells = cells[moments[cells].any(axis=1)]
         places, weights = gauss_points.in_cells(nodes, cells, degree)
         corners = self._integrator.projection(moments)[places.cells]
