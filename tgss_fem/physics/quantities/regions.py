@@ -107,9 +107,7 @@ class Regions:
         if where is not None and not isinstance(where, Formula):
             return Integrand(lambda x: at(function_of(known), x) * at(where, x), is_region=True)
         tree = known if where is None else ast.BinOp(known, ast.Mult(), where.tree)
-        return Integrand(
-            partial(at, function_of(tree)), partial(ranges, tree), is_region=where is not None
-        )
+        return Integrand(partial(at, function_of(tree)), partial(ranges, tree), is_region=True)
 
     @cached_property
     def _integrator(self) -> CellIntegrator:
