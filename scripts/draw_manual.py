@@ -34,6 +34,8 @@ def draw() -> None:
     tgss("example aquifer")
     tgss("check aquifer/problem.toml --out aquifer")
     keep("aquifer/check.png", "aquifer")
+    tgss("design aquifer/problem.toml --quantity drawdown --count 2 --out aquifer")
+    keep("aquifer/design.png", "design")
 
     tutorial = (DOCS / "tutorial.md").read_text(encoding="utf-8")
     (problem,) = re.findall(r'title="sheet.toml"\n(.*?)```', tutorial, re.S)

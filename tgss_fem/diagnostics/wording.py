@@ -7,7 +7,7 @@ NAMED = 5
 UNRELIABLE = "The intervals are unreliable: "
 # The remedy where only Laplace's approximation is at fault.
 CHAIN = (
-    "For intervals that do not take the model for linear, add --mcmc 2000 (in Python, call `mcmc`)."
+    "For intervals that do not take the model for linear, try --mcmc 2000 (in Python, call `mcmc`)."
 )
 
 
