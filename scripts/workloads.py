@@ -10,7 +10,17 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from tgss_fem import Boundary, Experiment, Measurements, Problem, Unknown, forward, load_problem
+from tgss_fem import (
+    Boundary,
+    Experiment,
+    Measurements,
+    PointSource,
+    Problem,
+    Unknown,
+    forward,
+    load_problem,
+    predict,
+)
 from tgss_fem.benchmarks.problems import CASES, Benchmark
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.fem.nodes import Nodes
@@ -19,6 +29,7 @@ from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, reduced
 
 COMM = MPI.COMM_WORLD
+SPOTS = "2 * exp(-((x - 1)^2 + (y - 2)^2) / 0.1) + exp(-((x - 3)^2 + (y - 1)^2) / 0.3)"
 type Truth = Callable[[Array], Array]
 
 
@@ -146,10 +157,9 @@ def benchmark(cells: int, dimension: int = 2) -> Problem:
 def write_camera(folder: Path, width: int) -> Path:
     """A heated plate with two spots that lose more heat, in an image with a pixel for each cell."""
     height, problem = 3 * width // 4, folder / "problem.toml"
-    spots = "2 * exp(-((x - 1)^2 + (y - 2)^2) / 0.1) + exp(-((x - 3)^2 + (y - 1)^2) / 0.3)"
     text = (
         f"[mesh]\nbox = [[0, 0], [4, 3]]\ncells = [{width}, {height}]\n"
-        f'[coefficient]\nlower = 0.0\ntruth = "1 + {spots}"\n'
+        f'[coefficient]\nlower = 0.0\ntruth = "1 + {SPOTS}"\n'
         "[[experiment]]\nsource = 20\nsigma = 0.05\n"
         'data = { file = "u.npy", origin = "lower", extent = [[0, 0], [4, 3]] }\n'
     )
@@ -160,3 +170,51 @@ def write_camera(folder: Path, width: int) -> Path:
     exact = at_points(Nodes(u.function_space), u, "u", np.column_stack([x, y, 0 * x]))
     np.save(folder / "u.npy", np.random.default_rng(0).normal(exact, 0.05).reshape(height, width))
     return problem
+
+
+def logged(cells: int, readings: int, field: bool) -> Problem:
+    """Two pumping tests in the unit square, each read in eight wells over three decades of time.
+    S is a constant, and T is a smooth field or else a constant. σ is 1 % of the mean reading.
+    """
+    random, times = np.random.default_rng(0), np.geomspace(1e-3, 1, readings)
+    wells = random.uniform(0.1, 0.9, (10, 2))
+    data = Measurements(np.repeat(wells[2:], readings, axis=0), times=np.tile(times, 8))
+    truth = "1 + exp(-((x - 0.4)^2 + (y - 0.6)^2) / 0.04)" if field else 1.0
+    problem = Problem(
+        box_mesh(COMM, [[0, 0], [1, 1]], [cells, cells]),
+        [Experiment(data, points=[PointSource(well, 1.0)]) for well in wells[:2]],
+        diffusion="T",
+        storage="S",
+        c=0.0,
+        boundary=[Boundary("x < 1e-9", value=0.0)],
+        unknowns={
+            "T": Unknown(shape="field" if field else "constant", truth=truth),
+            "S": Unknown(truth=1.0),
+        },
+    )
+    return _with_noise(problem, lambda exact: 0.01 * exact.mean())
+
+
+def frames(count: int, cells: int) -> Problem:
+    """The plate of `write_camera` as it warms, in so many frames of 160 × 120 pixels; with a count
+    of 0, its one steady frame. The mesh is so many cells wide.
+    """
+    y, x = (np.indices((120, 160)).reshape(2, -1) + 0.5) * 4 / 160
+    times = np.repeat(np.linspace(0, 3, count + 1)[1:], len(x)) if count else None
+    data = Measurements(np.tile(np.column_stack([x, y]), (count or 1, 1)), times=times)
+    problem = Problem(
+        box_mesh(COMM, [[0, 0], [4, 3]], [cells, 3 * cells // 4]),
+        [Experiment(data, source=20.0)],
+        storage=1.0,
+        lower=0.0,
+        truth=f"1 + {SPOTS}",
+    )
+    return _with_noise(problem, lambda exact: 0.05)
+
+
+def _with_noise(problem: Problem, sigma_of: Callable[[Array], float]) -> Problem:
+    random, experiments = np.random.default_rng(0), []
+    for each, exact in zip(problem.experiments, predict(problem), strict=True):
+        data = replace(each.data, values=random.normal(exact, sigma := sigma_of(exact)))
+        experiments.append(replace(each, data=data, sigma=sigma))
+    return replace(problem, experiments=experiments)

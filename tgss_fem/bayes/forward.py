@@ -11,6 +11,7 @@ A transient experiment is a weighted sum of such steady ones, its stages.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 from petsc4py import PETSc
@@ -109,18 +110,25 @@ class StageWeights:
         """Where most sensors are read at most times, they are all combined first."""
         if sensors not in self._matrices:
             count, (times, stages) = len(self.instant), self.weights.shape
-            if times * sensors <= stages * count // 4:
+            if 2 * times * sensors <= stages * count:
                 first, own = self.weights, sparse.eye_array(times, format="csr")[self.instant]
             else:
                 first = sparse.eye_array(stages, format="csr")
                 own = sparse.csr_array(self.weights)[self.instant]
             columns = own.indices * np.int64(sensors) + np.repeat(self.sensor, np.diff(own.indptr))
+            columns = columns.astype(sparse.get_index_dtype(maxval=own.shape[1] * sensors))
             shape = count, own.shape[1] * sensors
             self._matrices[sensors] = (
                 first,
                 sparse.csr_array((own.data, columns, own.indptr), shape),
             )
         return self._matrices[sensors]
+
+    @cached_property
+    def in_modes(self) -> "StageWeights":
+        """The same with the modes in the place of the stages."""
+        assert self.modes is not None
+        return StageWeights(list(range(self.modes.shape[1])), self.modes, self.instant, self.sensor)
 
     def combined(self, seen: Array | Sequence[Array]) -> Array:
         """From (stages, sensors) to the data, or from (stages, rows, sensors) to rows of them."""

@@ -45,10 +45,10 @@ def with_discretisation_error(model: Model, state: State) -> tuple[State, bool]:
     share, error = old.error_share or 0.0, old.error
     pairs = zip(old.experiments, noises, strict=True)
     sds = np.concatenate([each.sigmas * noise**0.5 for each, noise in pairs])
-    if model.refine(state.point, sds):
-        point = model.equation.evaluate(state.point.z.copy())
-        return replace(state.relinearised(), point=point), True
     if fresh := old.error_share is None or old.error_is_stale:
+        if model.refine(state.point, sds):
+            point = model.equation.evaluate(state.point.z.copy())
+            return replace(state.relinearised(), point=point), True
         error = model.discretisation_error(state.point, sds)
     term = old.error if share else error
     test = score_test(model, state, term)

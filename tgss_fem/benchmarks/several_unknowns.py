@@ -73,14 +73,14 @@ def with_constants_known(problem: Problem) -> Problem:
     )
 
 
-def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
-def _field(random: np.random.Generator, kind: str, level: float, dimension: int) -> Truth:
+def random_field(random: np.random.Generator, kind: str, level: float, dimension: int) -> Truth:
     """A log-normal Matérn field as a sum of waves, or up to three inclusions."""
     if kind == "random":
-        length, sd = _log_uniform(random, 0.08, 0.3), random.uniform(0.2, 0.7)
+        length, sd = log_uniform(random, 0.08, 0.3), random.uniform(0.2, 0.7)
         waves = random.normal(size=(100, dimension)) / np.sqrt(random.chisquare(6, (100, 1)))
         phases = random.uniform(0, 2 * np.pi, (100, 1))
         return lambda x: (
@@ -88,7 +88,7 @@ def _field(random: np.random.Generator, kind: str, level: float, dimension: int)
         )
     centres = random.uniform(0.15, 0.85, (random.integers(1, 4), dimension, 1))
     radii = random.uniform(0.1, 0.3, (len(centres), 1))
-    contrast = _log_uniform(random, 1.5, 6) ** random.choice([1, 1, -1])
+    contrast = log_uniform(random, 1.5, 6) ** random.choice([1, 1, -1])
 
     def truth(x: Array) -> Array:
         nearness = (np.sum((x[:dimension] - centres) ** 2, axis=1) / radii**2).min(axis=0)
@@ -106,9 +106,11 @@ def _measured(
 ) -> tuple[Problem, str]:
     """A problem with these unknowns and the data of `count` experiments, and its description."""
     dimension = int(random.choice([1, 2, 2, 2, 3]))
-    levels = {name: _log_uniform(random, *ends) for name, ends in _LEVELS.items()}
+    levels = {name: log_uniform(random, *ends) for name, ends in _LEVELS.items()}
     truths: dict[str, Truth] = dict(levels)
-    truths |= {name: _field(random, kind, levels[name], dimension) for name, kind in fields.items()}
+    truths |= {
+        name: random_field(random, kind, levels[name], dimension) for name, kind in fields.items()
+    }
     unknowns = {
         name: Unknown(
             shape="field" if name in fields else "constant",
@@ -131,7 +133,7 @@ def _measured(
     )
     c = None if "c" in unknowns else truths["c"]
     problem = Problem(mesh, experiments, diffusion=terms["D"], c=c, unknowns=unknowns)
-    noise, sensors = _log_uniform(random, 1e-3, 0.03), round(_log_uniform(random, 50, 1000))
+    noise, sensors = log_uniform(random, 1e-3, 0.03), round(log_uniform(random, 50, 1000))
     points = np.zeros((sensors, 3))
     points[:, :dimension] = random.random((sensors, dimension))
     for index, state in enumerate(forward(replace(problem, mesh=finer))):

@@ -96,6 +96,8 @@ class Fitting:
         noisy = [not exact and (e.sigma is not None or i in estimates) for i, e in data.items()]
         while refined_for_start(self.at_start, measured.array_r, noisy, exact):
             self.start = self.equation.evaluate(self.start.z.copy())
+            if not stops_early:  # the fit looks again near its mode
+                break
         self.scalars, size = listed_scalars(unknowns), self.operator.codomain.norm(measured)
         self._scales = scales(self.at_start, size, self._floors)
         self.prior = scalar_prior(

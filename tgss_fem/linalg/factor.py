@@ -166,9 +166,11 @@ class SmallLu(Factor):
         return self._lu.solve((rows * self._scales).T).T
 
 
-# Finding the pattern of small factors takes three times as long as their entries. So a few that
-# are no longer used wait here, each with a digest of its matrix's pattern.
-_idle: deque[tuple[bytes, PETSc.PC]] = deque(maxlen=4)
+# Finding the pattern of small factors takes three times as long as their entries. So some that
+# are no longer used wait here, each with a digest of its matrix's pattern: enough for all shifts of
+# a transient equation, but only a few of a pattern that is not in demand.
+_idle: deque[tuple[bytes, PETSc.PC]] = deque(maxlen=64)
+_OF_OTHER_PATTERNS = 4
 
 
 def _renewed(mat: PETSc.Mat) -> tuple[bytes, PETSc.PC]:
@@ -182,6 +184,8 @@ def _renewed(mat: PETSc.Mat) -> tuple[bytes, PETSc.PC]:
         own = (pc := known[1]).getOperators()[0]
         mat.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     else:
+        while len(_idle) > _OF_OTHER_PATTERNS:
+            _idle.popleft()
         own = PETSc.Mat().createAIJ(mat.size, csr=(starts, columns, values), comm=MPI.COMM_SELF)
         mark_symmetric(own)
         pc = PETSc.PC().create(MPI.COMM_SELF)

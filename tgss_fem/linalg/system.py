@@ -10,6 +10,7 @@ import numpy as np
 from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.null_space import NullSpace
 from tgss_fem.linalg.sparse import Sparse, product, scaled, vector
+from tgss_fem.linalg.stacking import pruned
 from tgss_fem.parallel import Array
 
 
@@ -66,6 +67,11 @@ class System:
         return self.stiffness.getDiagonal().norm(PETSc.NormType.N1) / self.stiffness.size[0]
 
     @cached_property
+    def pruned(self) -> PETSc.Mat:
+        """K without the entries that are zero but for rounding, which would fill its factors."""
+        return pruned(self.stiffness) if self.definite else self.stiffness
+
+    @cached_property
     def row_sums(self) -> Array:
         """K·1 at the free nodes: what leaks out through the boundary."""
         return self.masked(Sparse(self.stiffness) @ self.masked(np.ones(len(self.grid.mass))))
@@ -82,9 +88,9 @@ class Matrix:
     shift: Array
     null: NullSpace | None = None
 
-    def assembled(self) -> PETSc.Mat:
+    def assembled(self, to_factorise: bool = False) -> PETSc.Mat:
         """A copy of A."""
-        mat = self.system.stiffness.copy()
+        mat = (self.system.pruned if to_factorise else self.system.stiffness).copy()
         mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         mat.setDiagonal(vector(self.system.grid.comm, self.shift), PETSc.InsertMode.ADD_VALUES)
         return mat

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from tgss_fem.errors import SolveError
+from tgss_fem.linalg.factor_store import FactorStore
 from tgss_fem.linalg.solver import WarmStart
 from tgss_fem.linalg.span import combinations
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, total
@@ -118,6 +119,7 @@ class Physics:
     solves: Solves = field(default_factory=Solves)
     check: Callable[[], None] = lambda: None
     unbalanced: str | None = NO_WAY_OUT
+    factors: FactorStore = field(default_factory=FactorStore, init=False)
     schemes: dict[Hashable, Schemes] = field(default_factory=dict, init=False)
 
     def at(

@@ -21,32 +21,26 @@ class Projection(Whitening):
     noise alone. The rows are those of one site after the other.
 
     Attributes:
-        gains: WΦ, with a row for each mode.
-        members: From sites to their readings.
+        modes: Φ, as weights that take what the sensors see of each mode to the readings.
+        members: From sites to their sensors.
         lower, inverse: L and its inverse for each site, with zeros for a mode that it cannot see.
     """
 
     inner: Whitening = field(kw_only=True)
-    gains: Array = field(kw_only=True)
+    modes: StageWeights = field(kw_only=True)
     members: Sparse = field(kw_only=True)
     lower: Array = field(kw_only=True)
     inverse: Array = field(kw_only=True)
 
     @classmethod
     def onto(
-        cls, comm: Comm, inner: Whitening, weights: StageWeights, sites: Array, keys: Array
+        cls, comm: Comm, inner: Whitening, modes: StageWeights, sites: Array, keys: Array
     ) -> "Projection":
         """`sites` has the global number of each sensor's, and `keys` those of this rank's own."""
-        assert weights.modes is not None
-        count, columns = weights.modes.shape[1], sites[weights.sensor][:, None]
-        members = Sparse.from_rows(comm, columns, np.ones(columns.shape), len(keys))
-        gains = np.empty((count, len(columns)))
-        for gain, mode in zip(gains, weights.modes.T, strict=True):
-            gain[:] = inner(mode[weights.instant][None])[0]
-        gram = np.zeros((len(keys), count, count))
-        for i, j in zip(*np.tril_indices(count), strict=True):
-            gram[:, i, j] = members.transposed(gains[i] * gains[j])
-        lower, seen = _cholesky(gram)
+        count = len(modes.read)
+        members = Sparse.from_rows(comm, sites[:, None], np.ones((len(sites), 1)), len(keys))
+        columns = [_sums(inner, modes, members, mode[modes.instant]) for mode in modes.weights.T]
+        lower, seen = _cholesky(np.stack(columns, axis=-1))
         inverse = np.linalg.inv(lower + np.eye(count) * ~seen[:, None]) * seen[:, :, None]
         return cls(
             None,
@@ -54,7 +48,7 @@ class Projection(Whitening):
             (mix(keys)[:, None] + np.arange(count, dtype=np.uint64)).ravel(),
             inner.log_determinant,
             inner=inner,
-            gains=gains,
+            modes=modes,
             members=members,
             lower=lower,
             inverse=inverse,
@@ -65,21 +59,23 @@ class Projection(Whitening):
         return self.inner.readings
 
     def __call__(self, rows: Array) -> Array:
-        result = np.empty((len(rows), *self.lower.shape[:2]))
-        for row, own in zip(rows, result, strict=True):
-            whitened = self.inner(row[None])[0]
-            sums = np.array([self.members.transposed(gain * whitened) for gain in self.gains])
-            own[:] = np.einsum("sij,js->si", self.inverse, sums)
-        return result.reshape(len(rows), len(self.roots))
+        sums = (_sums(self.inner, self.modes, self.members, row) for row in rows)
+        parts = [np.einsum("sij,sj->si", self.inverse, each) for each in sums]
+        return np.reshape(parts, (len(rows), len(self.roots)))
 
     def spread(self, values: Array) -> Array:
         """By the squares of Q's entries."""
         result, amounts = np.zeros(self.readings), values.reshape(self.lower.shape[:2])
-        for k in range(len(self.gains)):
-            pairs = zip(self.gains[: k + 1], self.inverse[:, k].T, strict=False)
-            column = sum(gain * (self.members @ entries) for gain, entries in pairs)
-            result += column**2 * (self.members @ amounts[:, k])
+        for entries in (self.inverse * np.sqrt(amounts)[:, :, None]).transpose(1, 2, 0):
+            column = self.modes.combined([self.members @ each for each in entries])
+            result += self.inner(column[None])[0] ** 2
         return result
+
+
+def _sums(inner: Whitening, modes: StageWeights, members: Sparse, readings: Array) -> Array:
+    """ΦᵀWᵀW y, with a row for each site."""
+    weighted = inner.transposed(inner(readings[None]))[0]
+    return members.transposed(modes.transposed(weighted, members.mat.local_size[0])).T
 
 
 def _cholesky(gram: Array) -> tuple[Array, Array]:

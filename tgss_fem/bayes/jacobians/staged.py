@@ -210,7 +210,7 @@ def _projected(
         means = scaled(members.mat.transpose(PETSc.Mat()), 1 / np.where(totals > 0, totals, 1))
     if 2 * weights.modes.shape[1] * comm.allreduce(len(keys)) > comm.allreduce(whitening.readings):
         return whitening, None
-    return Projection.onto(comm, whitening, weights, sites, keys), means
+    return Projection.onto(comm, whitening, weights.in_modes, sites, keys), means
 
 
 class StagedJacobian(Jacobian):

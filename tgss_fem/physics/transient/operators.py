@@ -1,13 +1,14 @@
 """The matrix A + sM of a stage, with solves for blocks of loads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.factor import Factor, SmallLu
+from tgss_fem.linalg.factor_store import FactorStore
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
-from tgss_fem.linalg.stacking import pruned
 from tgss_fem.parallel import Array
 from tgss_fem.physics.matrices import SharedMatrix
 from tgss_fem.unknowns.vector import Values
@@ -23,7 +24,8 @@ class StageOperator:
     """Collective. A nonlinear equation is linearised at u and at the du/dt that its terms now see.
 
     Args:
-        company: How many such matrices are held at once.
+        company: How many such matrices are used together.
+        store: Keeps its factors among theirs. Without one, it keeps them itself.
 
     Attributes:
         whole: With the rows and columns of fixed values, but for a diagonal part.
@@ -39,6 +41,7 @@ class StageOperator:
         shift: float,
         company: int,
         count: Callable[[int], None],
+        store: Callable[[Hashable, int, Callable[[], Factor]], Factor] | None,
     ) -> None:
         self._solver, self._count = shared.solver, count
         if isinstance(mass, Diagonal):
@@ -51,16 +54,15 @@ class StageOperator:
         plain = self.matrix.null is None and not self._solver.options.given
         self._direct = plain and company * system.grid.count <= _KEPT_ROWS[system.dimension]
         self._direct &= system.definite or SmallLu.suits(system.grid.count, system.dimension)
-        self._factor: Factor | None = None
+        self._key, self._store = object(), store or partial(FactorStore().get, None)
 
     @property
     def factor(self) -> Factor:
-        if self._factor is None:
-            mat, system = self.matrix.assembled(), self.matrix.system
-            self._factor = (
-                Factor(pruned(mat), system.dimension) if system.definite else SmallLu(mat)
-            )
-        return self._factor
+        return self._store(self._key, self.matrix.system.grid.count, self._factorised)
+
+    def _factorised(self) -> Factor:
+        system, mat = self.matrix.system, self.matrix.assembled(to_factorise=True)
+        return Factor(mat, system.dimension) if system.definite else SmallLu(mat)
 
     def is_positive(self, load: Array) -> bool:
         """Whether it is symmetric and positive definite; without factors, as this load shows."""

@@ -82,6 +82,7 @@ class Evolver:
     def __init__(self, physics: "Physics", values: Values) -> None:
         self._physics, self._values = physics, values
         self._operators: dict[Hashable, StageOperator] = {}
+        self._store = partial(physics.factors.get, object())
         self._masses: dict[Hashable, LinearMap] = {}
 
     def trajectories(self, wanted: Wanted, accuracy: Accuracy) -> dict["Balance", Trajectory]:
@@ -114,8 +115,8 @@ class Evolver:
         mass = self._masses.get(evolution.storing) or evolution.mass(u)
         if evolution.has_constant_mass:
             self._masses[evolution.storing] = mass
-        count = self._physics.solves.add
-        operator = StageOperator(shared, self._values, u, mass, shift, company, count)
+        count, store = self._physics.solves.add, self._store if company > 1 else None
+        operator = StageOperator(shared, self._values, u, mass, shift, company, count, store)
         if evolution.is_invariant:
             self._operators[key] = operator
         return operator
