@@ -19,6 +19,9 @@ def with_early_correlation(model: Model, state: State) -> State | None:
     """
     if state.sharpenings or state.likelihood.covariance.counts.max() < DENSE:
         return None
+    # A series shows its noise at the mode too. Here a signal that is not yet resolved passes for it.
+    if all(each.series for each in state.likelihood.experiments):
+        return None
     assert state.linear is not None
     change = state.linear.mean.plus(state.position, -1)
     residual = state.likelihood.residual(state.point) + _response(model, state, change)

@@ -27,6 +27,8 @@ _MOST_FACTORISED = {1: np.inf, 2: 200_000, 3: 15_000}
 _LOOSER = 1e3
 # Data with a reference need the difference of two estimates, so each must be this precise.
 _OF_DIFFERENCES = 1e-4
+# Stages are solved whole, and this leaves an error of 10⁻⁶ of u after the weights of a few shifts.
+_OF_STAGES = 1e-8
 # Of a diagonal entry: well above rounding, and far below the least eigenvalue.
 _TIE = 1e-12
 
@@ -67,7 +69,7 @@ class Finer:
     def trajectories(self, states: Sequence[Trajectory]) -> dict[Trajectory, Trajectory]:
         """For some at the same values, the same stages in the raised space."""
         raised, matrices, found = self._raised, dict[SharedMatrix, SharedMatrix](), {}
-        evolver = Evolver(self._physics, states[0].values) if states else None
+        evolver = Evolver(self._physics, states[0].values, _OF_STAGES) if states else None
         for state in dict.fromkeys(states):
             assert evolver is not None
             coarse, terms = state.balance, [raised(term) for term in state.balance.terms]

@@ -25,6 +25,8 @@ from tgss_fem.unknowns.shapes import FieldBlock
 from tgss_fem.unknowns.vector import Values
 
 _BY_FACTOR, _BY_OFFSET = "were changed by about {:+.0f} %", "were changed by {:+.2g}"
+# The relative error in time of the estimate of the mesh's error, whose share is fitted anyway.
+_ROUGH = 0.01
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class Model:
         in both spaces.
         """
         times = [instants_of(each.sampling(self.nodes.comm)) for each in series]
-        rough = replace(self.physics.solves.accuracy, tolerance=Accuracy().tolerance)
+        rough = replace(self.physics.solves.accuracy, tolerance=_ROUGH)
         states = self.physics.at(values, [each.experiment for each in series], times, rough)
         return dict(zip(series, states, strict=True))
 

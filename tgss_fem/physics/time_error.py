@@ -17,6 +17,8 @@ from tgss_fem.unknowns.vector import Values
 # The error's root mean square is kept below the first share of σ. In all of an experiment's data
 # together it is kept below the second, and then moves no estimate by more standard deviations.
 _OF_SIGMA, _IN_ALL = 0.03, 0.3
+# Beyond 10⁵ readings that is not pursued: no instrument is free of bias to this share of its noise.
+_LEAST_OF_SIGMA = 1e-3
 # It is not pursued below this share of the data, which only exact ones would ask for.
 _LEAST_ERROR = 1e-6
 # Until σ is estimated, it is taken to be this share of the data.
@@ -83,7 +85,7 @@ def refined_for_data(at: DataLinearization, sigmas: Array) -> bool:
     for index, error in errors(at).items():
         own, values = split(sigmas)[index], split(at.value.array_r)[index]
         allowed = min(_OF_SIGMA, _IN_ALL / math.sqrt(comm.allreduce(len(own))))
-        allowed = max(allowed, _LEAST_ERROR * _rms(comm, values / own))
+        allowed = max(allowed, _LEAST_OF_SIGMA, _LEAST_ERROR * _rms(comm, values / own))
         excesses.append((at.timed[index].state.scheme, _rms(comm, error / own) / allowed))
     return _refined(at.operator.physics, at.accuracy, excesses)
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from tgss_fem.errors import SolveError
-from tgss_fem.linalg.factor import Factor, SmallLu
+from tgss_fem.linalg.factor import COPIED, Factor, SmallLu
 from tgss_fem.linalg.factor_store import FactorStore
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
 from tgss_fem.parallel import Array
@@ -25,6 +25,7 @@ class StageOperator:
 
     Args:
         company: How many such matrices are used together.
+        tolerance: For a rough solution, that of an iterative solver, which a large mesh then gets.
         store: Keeps its factors among theirs. Without one, it keeps them itself.
 
     Attributes:
@@ -40,10 +41,11 @@ class StageOperator:
         mass: LinearMap,
         shift: float,
         company: int,
+        tolerance: float | None,
         count: Callable[[int], None],
         store: Callable[[Hashable, int, Callable[[], Factor]], Factor] | None,
     ) -> None:
-        self._solver, self._count = shared.solver, count
+        self._solver, self._count, self._tolerance = shared.solver, count, tolerance or _TOLERANCE
         if isinstance(mass, Diagonal):
             self.mass: LinearMap = Diagonal(mass.comm, shift * mass.entries)
         else:
@@ -54,6 +56,7 @@ class StageOperator:
         plain = self.matrix.null is None and not self._solver.options.given
         self._direct = plain and company * system.grid.count <= _KEPT_ROWS[system.dimension]
         self._direct &= system.definite or SmallLu.suits(system.grid.count, system.dimension)
+        self._direct &= not (tolerance and system.definite and system.grid.count > COPIED)
         self._key, self._store = object(), store or partial(FactorStore().get, None)
 
     @property
@@ -80,6 +83,6 @@ class StageOperator:
             return self.factor.solve(self.matrix.system.masked(loads), transposed)
         self._solver.renew(self.matrix)
         solutions = [
-            self._solver.solve(self.matrix, b, _TOLERANCE, None, transposed) for b in loads
+            self._solver.solve(self.matrix, b, self._tolerance, None, transposed) for b in loads
         ]
         return np.reshape(solutions, loads.shape)

@@ -79,8 +79,9 @@ class Schemes:
 class Evolver:
     """Solves for one value of the unknowns. Experiments share their matrices. Collective."""
 
-    def __init__(self, physics: "Physics", values: Values) -> None:
-        self._physics, self._values = physics, values
+    def __init__(self, physics: "Physics", values: Values, tolerance: float | None = None) -> None:
+        """With a `tolerance` each matrix is used only once or twice, and not for derivatives."""
+        self._physics, self._values, self._tolerance = physics, values, tolerance
         self._operators: dict[Hashable, StageOperator] = {}
         self._store = partial(physics.factors.get, object())
         self._masses: dict[Hashable, LinearMap] = {}
@@ -116,7 +117,7 @@ class Evolver:
         if evolution.has_constant_mass:
             self._masses[evolution.storing] = mass
         count, store = self._physics.solves.add, self._store if company > 1 else None
-        operator = StageOperator(shared, self._values, u, mass, shift, company, count, store)
+        operator = StageOperator(shared, self._values, u, mass, shift, company, self._tolerance, count, store)
         if evolution.is_invariant:
             self._operators[key] = operator
         return operator
