@@ -78,7 +78,8 @@ def time_columns(
                 if cells[i] and re.search(r"(\b|_)tz(\b|_)|time.?zone", n)
             ]
         )
-    found["ms"] = nearest([i for i, name in enumerate(names) if SECONDS.get(name, 1) < 1])
+    if first in clocks or found["clock"] is not None:
+        found["ms"] = nearest([i for i, name in enumerate(names) if SECONDS.get(name, 1) < 1])
     return {part: column for part, column in found.items() if column is not None}
 
 
@@ -178,7 +179,6 @@ def in_frames(samples: Samples, frame: np.ndarray, names: Sequence[str], data: D
     """With the time of each sample's frame, by `interval`, `times` or the frames' names."""
     count, samples = int(frame.max()) + 1, replace(samples, frames=frame)
     if data.interval is not None:
-        samples.notes.append(f"the first of its {count:,} frames is taken to be at the time 0")
         return replace(samples, times=frame * data.interval)
     if data.times is not None:
         if len(data.times) != count:
