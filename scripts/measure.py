@@ -35,6 +35,7 @@ from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.run import Run
 from tgss_fem.physics.builtin.statement import BuiltinStatement
 from tgss_fem.physics.model import Model
+from tgss_fem.physics.transient.evolution import always_stepped
 
 COMM, TINY = MPI.COMM_WORLD, 8
 Figures = dict[str, Any]
@@ -54,10 +55,12 @@ def timed() -> Iterator[Figures]:
 def _inverted(problem: Problem) -> tuple[Figures, Any]:
     with timed() as figures:
         result = invert(problem)
-    (found,) = result.unknowns.values()
+    found = result.unknowns.get("T") or next(iter(result.unknowns.values()))
     figures |= {"error": result.relative_error, "converged": result.converged}
     figures["solves"] = result.pde_solves + result.report_solves
-    if found.low is not None:
+    for error in filter(None, result.time_errors[:1]):
+        figures |= {error.method: error.count, "time_error": error.over_sigma}
+    if found.low is not None and found.shape == "field":
         low, truth, high = (each.x.array for each in (found.low, found.truth, found.high))
         figures["coverage"] = np.mean((low <= truth) & (truth <= high))
         figures["width"] = np.mean(np.log(high / low))
@@ -69,6 +72,13 @@ def tgss(workload: str, cells: int, *more: Any) -> Figures:
     make = getattr(workloads, workload)
     invert(make(TINY, *more))
     return _inverted(make(cells, *more))[0]
+
+
+def stepped(workload: str, cells: int, *more: Any) -> Figures:
+    """The same with time steps in the place of shifts, for the same data."""
+    problems = [getattr(workloads, workload)(size, *more) for size in (TINY, cells)]
+    with always_stepped():
+        return [_inverted(each)[0] for each in problems][-1]
 
 
 def _forward_seconds(problem: Problem) -> float:
@@ -188,7 +198,7 @@ def _parsed(word: str) -> Any:
 
 
 if __name__ == "__main__":
-    tasks = tgss, forward, camera, baseline, sparse_steps, low_rank, step_cost
+    tasks = tgss, stepped, forward, camera, baseline, sparse_steps, low_rank, step_cost
     found = {task.__name__: task for task in tasks}[sys.argv[1]](*map(_parsed, sys.argv[2:]))
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
     if COMM.rank == 0:

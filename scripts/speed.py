@@ -101,6 +101,27 @@ def benchmark(large: bool) -> None:
                 show(f"  L-BFGS, {solver}", run, ours)
 
 
+def transient(large: bool) -> None:
+    cells = 64 if large else 32
+    for field in (0, 1):
+        name = f"{cells}², {'a field' if field else 'constants'}, 1,600 readings"
+        show(name, fast := measured("tgss", "logged", cells, 100, field))
+        show("  by steps", measured("stepped", "logged", cells, 100, field), fast)
+        for count in (1_000, 10_000):
+            fewer = measured("tgss", "logged", cells, count // 10, field)
+            show(
+                f"  {16 * count:,} readings", measured("tgss", "logged", cells, count, field), fewer
+            )
+
+
+def frames(large: bool) -> None:
+    show(
+        f"one frame of width {(width := 160 if large else 48)}",
+        one := measured("tgss", "frames", width, 0),
+    )
+    show("  100 frames", measured("tgss", "frames", width, 100), one)
+
+
 def ranks(large: bool) -> None:
     for cells, dimension in ((1024, 2), (64, 3)) if large else ((256, 2),):
         for prior in ("none", "smooth"):
@@ -117,7 +138,7 @@ def communication(_large: bool) -> None:
 
 if __name__ == "__main__":
     every = tomography, conductivity, precise, experiments, priors, camera, growth, benchmark
-    rows = {row.__name__: row for row in (*every, ranks, communication)}
+    rows = {row.__name__: row for row in (*every, transient, frames, ranks, communication)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"of {', '.join(rows)}; by default all")
     parser.add_argument("--quick", action="store_true", help="small meshes only")

@@ -195,11 +195,11 @@ def logged(cells: int, readings: int, field: bool) -> Problem:
     return _with_noise(problem, lambda exact: 0.01 * exact.mean())
 
 
-def frames(count: int, cells: int) -> Problem:
-    """The plate of `write_camera` as it warms, in so many frames of 160 × 120 pixels; with a count
-    of 0, its one steady frame. The mesh is so many cells wide.
+def frames(cells: int, count: int) -> Problem:
+    """The plate of `write_camera` as it warms, in so many frames with a pixel for each cell; with a
+    count of 0, its one steady frame.
     """
-    y, x = (np.indices((120, 160)).reshape(2, -1) + 0.5) * 4 / 160
+    y, x = (np.indices((3 * cells // 4, cells)).reshape(2, -1) + 0.5) * 4 / cells
     times = np.repeat(np.linspace(0, 3, count + 1)[1:], len(x)) if count else None
     data = Measurements(np.tile(np.column_stack([x, y]), (count or 1, 1)), times=times)
     problem = Problem(

@@ -10,15 +10,12 @@ A transient experiment is a weighted sum of such steady ones, its stages.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 from petsc4py import PETSc
 
-import numpy as np
-from scipy import sparse
-
+from tgss_fem.bayes.stage_weights import StageWeights
 from tgss_fem.linalg.recurrence import Link
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.system import Matrix, System
@@ -90,60 +87,6 @@ class Blocks:
 
 
 @dataclass(frozen=True, eq=False)
-class StageWeights:
-    """Datum i is Σ_k weights[instant_i, k] · (what sensor_i sees of the stage read[k]).
-
-    Attributes:
-        weights: Dense or sparse.
-        instant, sensor: For each of this rank's data, and so with this rank's sensors.
-        modes: Orthonormal columns that span every series that a sensor can see, if they are few.
-    """
-
-    read: list[int]
-    weights: Any
-    instant: Array
-    sensor: Array
-    modes: Array | None = None
-    _matrices: dict[int, tuple[Any, Any]] = field(default_factory=dict)
-
-    def _factors(self, sensors: int) -> tuple[Any, Any]:
-        """Where most sensors are read at most times, they are all combined first."""
-        if sensors not in self._matrices:
-            count, (times, stages) = len(self.instant), self.weights.shape
-            if 2 * times * sensors <= stages * count:
-                first, own = self.weights, sparse.eye_array(times, format="csr")[self.instant]
-            else:
-                first = sparse.eye_array(stages, format="csr")
-                own = sparse.csr_array(self.weights)[self.instant]
-            columns = own.indices * np.int64(sensors) + np.repeat(self.sensor, np.diff(own.indptr))
-            columns = columns.astype(sparse.get_index_dtype(maxval=own.shape[1] * sensors))
-            shape = count, own.shape[1] * sensors
-            self._matrices[sensors] = (
-                first,
-                sparse.csr_array((own.data, columns, own.indptr), shape),
-            )
-        return self._matrices[sensors]
-
-    @cached_property
-    def in_modes(self) -> "StageWeights":
-        """The same with the modes in the place of the stages."""
-        assert self.modes is not None
-        return StageWeights(list(range(self.modes.shape[1])), self.modes, self.instant, self.sensor)
-
-    def combined(self, seen: Array | Sequence[Array]) -> Array:
-        """From (stages, sensors) to the data, or from (stages, rows, sensors) to rows of them."""
-        stages, *rows, sensors = np.shape(seen)
-        first, second = self._factors(sensors)
-        own = np.moveaxis(np.asarray(seen), -1, 1).reshape(stages, -1)
-        return np.asarray(second @ (first @ own).reshape(second.shape[1], *rows)).T
-
-    def transposed(self, data: Array, sensors: int) -> Array:
-        first, second = self._factors(sensors)
-        own = first.T @ (second.T @ data.T).reshape(first.shape[0], -1)
-        return np.moveaxis(own.reshape(len(own), sensors, *data.shape[:-1]), 1, -1)
-
-
-@dataclass(frozen=True, eq=False)
 class StageBlocks:
     """As `Blocks`, with one row of O for each sensor. The stage's free values change by V, where
 
@@ -182,3 +125,11 @@ class Assembled(Protocol):
 
     def blocks(self) -> Sequence[Blocks | StagedBlocks]:
         """Those of each experiment, in the order of the data."""
+
+
+@runtime_checkable
+class Simplifiable(Protocol):
+    """A linearization that has a cheaper one, whose F′ is good enough for a coarse grid."""
+
+    def roughly(self) -> Assembled:
+        """It is the same whatever the accuracy of this one."""

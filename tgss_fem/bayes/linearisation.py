@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.bayes.forward import Assembled, Blocks
+from tgss_fem.bayes.forward import Assembled, Blocks, Simplifiable
 from tgss_fem.bayes.jacobians.assembled import AssembledJacobian
 from tgss_fem.bayes.jacobians.base import Jacobian
 from tgss_fem.bayes.jacobians.levels import Level
@@ -67,8 +67,11 @@ def jacobian_at(
     equation = model.equation
     # In parallel, PETSc frees the old factors only here.
     PETSc.garbage_cleanup(point.z.comm)
-    if isinstance(point.linearization, Assembled):
-        blocks = point.linearization.blocks()
+    at: object = point.linearization
+    if isinstance(at, Simplifiable) and not level.is_finest:
+        at = at.roughly()
+    if isinstance(at, Assembled):
+        blocks = at.blocks()
         if len(steady := [each for each in blocks if isinstance(each, Blocks)]) < len(blocks):
             return StagedJacobian(level, blocks, whitenings, free, model.count)
         return AssembledJacobian(level, level.coarsened(steady, whitenings, free), model.count)

@@ -19,7 +19,8 @@ def with_early_correlation(model: Model, state: State) -> State | None:
     """
     if state.sharpenings or state.likelihood.covariance.counts.max() < DENSE:
         return None
-    # A series shows its noise at the mode too. Here a signal that is not yet resolved passes for it.
+    # A series shows its noise at the mode too. Here a signal that is not yet resolved passes for
+    # it.
     if all(each.series for each in state.likelihood.experiments):
         return None
     assert state.linear is not None

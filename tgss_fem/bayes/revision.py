@@ -48,7 +48,9 @@ def with_discretisation_error(model: Model, state: State) -> tuple[State, bool]:
     if fresh := old.error_share is None or old.error_is_stale:
         if model.refine(state.point, sds):
             point = model.equation.evaluate(state.point.z.copy())
-            return replace(state.relinearised(), point=point), True
+            # The J of a coarse grid does not depend on the accuracy of F.
+            kept = state.relinearised() if state.level.is_finest else state
+            return replace(kept, point=point), True
         error = model.discretisation_error(state.point, sds)
     term = old.error if share else error
     test = score_test(model, state, term)

@@ -15,7 +15,8 @@ from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.sensors import Sensors
 from tgss_fem.fem.values import LARGEST, as_floats, as_numbers, at_nodes
-from tgss_fem.linalg.sparse import Sparse
+from tgss_fem.linalg.sparse import Sparse, from_csr
+from tgss_fem.linalg.stacking import own_rows
 from tgss_fem.parallel import Array, Comm, bounding_box, from_root, reduced, together
 
 _UNIT_FACTORS = (1e6, 1e3, 100, 10, 0.1, 0.01, 1e-3, 1e-6)
@@ -103,12 +104,7 @@ class Observations:
     @cached_property
     def first(self) -> Array:
         """The index of one measurement of each sensor."""
-        indices = np.arange(len(self.values))
-        if self.sensor is None:
-            return indices
-        result = np.zeros(self.sensor.max(initial=-1) + 1, dtype=int)
-        result[self.sensor[::-1]] = indices[::-1]
-        return result
+        return np.arange(len(self.values)) if self.sensor is None else first_of_each(self.sensor)
 
     def of_sensors(self, nodes: Nodes) -> "Observations":
         """One measurement of each sensor at a point, with no times."""
@@ -353,7 +349,7 @@ def at_places(
     rows = located.rows
     sigmas = rows[:, 4].copy() if stated else None
     return Observations(
-        located.matrix(nodes),
+        located.matrix(nodes) if sensor is None else _repeated(nodes, located, sensor),
         rows[:, axes],
         rows[:, 3].copy(),
         sigmas,
@@ -367,6 +363,21 @@ def at_places(
         times=None if sensor is None else rows[:, 6].copy(),
         sensor=sensor,
     )
+
+
+def first_of_each(numbers: Array) -> Array:
+    """Where each of the numbers 0, 1, … first stands."""
+    result = np.zeros(numbers.max(initial=-1) + 1, dtype=int)
+    result[numbers[::-1]] = np.arange(len(numbers))[::-1]
+    return result
+
+
+def _repeated(nodes: Nodes, located: Located, sensor: Array) -> Sparse:
+    """The matrix of these points, from that of the sensors among them."""
+    first = first_of_each(sensor)
+    once = replace(located, cells=located.cells[first], weights=located.weights[first])
+    rows = own_rows(once.matrix(nodes).mat)[sensor]
+    return Sparse(from_csr(nodes.comm, rows.indptr, rows.indices, rows.data, nodes.owned))
 
 
 def _is_refined_around(nodes: Nodes, located: Located) -> bool:

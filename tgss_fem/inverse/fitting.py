@@ -94,10 +94,9 @@ class Fitting:
             self.equation, self.operator, self.levels, first_values, self._floors
         )
         noisy = [not exact and (e.sigma is not None or i in estimates) for i, e in data.items()]
-        while refined_for_start(self.at_start, measured.array_r, noisy, exact):
+        # A fit with a prior does this near its mode.
+        while stops_early and refined_for_start(self.at_start, measured.array_r, noisy, exact):
             self.start = self.equation.evaluate(self.start.z.copy())
-            if not stops_early:  # the fit looks again near its mode
-                break
         self.scalars, size = listed_scalars(unknowns), self.operator.codomain.norm(measured)
         self._scales = scales(self.at_start, size, self._floors)
         self.prior = scalar_prior(
@@ -129,7 +128,7 @@ class Fitting:
             return discrepancy(codomain, measured, delta, self._settings.tau), 0.003 * delta
         data = self._data.values()
         stated = [None if each.sigma is None else float(not self._exact) for each in data]
-        positions = [channel.sensors.positions for channel in operator.channels]
+        positions = [channel.positions(self._model.nodes.length) for channel in operator.channels]
         noise = WhiteNoise(codomain, positions, stated, RESIDUAL_FLOOR * codomain.norm(measured))
         return noise, 0.03 if all(stated) or estimated else 0.0
 

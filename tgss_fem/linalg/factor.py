@@ -184,8 +184,10 @@ def _renewed(mat: PETSc.Mat) -> tuple[bytes, PETSc.PC]:
         own = (pc := known[1]).getOperators()[0]
         mat.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     else:
-        while len(_idle) > _OF_OTHER_PATTERNS:
-            _idle.popleft()
+        # Two patterns take turns, that of the mesh and that of a coarse grid.
+        if len({each[0] for each in list(_idle)} - {pattern}) > 1:
+            while len(_idle) > _OF_OTHER_PATTERNS:
+                _idle.popleft()
         own = PETSc.Mat().createAIJ(mat.size, csr=(starts, columns, values), comm=MPI.COMM_SELF)
         mark_symmetric(own)
         pc = PETSc.PC().create(MPI.COMM_SELF)

@@ -12,6 +12,7 @@ from tgss_fem.linalg.grids import Grid
 from tgss_fem.linalg.null_space import NullSpace
 from tgss_fem.linalg.solver import LinearSolver
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse, added
+from tgss_fem.linalg.stacking import from_own_rows, own_rows
 from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.terms import Term
@@ -87,7 +88,9 @@ class SharedMatrix:
             stiffness = self._stiffness
             if isinstance(plus, Sparse):
                 own = stiffness.whole.mat if stiffness.whole else stiffness.system.stiffness
-                stiffness = self._cut(added([plus.mat, own]))
+                stiffness = self._cut(
+                    from_own_rows(self.comm, own_rows(plus.mat) + own_rows(own), self.size)
+                )
         shift = self.shift() + plus.entries if isinstance(plus, Diagonal) else self.shift()
         if self._ties is not None:
             shift = shift + self._ties * stiffness.system.typical_diagonal

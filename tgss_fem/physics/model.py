@@ -19,7 +19,6 @@ from tgss_fem.physics.statement import StateEquation, Statement, Vector
 from tgss_fem.physics.states import AnyState, Physics, State
 from tgss_fem.physics.terms import LumpedTerm, Term, inflow
 from tgss_fem.physics.transient.sampling import instants_of
-from tgss_fem.physics.transient.scheme import Accuracy
 from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.shapes import FieldBlock
 from tgss_fem.unknowns.vector import Values

@@ -38,6 +38,13 @@ class Channel:
     reading: Reading | None = None
     sampling: Sampling | None = None
 
+    def positions(self, size: float) -> Array:
+        """Those of the data. The ranks of their times are one more coordinate, up to `size`."""
+        if self.sampling is None:
+            return self.sensors.positions
+        ranks = self.sampling.instant * (size / len(self.sampling.instants))
+        return np.column_stack([self.sensors.positions, ranks])
+
 
 @dataclass
 class DataOperator:
@@ -289,3 +296,9 @@ class _InTime(DataLinearization):
     """It is not `Refreshable`, which would keep an adjoint state for every stage."""
 
     refresh = adjoint_with_state = None  # type: ignore[assignment]
+
+    def roughly(self) -> DataLinearization:
+        first = Accuracy()
+        return (
+            self if self.accuracy == first else DataLinearization(self.operator, self.values, first)
+        )

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tgss_fem.bayes.forward import StageWeights
 from tgss_fem.bayes.laplace.solvers import ROUNDING
 from tgss_fem.bayes.likelihood.whitening import Whitening
+from tgss_fem.bayes.stage_weights import StageWeights
 from tgss_fem.linalg.hashing import mix
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.parallel import Array, Comm

@@ -9,7 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from tgss_fem.bayes.forward import StageBlocks, StagedBlocks, StageWeights
+from tgss_fem.bayes.forward import StageBlocks, StagedBlocks
+from tgss_fem.bayes.stage_weights import StageWeights
 from tgss_fem.fem.sensors import Sensors
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total
 from tgss_fem.linalg.stacking import from_own_rows, own_rows
@@ -34,6 +35,7 @@ class Sampling:
         self.instants = np.unique(np.concatenate(comm.allgather(np.unique(times))))
         self.instant = np.searchsorted(self.instants, times)
         self._weights: WeakKeyDictionary[Scheme, StageWeights] = WeakKeyDictionary()
+        self._cells: dict[int, Array] = {}
         self._rates: WeakKeyDictionary[Scheme, tuple[Any, Any]] = WeakKeyDictionary()
 
     def weights(self, scheme: Scheme) -> StageWeights:
@@ -41,7 +43,12 @@ class Sampling:
             every = scheme.weights(self.instants)
             read = np.flatnonzero(abs(every).sum(axis=0))
             self._weights[scheme] = StageWeights(
-                read.tolist(), every[:, read], self.instant, self.rows, scheme.modes(every)
+                read.tolist(),
+                every[:, read],
+                self.instant,
+                self.rows,
+                scheme.modes(every),
+                self._cells,
             )
         return self._weights[scheme]
 

@@ -36,7 +36,7 @@ _FASTEST = 1e4
 _COUNTS, _LEAST, _GREATEST = range(4, 66, 2), (0.75, 1.5, 3.0), (2.0, 64.0)
 # The shifts are chosen at so many of an experiment's times, the worst included.
 _TRIED_TIMES = 150
-# J may leave out what adds less than this share to the series.
+# Of the series' modes, J leaves out those below the tolerance, and always those below this share.
 _LEFT_OUT = 1e-4
 
 
@@ -155,6 +155,7 @@ class Shifts(Scheme):
 
     def _use(self, shifts: Array, rates: Array, tolerance: float) -> None:
         self._rates, self.count, self.least_shift = rates, len(shifts), float(-rates[0])
+        self._left_out = max(tolerance, _LEFT_OUT)
         self._fits = [_Fit(shifts, rates, load.corner, tolerance) for load in self._loads]
         stages = [Stage(0.0, self._before)]
         for load in self._loads:
@@ -188,9 +189,9 @@ class Shifts(Scheme):
         for load, fit, part in zip(self._loads, self._fits, parts, strict=True):
             series.append(part @ np.linalg.qr(fit.basis, mode="r").T / load.height)
         sizes = linalg.norm(whole := np.hstack(series), axis=1)[:, None]
-        sizes = np.maximum(sizes, np.sqrt(_LEFT_OUT) * sizes.max()) + (not sizes.any())
+        sizes = np.maximum(sizes, np.sqrt(self._left_out) * sizes.max()) + (not sizes.any())
         left, values, _ = linalg.svd(whole / sizes, full_matrices=False)
-        kept = sizes * left[:, values > _LEFT_OUT * values[0]]
+        kept = sizes * left[:, values > self._left_out * values[0]]
         return linalg.orth(np.column_stack([np.ones(len(kept)), np.linalg.qr(kept)[0]]))
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tgss_fem.errors import SolveError
+from tgss_fem.linalg.factor import COPIED
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.linalg.sparse import LinearMap
 from tgss_fem.parallel import Array, reduced
@@ -80,7 +81,7 @@ class Evolver:
     """Solves for one value of the unknowns. Experiments share their matrices. Collective."""
 
     def __init__(self, physics: "Physics", values: Values, tolerance: float | None = None) -> None:
-        """With a `tolerance` each matrix is used only once or twice, and not for derivatives."""
+        """With a `tolerance` the states serve no derivatives, so no large matrix is kept."""
         self._physics, self._values, self._tolerance = physics, values, tolerance
         self._operators: dict[Hashable, StageOperator] = {}
         self._store = partial(physics.factors.get, object())
@@ -113,11 +114,15 @@ class Evolver:
         evolution, shared = _evolution(balance), balance.matrix
         if (key := (shared, evolution.storing, shift)) in self._operators:
             return self._operators[key]
+        if self._tolerance and evolution.rate.dofs.count > COPIED:
+            self._operators.clear()
         mass = self._masses.get(evolution.storing) or evolution.mass(u)
         if evolution.has_constant_mass:
             self._masses[evolution.storing] = mass
         count, store = self._physics.solves.add, self._store if company > 1 else None
-        operator = StageOperator(shared, self._values, u, mass, shift, company, self._tolerance, count, store)
+        operator = StageOperator(
+            shared, self._values, u, mass, shift, company, self._tolerance, count, store
+        )
         if evolution.is_invariant:
             self._operators[key] = operator
         return operator
