@@ -210,3 +210,14 @@ def form_cases(domain):
 
 def cases(domain):
     return builtin_cases(domain) | form_cases(domain)
+
+
+def pumping(domain, times=None, **keys):
+    """A field T and a constant S, from a well that stops and from nine others."""
+    axis = [0.2, 0.45, 0.85]
+    wells = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    data = series(wells, np.linspace(0.01, 1, 60) if times is None else times)
+    test = Experiment(data, points=[PointSource([0.625, 0.625], "t < 0.5")])
+    unknowns = {"T": Unknown(shape="field", truth="1 + x*y"), "S": Unknown(truth=2.0)}
+    keys = {"diffusion": "T", "storage": "S", "c": 0, "unknowns": unknowns} | keys
+    return Problem(domain, [test], boundary=[Boundary(LEFT, value=0)], **keys)
