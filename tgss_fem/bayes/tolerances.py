@@ -29,3 +29,5 @@ class Stream(IntEnum):
     EDGES = auto()
     SCALARS = auto()
     ORDERING = auto()
+    CHAIN = auto()
+    DESIGN = auto()
