@@ -1,8 +1,8 @@
 """Run a method on seeded random problems: how it ends, its error, and how often its intervals hold.
 
 The studies are one unknown field, of which one in four is a diffusion; a field with one to three
-constants; two fields; and an image with blurred noise. Under mpirun the ranks share the problems
-out.
+constants; two fields; an image with blurred noise; and pumping tests. Under mpirun the ranks share
+the problems out.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from typing import Any
 from tgss_fem import METHODS, Settings
 from tgss_fem.cli.environment import limit_threads, start_mpi
 
-STUDIES = "field", "constants", "two-fields", "blurred"
+STUDIES = "field", "constants", "two-fields", "blurred", "transient"
 # A problem is well determined if each constant's interval is narrower than this share of its truth.
 # The bias b is left out of that, as it is near 0.
 NARROW = 0.5
@@ -24,11 +24,14 @@ def drawn(arguments: argparse.Namespace, seed: int) -> tuple[Any, Any, str]:
     """A problem, the one that it is compared with or None, and its description."""
     from mpi4py import MPI
 
-    from tgss_fem.benchmarks import robustness, several_unknowns
+    from tgss_fem.benchmarks import robustness, several_unknowns, transient
 
     if arguments.study == "blurred":
         white, blurred, text = robustness.with_blurred_noise(MPI.COMM_SELF, seed)
         return blurred, white, text
+    if arguments.study == "transient":
+        problem, text = transient.pumping_tests(MPI.COMM_SELF, seed)
+        return problem, None, text
     if arguments.study == "constants":
         problem, text = several_unknowns.field_and_constants(MPI.COMM_SELF, seed)
         return problem, several_unknowns.with_constants_known(problem), text
@@ -90,7 +93,7 @@ def of_constants(trials: list[Any]) -> Iterator[str]:
     groups = {
         "all": trials,
         "reliable": [trial for trial in trials if trial.intervals == "reliable"],
-        "sharp": [trial for trial in trials if trial.coverage is None],
+        "with no smooth field": [trial for trial in trials if trial.coverage is None],
     }
     for name, group in groups.items():
         if held := [holds for trial in group for holds, _ in trial.constants.values()]:

@@ -31,7 +31,9 @@ def inverted(comm):
     if comm is WORLD:  # each rank has some of each sensor's readings
         share = slice(comm.rank, None, comm.size)
         (test,) = problem.experiments
-        points, values, times = (np.asarray(a)[share] for a in (test.data.points, test.data.values, test.data.times))
+        points, values, times = (
+            np.asarray(a)[share] for a in (test.data.points, test.data.values, test.data.times)
+        )
         data = Measurements(points, values, times=times, distributed=True)
         problem = replace(problem, experiments=[replace(test, data=data)])
     result = invert(problem)

@@ -140,9 +140,11 @@ def attempt(problem: Problem, settings: Settings) -> Trial:
     """On one rank."""
     result, coverages, constants = invert(problem, settings), [], {}
     for name, found in result.unknowns.items():
-        if found.low is not None and found.shape == "constant":
-            width = (found.high - found.low) / abs(found.truth)
-            constants[name] = found.low <= found.truth <= found.high, width
+        if found.low is not None and found.shape in ("constant", "zones"):
+            scalars = {f"{name}.{zone}": each for zone, each in found.zones.items()}
+            for key, each in (scalars or {name: found}).items():
+                width = (each.high - each.low) / abs(each.truth)
+                constants[key] = each.low <= each.truth <= each.high, width
         elif found.low is not None:
             low, truth, high = (each.x.array for each in (found.low, found.truth, found.high))
             coverages.append(float(np.mean((low <= truth) & (truth <= high))))

@@ -69,9 +69,11 @@ class Finer:
     def trajectories(self, states: Sequence[Trajectory]) -> dict[Trajectory, Trajectory]:
         """For some at the same values, the same stages in the raised space."""
         raised, matrices, found = self._raised, dict[SharedMatrix, SharedMatrix](), {}
-        evolver = Evolver(self._physics, states[0].values, _OF_STAGES) if states else None
+        evolvers: dict[str, Evolver] = {}
         for state in dict.fromkeys(states):
-            assert evolver is not None
+            # Steps use each matrix many times.
+            tolerance = _OF_STAGES if (method := state.scheme.method) == "shifts" else None
+            evolver = evolvers.setdefault(method, Evolver(self._physics, state.values, tolerance))
             coarse, terms = state.balance, [raised(term) for term in state.balance.terms]
             if coarse.matrix not in matrices:
                 matrices[coarse.matrix] = self._matrix(coarse.matrix)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from tgss_fem.errors import SolveError
-from tgss_fem.linalg.factor import COPIED, Factor, SmallLu
+from tgss_fem.linalg.factor import Factor, SmallLu
 from tgss_fem.linalg.factor_store import FactorStore
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
 from tgss_fem.parallel import Array
@@ -16,6 +16,8 @@ from tgss_fem.unknowns.vector import Values
 # Factors are kept for all of a scheme's matrices up to so many of their rows together, by the
 # mesh's dimension: about half a gigabyte.
 _KEPT_ROWS = {1: 2e7, 2: 1e6, 3: 1e5}
+# Beyond so many rows, one rough solve does not repay factors.
+_REPAID = 5_000
 # The shifts' weights amplify an iterative solver's error up to 10⁵ times.
 _TOLERANCE = 1e-12
 
@@ -56,7 +58,7 @@ class StageOperator:
         plain = self.matrix.null is None and not self._solver.options.given
         self._direct = plain and company * system.grid.count <= _KEPT_ROWS[system.dimension]
         self._direct &= system.definite or SmallLu.suits(system.grid.count, system.dimension)
-        self._direct &= not (tolerance and system.definite and system.grid.count > COPIED)
+        self._direct &= not (tolerance and system.definite and system.grid.count > _REPAID)
         self._key, self._store = object(), store or partial(FactorStore().get, None)
 
     @property
