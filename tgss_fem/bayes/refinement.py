@@ -19,9 +19,9 @@ def with_early_correlation(model: Model, state: State) -> State | None:
     """
     if state.sharpenings or state.likelihood.covariance.counts.max() < DENSE:
         return None
-    # A series shows its noise at the mode too. Here a signal that is not yet resolved passes for
-    # it.
-    if all(each.series for each in state.likelihood.experiments):
+    # No field imitates the noise of so many series, but a signal that is not yet resolved would
+    # pass for it.
+    if all(e.series and e.series.sensors.count >= DENSE for e in state.likelihood.experiments):
         return None
     assert state.linear is not None
     change = state.linear.mean.plus(state.position, -1)

@@ -49,8 +49,8 @@ def with_discretisation_error(model: Model, state: State) -> tuple[State, bool]:
         if model.refine(state.point, sds):
             point = model.equation.evaluate(state.point.z.copy())
             # The J of a coarse grid does not depend on the accuracy of F.
-            kept = state.relinearised() if state.level.is_finest else state
-            return replace(kept, point=point), True
+            state = state.relinearised() if state.level.is_finest else state
+            return replace(state, point=point), True
         error = model.discretisation_error(state.point, sds)
     term = old.error if share else error
     test = score_test(model, state, term)

@@ -39,7 +39,7 @@ def pumping_tests(comm: Comm, seed: int, cells: int | None = None) -> tuple[Prob
     spaced = (
         np.linspace(1 / count, 1, count) if random.random() < 0.5 else np.geomspace(3e-3, 1, count)
     )
-    wells = _wells(random, random.integers(6, 16), dimension)
+    wells = _wells(random, int(random.integers(6, 16)), dimension)
     experiments = []
     for well in range(random.integers(1, 5)):
         sensors = np.delete(wells, well, axis=0)
