@@ -27,6 +27,8 @@ _MOST_FACTORISED = {1: np.inf, 2: 200_000, 3: 15_000}
 _LOOSER = 1e3
 # Data with a reference need the difference of two estimates, so each must be this precise.
 _OF_DIFFERENCES = 1e-4
+# Stages are solved whole, and this leaves an error of 10⁻⁶ of u after the weights of a few shifts.
+_OF_STAGES = 1e-8
 # Of a diagonal entry: well above rounding, and far below the least eigenvalue.
 _TIE = 1e-12
 
@@ -67,9 +69,11 @@ class Finer:
     def trajectories(self, states: Sequence[Trajectory]) -> dict[Trajectory, Trajectory]:
         """For some at the same values, the same stages in the raised space."""
         raised, matrices, found = self._raised, dict[SharedMatrix, SharedMatrix](), {}
-        evolver = Evolver(self._physics, states[0].values) if states else None
+        evolvers: dict[str, Evolver] = {}
         for state in dict.fromkeys(states):
-            assert evolver is not None
+            # Steps use each matrix many times.
+            tolerance = _OF_STAGES if (method := state.scheme.method) == "shifts" else None
+            evolver = evolvers.setdefault(method, Evolver(self._physics, state.values, tolerance))
             coarse, terms = state.balance, [raised(term) for term in state.balance.terms]
             if coarse.matrix not in matrices:
                 matrices[coarse.matrix] = self._matrix(coarse.matrix)
