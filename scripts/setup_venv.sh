@@ -166,5 +166,7 @@ echo "Installing tgss-fem[$extras] with pip; this takes a few minutes the first 
 .venv/bin/python -m pip install --quiet --disable-pip-version-check --root-user-action=ignore \
     --constraint constraints.txt --editable ".[$extras]" ||
     fail "The installation failed. Mend what pip reports above, then run make again."
+# pip compiles other packages, but not an editable one, and a run may be unable to.
+.venv/bin/python -m compileall -q tgss_fem
 echo "$wanted" >"$finished"
 rm "$unfinished"

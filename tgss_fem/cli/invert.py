@@ -2,16 +2,18 @@
 
 import shlex
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 
 from tgss_fem.cli.description import described
 from tgss_fem.cli.progress import say
-from tgss_fem.cli.running import clear_folder, draw, drive, exit_status
+from tgss_fem.cli.running import clear_folder, draw_with, drive, exit_status
 from tgss_fem.cli.sampling import sampled
 from tgss_fem.inverse.view import RunView
 from tgss_fem.io.checkpoints.archive import Checkpoints, has_no_prior
 from tgss_fem.io.files import make_writable
+from tgss_fem.io.pictures import Drawer
 from tgss_fem.io.problem.loading import load_problem, naming
 from tgss_fem.io.results.folder import CHECKPOINT, RESULT_FILES, is_unfinished_part
 from tgss_fem.io.results.recording import Recorder
@@ -22,6 +24,11 @@ from tgss_fem.parallel import Comm, from_root, on_root
 
 
 def run(comm: Comm, arguments: Namespace) -> int:
+    with nullcontext() if arguments.no_plots else Drawer(comm, [arguments.out]) as drawer:
+        return _invert(comm, arguments, drawer)
+
+
+def _invert(comm: Comm, arguments: Namespace, drawer: Drawer | None) -> int:
     path: Path = arguments.problem
     folder: Path = arguments.out
     problem, settings = load_problem(path, comm)
@@ -60,8 +67,8 @@ def run(comm: Comm, arguments: Namespace) -> int:
         say(comm, f"Note: {settings.method} does not use {', '.join(unused)} on this problem.")
     say(comm, *described(result), f"Results are in {folder}; open {FIELDS} in ParaView.")
     # Whoever interrupts a run wants it to end now.
-    if result.stop_reason is StopReason.INTERRUPTED or arguments.no_plots:
+    if result.stop_reason is StopReason.INTERRUPTED or drawer is None:
         say(comm, f"For pictures and a report: tgss report {shlex.quote(str(folder))}")
     else:
-        draw(comm, [folder])
+        draw_with(drawer)
     return exit_status([result.stop_reason])

@@ -9,7 +9,7 @@ from tgss_fem.cli.signals import stop_requested
 from tgss_fem.errors import OutputError
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.view import RunView
-from tgss_fem.io.pictures import OF_RESULTS, draw_pictures
+from tgss_fem.io.pictures import OF_RESULTS, Drawer
 from tgss_fem.io.results.folder import RUN_FILES, open_folder, write_result
 from tgss_fem.io.results.recording import Recorder
 from tgss_fem.io.results.stored import REPORT
@@ -56,7 +56,13 @@ def drive(
 
 
 def draw(comm: Comm, folders: Sequence[Path], module: str = OF_RESULTS) -> None:
-    if cause := draw_pictures(comm, folders, module):
+    with Drawer(comm, folders, module) as drawer:
+        draw_with(drawer)
+
+
+def draw_with(drawer: Drawer) -> None:
+    comm, folders, module = drawer.comm, drawer.folders, drawer.module
+    if cause := drawer.draw():
         say(comm, f"Some pictures could not be drawn ({cause}). The results are complete.")
     elif len(folders) == 1 and module == OF_RESULTS:
         say(comm, f"Open {folders[0] / REPORT} in a browser. Its pictures (*.png) are beside it.")

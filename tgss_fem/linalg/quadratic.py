@@ -1,7 +1,8 @@
 """Small quadratic programs with bounds, which every rank solves alike."""
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy  # it loads its slow parts when they are first used
+from scipy import linalg
 
 from tgss_fem.parallel import Array
 
@@ -15,6 +16,6 @@ def minimum_in_box(matrix: Array, load: Array, low: Array, high: Array) -> Array
         target = linalg.solve_triangular(root, load, trans="T")
         found = linalg.solve_triangular(root, target)
         if np.any((found < low[free]) | (found > high[free])):
-            found = optimize.lsq_linear(root, target, (low[free], high[free]), "bvls").x
+            found = scipy.optimize.lsq_linear(root, target, (low[free], high[free]), "bvls").x
         result[free] = found
     return result

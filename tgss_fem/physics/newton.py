@@ -14,7 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from scipy import optimize
+import scipy  # it loads its slow parts when they are first used
 
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.options import PREFIX
@@ -150,7 +150,7 @@ def uniform_start(terms: Sequence[Term], shared: SharedMatrix, fixed: FixedValue
     sign = -np.sign(outflow(last))
     for level in sign * _LEVELS if abs(sign) == 1 else ():
         if outflow(level) * sign > 0:
-            return optimize.brentq(outflow, last, level, rtol=1e-3, disp=False) * ones
+            return scipy.optimize.brentq(outflow, last, level, rtol=1e-3, disp=False) * ones
         if not math.isfinite(outflow(level)):
             break
         last = level

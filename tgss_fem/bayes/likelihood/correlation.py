@@ -16,7 +16,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # it loads its slow parts when they are first used
+from scipy import special
 
 from tgss_fem.bayes.likelihood.whitening import Whitening
 from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, SIGNIFICANCE, Stream
@@ -167,7 +168,7 @@ def _fitted_variogram(distances: Array, values: Array, counts: Array) -> list[fl
     found, near = np.array([1, 0.5, rise, 1.5]), np.ones(len(values), dtype=bool)
     bounds = [0, 1e-6, distances[0] / far / 4, 1], [np.inf, 1, 2, 2]
     for _ in range(2):
-        found = optimize.least_squares(errors, found, bounds=bounds, args=(near,)).x
+        found = scipy.optimize.least_squares(errors, found, bounds=bounds, args=(near,)).x
         near = distances <= max(3 * far * found[2], distances[3])
     return (found * [unit, 1, far, 1]).tolist()
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy  # it loads its slow parts when they are first used
 from scipy import special
-from scipy.interpolate import make_interp_spline
 
 from tgss_fem.bayes.likelihood.series import SeriesFilter, Stage
 from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, TRIALS
@@ -196,7 +196,7 @@ class _Grid:
         for axis, (nodes, fine) in enumerate(
             zip(self._logs(_NODES), self._logs(_FINE), strict=True)
         ):
-            values = make_interp_spline(nodes, values, axis=axis)(fine)
+            values = scipy.interpolate.make_interp_spline(nodes, values, axis=axis)(fine)
         return values
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from tgss_fem.io.pictures.readings import Sensors
 from tgss_fem.io.pictures.scales import Scale, around_zero, spanning
 from tgss_fem.io.pictures.series import Series
 from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
+from tgss_fem.io.pictures.workers import gathered
 from tgss_fem.io.results.stored import FIELDS, PICTURES, Array, Readings, Stored, numbered
 from tgss_fem.io.results.wording import experiment_title, is_unreliable, numbers_of
 
@@ -67,26 +69,32 @@ class Gallery:
         if unreliable:
             caption = "The numbers may be known far less well than this."
         self.numbers = [Picture(draw_numbers(numbers, unreliable), caption)] if numbers else []
-        self.zones = [p for each in varying if each.zoned for p in each.pictures(overlay)]
-        self.fields = [
-            Section(f"The field {each.name}", list(each.sentences()), each.pictures(overlay))
-            for each in varying
-            if not each.zoned
-        ]
         self.has_smooth_field = any(each.departures for each in varying)
         self.has_intervals = self.has_smooth_field or any(entry["sd"] for _, entry in numbers)
-        self.others = list(self._others(overlay))
         worst = sorted(experiments, key=lambda n: -(experiments[n]["misfit_over_noise"] or 0))
         # Each series is worth a look, and its chart is quick to draw.
         most = MOST_EXPERIMENTS * (3 if all("last_time" in e for e in experiments.values()) else 1)
-        self.fits = [
-            Section(
-                experiment_title(number, experiments[number].get("name")),
-                pictures=list(self._fit(number)),
-            )
-            for number in sorted(worst[:most])
+        fitted = sorted(worst[:most])
+        jobs = [partial(each.pictures, overlay) for each in varying]
+        *drawn, self.others, self.history = gathered(
+            [
+                *jobs,
+                *(partial(self._fit, n) for n in fitted),
+                partial(self._others, overlay),
+                self._history,
+            ]
+        )
+        unknowns = list(zip(varying, drawn, strict=False))
+        self.zones = [p for each, pictures in unknowns if each.zoned for p in pictures]
+        self.fields = [
+            Section(f"The field {each.name}", list(each.sentences()), pictures)
+            for each, pictures in unknowns
+            if not each.zoned
         ]
-        self.history = list(self._history())
+        self.fits = [
+            Section(experiment_title(number, experiments[number].get("name")), pictures=pictures)
+            for number, pictures in zip(fitted, drawn[len(varying) :], strict=True)
+        ]
         sections = (each.pictures for each in (*self.fields, *self.fits))
         for pictures in (self.numbers, self.zones, self.others, self.history, *sections):
             if warning:
