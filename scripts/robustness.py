@@ -82,7 +82,8 @@ def summary(trials: list[Any], others: list[Any]) -> Iterator[str]:
             ours, theirs = (np.array([getattr(t, key) for t in each]) for each in (trials, others))
             yield (
                 f"{key} over the comparison's: median {np.median(ours / theirs):.2f}, worst "
-                f"{np.max(ours / theirs):.2f}, of the sums {ours.sum() / theirs.sum():.2f}"
+                f"{np.max(ours / theirs):.2f}, of the sums {ours.sum() / theirs.sum():.2f}, of the "
+                f"medians {np.median(ours) / np.median(theirs):.2f}"
             )
 
 
@@ -106,6 +107,7 @@ def main() -> None:
     parser.add_argument("--problems", type=int, default=120)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", choices=METHODS, default="adaptive")
+    parser.add_argument("--against", choices=METHODS, help="compare with this method")
     parser.add_argument("--prior", choices=("smooth", "sharp", "none"), help="for one field")
     parser.add_argument("--unbounded", action="store_true", help="leave out lower = 0 for c")
     parser.add_argument("--notes", action="store_true", help="print each run's notes")
@@ -131,7 +133,10 @@ def main() -> None:
         except InputError as refusal:
             print(f"{seed:5} {refusal}", flush=True)
             continue
-        others += [attempt(other, settings)] if other else []
+        if arguments.against:
+            other = replace(problem, experiments=stated)
+        method = arguments.against or arguments.method
+        others += [attempt(other, Settings(method=method))] if other else []
         held = "" if trial.coverage is None else f", held at {trial.coverage:4.0%}"
         missed = "".join(f", {n} missed" for n, (holds, _) in trial.constants.items() if not holds)
         compared = f" ({others[-1].error:.3f} in {others[-1].seconds:.1f} s)" if other else ""

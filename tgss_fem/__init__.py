@@ -8,20 +8,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tgss_fem.benchmarks.comparison import Comparison
+    from tgss_fem.benchmarks.own_problems import compare
     from tgss_fem.errors import InputError, OutputError, SolveError, TgssError
     from tgss_fem.fem.observations import Measurements
     from tgss_fem.inverse.checking import check_derivatives
     from tgss_fem.inverse.estimates import Estimate
     from tgss_fem.inverse.inference import Inference, infer
     from tgss_fem.inverse.inversion import Inversion, invert
+    from tgss_fem.inverse.operators import ProblemOperator
     from tgss_fem.inverse.result import Fit, Reconstruction
     from tgss_fem.io.checkpoints.api import load_checkpoint, save_checkpoint
     from tgss_fem.io.problem.loading import load_problem
+    from tgss_fem.io.results.estimates import load_estimates
     from tgss_fem.io.results.folder import save_result
     from tgss_fem.iteration.checking import DerivativeCheck
     from tgss_fem.iteration.driver import Iteration, solve
+    from tgss_fem.iteration.equation import Equation, Point
     from tgss_fem.iteration.loop import Record, Result
     from tgss_fem.iteration.operators import Linearization, Operator, Refreshable
+    from tgss_fem.iteration.protocols import Momentum, Move, Step, StoppingRule
     from tgss_fem.iteration.settings import METHODS, Settings
     from tgss_fem.iteration.spaces import Space
     from tgss_fem.iteration.stopping import StopReason
@@ -56,15 +62,65 @@ _MODULES = {
     "iteration.settings": ("METHODS", "Settings"),
     "iteration.spaces": ("Space",),
     "iteration.stopping": ("StopReason",),
+    "iteration.equation": ("Equation", "Point"),
+    "iteration.protocols": ("Momentum", "Move", "Step", "StoppingRule"),
+    "inverse.operators": ("ProblemOperator",),
+    "io.results.estimates": ("load_estimates",),
+    "benchmarks.comparison": ("Comparison",),
+    "benchmarks.own_problems": ("compare",),
 }
 
 __all__ = [
-    "METHODS", "Boundary", "DerivativeCheck", "Estimate", "Experiment", "Fit", "FormExperiment",
-    "FormProblem", "Functionals", "Inference", "InputError", "Inversion", "Iteration",
-    "Linearization", "Measurements", "Observed", "Operator", "OutputError", "PointSource",
-    "Problem", "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError",
-    "Space", "StopReason", "TgssError", "Total", "Unknown", "check_derivatives", "forward", "infer",
-    "invert", "load_checkpoint", "load_problem", "predict", "save_checkpoint", "save_result",
+    "METHODS",
+    "Boundary",
+    "Comparison",
+    "DerivativeCheck",
+    "Equation",
+    "Estimate",
+    "Experiment",
+    "Fit",
+    "FormExperiment",
+    "FormProblem",
+    "Functionals",
+    "Inference",
+    "InputError",
+    "Inversion",
+    "Iteration",
+    "Linearization",
+    "Measurements",
+    "Momentum",
+    "Move",
+    "Observed",
+    "Operator",
+    "OutputError",
+    "Point",
+    "PointSource",
+    "Problem",
+    "ProblemOperator",
+    "Reconstruction",
+    "Record",
+    "Refreshable",
+    "Result",
+    "Settings",
+    "SolveError",
+    "Space",
+    "Step",
+    "StopReason",
+    "StoppingRule",
+    "TgssError",
+    "Total",
+    "Unknown",
+    "check_derivatives",
+    "compare",
+    "forward",
+    "infer",
+    "invert",
+    "load_checkpoint",
+    "load_estimates",
+    "load_problem",
+    "predict",
+    "save_checkpoint",
+    "save_result",
     "solve",
 ]  # fmt: skip
 

@@ -40,7 +40,7 @@ class Position:
 class Coordinates:
     """x = start + sd·b for a scalar, and x = start + sd·b + Ph for a field, cut off at the bounds.
 
-    A field whose standard deviation the user set has no offset.
+    Only a field with a `free_mean` has an offset.
 
     Attributes:
         count: The number of constants and zones.
@@ -50,7 +50,7 @@ class Coordinates:
     def __init__(self, comm: Comm, fields: Sequence[Field], scalars: Scalars, start: Array) -> None:
         self.comm, self.fields, self.scalars, self.start = comm, fields, scalars, start
         self.count = len(scalars.mean)
-        offsets = [0.0 if field.sd else _OFFSET_SD * field.scale for field in fields]
+        offsets = [field.free_mean * _OFFSET_SD * field.scale for field in fields]
         self.sds = np.append(scalars.sd, offsets)
         self.scales = np.append(scalars.scale, [field.scale for field in fields])
 
@@ -79,7 +79,7 @@ class Coordinates:
         for field, change in zip(self.fields, changes, strict=True):
             mass = field.laplacian.grid.mass
             total, measure = reduced(self.comm, [mass @ change, mass.sum()])
-            values.append(0.0 if field.sd else total / measure)
+            values.append(total / measure if field.free_mean else 0.0)
             change -= values[-1]
         return Position(level.restricted(changes), values / np.where(self.sds > 0, self.sds, 1))
 

@@ -9,13 +9,16 @@ h of the fields and s of the scalars, the data of each experiment then change by
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from petsc4py import PETSc
 
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.system import Matrix, System
 from tgss_fem.parallel import Array
+
+if TYPE_CHECKING:
+    from tgss_fem.bayes.priors.base import Prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,13 @@ class Field:
         length, sd: The prior's length and standard deviation, if the user set them.
         logarithmic: x is the logarithm of the quantity.
         sharp: It may jump.
+        smoothness: The Matérn prior's ν, if the user set it.
+        stretch: That prior's length along each axis over `length`. The `laplacian` holds it too.
+        sd_factors: The factor on `sd` at each node, if that varies.
+        given: The user's own prior, in the place of the Matérn family.
+        free_mean: A constant with a wide prior is added to the field.
+        least_nodes: No grid with fewer can carry its prior.
+        has_sparse_precision: As the sparse solver needs.
     """
 
     name: str
@@ -41,6 +51,13 @@ class Field:
     sd: float | None = None
     logarithmic: bool = False
     sharp: bool = False
+    smoothness: float | None = None
+    stretch: Array | float = 1.0
+    sd_factors: Array | None = None
+    given: "Prior | None" = None
+    free_mean: bool = True
+    least_nodes: int = 0
+    has_sparse_precision: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from tgss_fem.bayes.laplace.resolution import Resolution
 from tgss_fem.bayes.laplace.solvers import Hyperparameters
 from tgss_fem.bayes.likelihood.gaussian import Likelihood
 from tgss_fem.bayes.model import Model
-from tgss_fem.bayes.priors.matern import MaternFamily
+from tgss_fem.bayes.priors.choice import prior_on
 from tgss_fem.bayes.tolerances import JACOBIAN_ERROR
 from tgss_fem.iteration.equation import Point
 from tgss_fem.parallel import Array, reduced
@@ -114,7 +114,7 @@ class State:
         level = Level(coordinates.comm, fields, resolution.nodes)
         noises = likelihood.mean_squares(likelihood.residual(point)) + likelihood.least_factors
         hyperparameters = Hyperparameters(
-            [MaternFamily(support)() for support in level.supports],
+            [prior_on(support) for support in level.supports],
             np.array([(field.sd or field.scale / 2) ** 2 for field in fields]),
             noises @ likelihood.instruments,
         )

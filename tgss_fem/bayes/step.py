@@ -19,7 +19,7 @@ from tgss_fem.bayes.likelihood.correlation import Correlation
 from tgss_fem.bayes.likelihood.gaussian import Covariance, Likelihood
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.priors.base import Prior
-from tgss_fem.bayes.priors.matern import MaternFamily
+from tgss_fem.bayes.priors.choice import prior_on
 from tgss_fem.bayes.priors.sharp import Sharp
 from tgss_fem.bayes.state import Damping, Phase, State
 from tgss_fem.iteration.equation import Equation, Point
@@ -107,7 +107,7 @@ class FitStep(Step):
             return
         level = Level(domain.comm, model.coordinates.fields, saved["grid_nodes"])
         priors: list[Prior] = [
-            MaternFamily(support)(tuple(shape))
+            prior_on(support, tuple(shape))
             if shape
             else Sharp(
                 support,

@@ -1,125 +1,63 @@
-"""The table that compares methods: medians and ranges over seeds, beside the paper's figures."""
+"""The results of several methods on one problem, with their table and their curves."""
 
-import csv
-import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
-from statistics import median
-from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-
-from tgss_fem.benchmarks.published import published
+from tgss_fem.benchmarks import CURVES
+from tgss_fem.benchmarks.tables import TABLES, Outcome, Tables, write_rows
+from tgss_fem.errors import OutputError
 from tgss_fem.inverse.result import Reconstruction
-from tgss_fem.io.files import write_text
-from tgss_fem.iteration.stopping import StopReason
+from tgss_fem.io.locks import holding_folder
+from tgss_fem.io.pictures import draw_pictures
+from tgss_fem.io.results.folder import open_folder
+from tgss_fem.parallel import on_root
+from tgss_fem.quoting import printable
 
-TABLES = ("comparison.csv", "comparison.txt")
-_MEASURED = ("iterations", "pde_solves", "seconds", "relative_error")
-_RATES = {"rate_k": "iterations", "rate_t": "seconds"}
-_LEGEND = """\
-k: iterations. solves: of the PDE. error: of c, relative. Rates: k and time over Landweber's.
-The paper's times are from its own machine. The k of SESOP and TGSS varies twofold with the seed;
-docs/paper.md explains the differences.
-"""
-# Each column's heading and number format.
-_COLUMNS = {
-    "iterations": ("k", "{:g}"),
-    "pde_solves": ("solves", "{:g}"),
-    "seconds": ("time/s", "{:.2f}"),
-    "relative_error": ("error", "{:.2e}"),
-    "rate_k": ("Rate(k)", "{:.2%}"),
-    "rate_t": ("Rate(t)", "{:.2%}"),
-}
-
-
-@dataclass(frozen=True)
-class Outcome:
-    level: float
-    method: str
-    stop_reason: StopReason
-    figures: dict[str, float]
-
-    @classmethod
-    def of(cls, level: float, result: Reconstruction) -> "Outcome":
-        figures = {name: getattr(result, name) for name in _MEASURED}
-        return cls(level, result.settings.method, result.stop_reason, figures)
+FILES, DRAWING = (*TABLES, *CURVES), "tgss_fem.benchmarks.curves"
 
 
 class Comparison:
-    """A row for each noise level and method. `kind` is "noise" for the paper's δ, or "sigma"."""
+    """What `compare` found. Printed, it is the paper's table.
 
-    def __init__(self, case: str, kind: str, outcomes: Sequence[Outcome]) -> None:
-        self._case, self._kind = case, kind
-        groups: dict[tuple[float, str], list[Outcome]] = {}
-        for outcome in outcomes:
-            groups.setdefault((outcome.level, outcome.method), []).append(outcome)
-        self._rows = {key: self._row(*key, group) for key, group in groups.items()}
-        for (level, _), row in self._rows.items():
-            base = self._rows.get((level, "landweber"), {})
-            row |= {rate: row[name] / base[name] for rate, name in _RATES.items() if base.get(name)}
+    Attributes:
+        results: The `Reconstruction` of each method, by its label. Its `history` is the curves.
+    """
 
-    def _row(self, level: float, method: str, group: Sequence[Outcome]) -> dict[str, Any]:
-        row: dict[str, Any] = {self._kind: level, "method": method, "seeds": len(group)}
-        row["stop_reasons"] = " ".join(sorted({outcome.stop_reason for outcome in group}))
-        for name in _MEASURED:
-            values = [outcome.figures[name] for outcome in group]
-            row |= {name: median(values), f"{name}_min": min(values), f"{name}_max": max(values)}
-        paper = published(self._case, level, method) if self._kind == "noise" else {}
-        return row | {f"paper_{name}": value for name, value in paper.items()}
+    def __init__(self, results: Mapping[str, Reconstruction]) -> None:
+        self.results = dict(results)
+        outcomes = [Outcome.of(0.0, each, printable(label)) for label, each in results.items()]
+        self._tables = Tables(outcomes)
 
-    def text(self) -> str:
-        """Each method has a line of medians, one of ranges over several seeds, and the paper's."""
-        console = Console(
-            file=io.StringIO(), width=200, markup=False, color_system=None, highlight=False
-        )
-        symbol = "δ" if self._kind == "noise" else "σ"
-        for level in dict.fromkeys(level for level, _ in self._rows):
-            rows = [row for (at, _), row in self._rows.items() if at == level]
-            seeds = max(row["seeds"] for row in rows)
-            over = f", median over {seeds} seeds" if seeds > 1 else ""
-            console.print(f"{self._case.upper().replace('D', '-D')}, {symbol} = {level:g}{over}")
-            table = Table("method", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-            for heading, _ in _COLUMNS.values():
-                table.add_column(heading, justify="right")
-            for row in rows:
-                for line in _lines(row):
-                    table.add_row(*line)
-            console.print(table, "")
-        text: str = console.file.getvalue()  # type: ignore[attr-defined]
-        lines = [line.rstrip() for line in text.splitlines()]
-        return "\n".join(
-            [
-                *lines,
-                _LEGEND,
-            ]
-        )
+    def __repr__(self) -> str:
+        return self._tables.text()
 
-    def write(self, folder: Path) -> None:
-        rows, text = list(self._rows.values()), io.StringIO()
-        writer = csv.DictWriter(
-            text, list(dict.fromkeys(k for row in rows for k in row)), lineterminator="\n"
-        )
-        writer.writeheader()
-        writer.writerows(rows)
-        write_text(folder / TABLES[0], text.getvalue())
-        write_text(folder / TABLES[1], self.text())
+    def save(self, folder: str | PathLike[str], *, plot: bool = True) -> None:
+        """Write comparison.txt, comparison.csv, curves.csv and, with `plot`, curves.png. Earlier
+        ones move to a subfolder. Collective.
+        """
+        comm = next(iter(self.results.values())).sensitivity.function_space.mesh.comm
+        with holding_folder(comm, folder := Path(folder)):
+            open_folder(comm, folder, FILES)
+            on_root(comm, lambda: write_files(self, folder))
+            if plot and (cause := draw_pictures(comm, [folder], DRAWING)):
+                raise OutputError(f"{folder / CURVES[1]}: could not be made ({cause})")
 
 
-def _lines(row: dict[str, Any]) -> list[list[str]]:
-    def cells(*patterns: str) -> list[str]:
-        return [
-            "–".join(form.format(row[key]) for p in patterns if (key := p.format(name)) in row)
-            for name, (_, form) in _COLUMNS.items()
-        ]
-
-    missed = "" if row["stop_reasons"] == StopReason.DISCREPANCY else f" ({row['stop_reasons']})"
-    lines = [[row["method"] + missed, *cells("{}")]]
-    if row["seeds"] > 1:
-        lines.append(["  range", *cells("{}_min", "{}_max")])
-    if "paper_iterations" in row:
-        lines.append(["  paper", *cells("paper_{}")])
-    return lines
+def write_files(comparison: Comparison, folder: Path) -> None:
+    comparison._tables.write(folder)
+    rows = [
+        {
+            "method": printable(label),
+            "iteration": record.iteration,
+            "pde_solves": record.solves,
+            "seconds": record.seconds,
+            "residual_norm": record.residual_norm,
+            "misfit_over_noise": record.residual_norm / noise if noise else None,
+            "relative_error": record.relative_error,
+        }
+        for label, result in comparison.results.items()
+        for noise in [result.noise_norm]
+        for record in result.history
+    ]
+    write_rows(folder / CURVES[0], rows)

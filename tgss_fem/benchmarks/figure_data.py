@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 
 from tgss_fem.benchmarks.problems import CASES, Benchmark
-from tgss_fem.benchmarks.published import PAPER_METHODS
 from tgss_fem.inverse.run import Run
 from tgss_fem.io.files import write_text
 from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.iteration.noise import BoundedNoise
+from tgss_fem.iteration.settings import PUBLISHED
 from tgss_fem.parallel import Array, Comm, on_root
 
 _STEPS = {"1d": 150, "2d": 100}
@@ -25,7 +25,7 @@ def write_figure_data(comm: Comm, folder: Path, seed: int) -> None:
         fields: dict[str, Array] = {}
         curves: dict[str, dict[str, list[float | None]]] = {}
         for delta in (0.0, case.deltas[0]):
-            for method in PAPER_METHODS:
+            for method in PUBLISHED:
                 run = Run(benchmark.problem(seed, delta), case.settings(method, steps))
                 equation, truth = run.fitting.equation, run.model.unknowns["c"].truth
                 assert isinstance(equation.noise, BoundedNoise) and truth is not None

@@ -1,13 +1,14 @@
 """The paper's test problems on [−1, 1]^d with f = 1 and the start c = 1, and a 3-D one of ours."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import dolfinx
 import numpy as np
 
 from tgss_fem.fem.meshes import box_mesh
 from tgss_fem.fem.nodes import Nodes
-from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.settings import PUBLISHED, Settings
 from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, Comm, reduced
 from tgss_fem.physics.builtin.problem import Experiment, Problem
@@ -38,12 +39,14 @@ class Case:
         self, method: str, max_iterations: int | None = None, paper_units: bool = True
     ) -> Settings:
         """The paper's constants. Its step and c_F suit its L² norm alone, not weights 1/σ²."""
-        chosen = Settings(method=method, max_iterations=max_iterations)
-        if method != "adaptive":
-            chosen = replace(chosen, alpha=self.alpha, q=self.q)
-        if method != "adaptive" and paper_units:
-            chosen = replace(chosen, step_size=1.0, c_f=0.1)
-        return chosen
+        constants: dict[str, Any] = {}
+        if method in PUBLISHED and "-" in method:  # those with momentum
+            constants["alpha"] = self.alpha
+        if method.endswith("dbts"):
+            constants |= {"q": self.q, "c_f": 0.1 if paper_units else None}
+        if paper_units and method.startswith(("landweber", "tpg")):
+            constants["step_size"] = 1.0
+        return Settings(method=method, max_iterations=max_iterations, **constants)
 
     def mesh(self, comm: Comm, cells: int | None = None) -> dolfinx.mesh.Mesh:
         corners = [[-1.0] * self.dimension, [1.0] * self.dimension]

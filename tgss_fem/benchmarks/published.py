@@ -2,7 +2,7 @@
 on sequential subspace optimization method for nonlinear ill-posed problems".
 """
 
-PAPER_METHODS = ("landweber", "tpg-dbts", "tpg-nesterov", "sesop", "tgss-dbts", "tgss-nesterov")
+from tgss_fem.iteration.settings import PUBLISHED
 
 # For each case and δ: k, seconds and relative error of the methods, in that order.
 _TABLES = {
@@ -41,9 +41,9 @@ _TABLES = {
 
 def published(case: str, delta: float, method: str) -> dict[str, float]:
     """The paper's figures for a run, if it has any, with its rates against Landweber."""
-    if (case, delta) not in _TABLES or method not in PAPER_METHODS:
+    if (case, delta) not in _TABLES or method not in PUBLISHED:
         return {}
-    index = PAPER_METHODS.index(method)
+    index = PUBLISHED.index(method)
     k, seconds, error = _TABLES[case, delta]
     return {
         "iterations": k[index],

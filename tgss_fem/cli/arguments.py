@@ -12,6 +12,7 @@ from tgss_fem import __version__
 from tgss_fem.cli.terminal import show
 from tgss_fem.iteration.settings import METHODS
 
+_CASES = ("1d", "2d", "3d")
 _EXIT_STATUS = (
     "Each command runs alone or under mpirun. Exit status: 0 the stopping rule was met; 2 bad "
     "input, or output that cannot be written; 3 the rule was missed; the best result is written."
@@ -39,7 +40,8 @@ def _default_folder(arguments: argparse.Namespace) -> Path | None:
         case "example":
             return None if arguments.name is None else Path(arguments.name)
         case "benchmark":
-            return Path("results", arguments.case)
+            own = isinstance(case := arguments.case, Path)
+            return Path("results", f"{case.stem}-benchmark" if own else case)
     return Path("results", arguments.problem.stem)
 
 
@@ -56,6 +58,16 @@ def _at_least[T: (int, float)](kind: type[T], least: int, example: str) -> Calla
         )
 
     return convert
+
+
+def _case(text: str) -> str | Path:
+    if text in _CASES:
+        return text
+    if not Path(text).suffix:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not valid; give {', '.join(_CASES)} or a problem file"
+        )
+    return Path(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -94,6 +106,9 @@ def _parser() -> argparse.ArgumentParser:
         help=f"one of {methods}; default: the file's, or adaptive",
     )
     _add_run_options(invert, "results/PROBLEM")
+    invert.add_argument(
+        "--start", type=Path, metavar="DIR", help="begin at the estimates of the result in DIR"
+    )
     invert.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
     invert.add_argument(
         "--checkpoint-every",
@@ -116,8 +131,10 @@ def _parser() -> argparse.ArgumentParser:
         "that the problem names, or else results/PROBLEM-synthetic",
     )
 
-    benchmark = command("benchmark", "compare the methods on the paper's problems")
-    benchmark.add_argument("case", choices=("1d", "2d", "3d"))
+    benchmark = command("benchmark", "compare the methods on your problem, or on the paper's")
+    benchmark.add_argument(
+        "case", type=_case, metavar="CASE", help="a problem file, or one of " + ", ".join(_CASES)
+    )
     benchmark.add_argument(
         "--method",
         action="append",
@@ -153,7 +170,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N",
         help="along each side; default: 256, 64 or 32",
     )
-    _add_run_options(benchmark, "results/CASE")
+    _add_run_options(benchmark, "results/CASE, or results/PROBLEM-benchmark")
     return parser
 
 
@@ -162,7 +179,8 @@ def _add_run_options(command: argparse.ArgumentParser, default_folder: str) -> N
         "--max-iterations",
         type=_at_least(int, 0, "500"),
         metavar="K",
-        help="default: 500 for adaptive, 50,000 for the others, 150 on exact data",
+        help="default: 100 or 500 for adaptive, 10,000 for tgss, 50,000 for the paper's methods, "
+        "150 on exact data",
     )
     command.add_argument(
         "--out",

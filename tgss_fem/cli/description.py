@@ -26,7 +26,7 @@ def described(result: Reconstruction) -> list[str]:
     lines = [
         f"{result.settings.method}: {result.iterations} iterations, "
         f"{result.pde_solves} PDE solves, {result.seconds:.2f} s",
-        result.stop_reason.message,
+        result.message,
     ]
     if exit_status([result.stop_reason]):
         lines.append(f"The result is the best iterate, number {result.best_iteration}.")
@@ -79,6 +79,12 @@ def _of_unknown(result: Reconstruction, name: str, estimate: Estimate) -> Iterat
             f"The data chose a prior for {of} with standard deviation {prior['sd']:.2g}, length "
             f"{prior['length']:.2g} and smoothness {prior['smoothness']:g}, and determine about "
             f"{prior['parameters']:.0f} of its degrees of freedom."
+        )
+    elif prior.get("kind") in ("covariance", "penalty"):
+        yield (
+            f"With your {prior['kind']} as the prior, at a standard deviation of "
+            f"{prior['sd']:.2g}, the data determine about {prior['parameters']:.0f} degrees of "
+            f"freedom of {name}."
         )
     elif prior.get("kind") == "sharp":
         yield f"{name} has no interval, as the sharp prior cannot say how far its jumps may be off."

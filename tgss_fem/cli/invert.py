@@ -2,27 +2,31 @@
 
 import shlex
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 from tgss_fem.cli.description import described
 from tgss_fem.cli.progress import say
 from tgss_fem.cli.running import clear_folder, draw, drive, exit_status
+from tgss_fem.inverse.starting import with_start
 from tgss_fem.inverse.view import RunView
 from tgss_fem.io.checkpoints.archive import Checkpoints, has_no_prior
 from tgss_fem.io.files import make_writable
 from tgss_fem.io.problem.loading import load_problem, naming
+from tgss_fem.io.results.estimates import load_estimates
 from tgss_fem.io.results.folder import CHECKPOINT, RESULT_FILES, is_unfinished_part
 from tgss_fem.io.results.recording import Recorder
 from tgss_fem.io.results.stored import FIELDS
 from tgss_fem.io.text import read_text
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Comm, from_root, on_root
+from tgss_fem.physics.problems import AnyProblem
 
 
 def run(comm: Comm, arguments: Namespace) -> int:
     path: Path = arguments.problem
     folder: Path = arguments.out
+    problem: AnyProblem
     problem, settings = load_problem(path, comm)
     flags = {"method": arguments.method, "max_iterations": arguments.max_iterations}
     settings = replace(settings, **{key: flag for key, flag in flags.items() if flag is not None})
@@ -33,6 +37,10 @@ def run(comm: Comm, arguments: Namespace) -> int:
     on_root(comm, lambda: make_writable(folder))
 
     without_prior = arguments.resume and from_root(comm, lambda: has_no_prior(folder / CHECKPOINT))
+    if arguments.start is not None:
+        estimates = load_estimates(arguments.start, comm)
+        with naming(arguments.start):
+            problem = with_start(problem, estimates)
     with naming(path):
         inversion = RunView(problem, settings, without_prior)
         checkpoints = Checkpoints(inversion, folder / CHECKPOINT)
@@ -51,9 +59,6 @@ def run(comm: Comm, arguments: Namespace) -> int:
     )
     result = drive(inversion, recorder, folder, settings.method, origin)
 
-    used = asdict(result.settings)
-    if unused := [k for k, v in asdict(settings).items() if v is not None and used[k] is None]:
-        say(comm, f"Note: {settings.method} does not use {', '.join(unused)} on this problem.")
     say(comm, *described(result), f"Results are in {folder}; open {FIELDS} in ParaView.")
     # Whoever interrupts a run wants it to end now.
     if result.stop_reason is StopReason.INTERRUPTED or arguments.no_plots:

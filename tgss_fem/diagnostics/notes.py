@@ -85,23 +85,21 @@ def _of_fit(
         [*noise.of_outliers(posterior, describe, run.model.level)],
     )
     contradicted = reliability.contradicted_priors(posterior, scalars)
-    if dominant := list(noise.of_dominant_readings(posterior, describe)):
-        # Beside a tiny σ every error is large, and neither the mesh nor the model is to blame.
-        noises = [replace(each, finding=Finding.NONE) for each in run.noises]
-        of_fit, reasons = of_posterior(posterior, noises, run.result, scalars, held, contradicted)
-        return notes + dominant + of_fit, reasons, True
-    own = [each for each in run.noises if each.experiments[0] < len(run.model.problem.experiments)]
+    # Beside a tiny σ every error is large, and neither the mesh nor the model is to blame.
+    dominant = list(noise.of_dominant_readings(posterior, describe))
+    noises = [replace(each, finding=Finding.NONE) if dominant else each for each in run.noises]
+    own = [each for each in noises if each.experiments[0] < len(run.model.problem.experiments)]
     of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held, contradicted)
-    reasons += noise.of_stated([each.key for each in run.model.series], run.noises[len(own) :])
-    of_mesh, gross = _of_discretisation(posterior, run.noises)
-    notes += of_fit + of_mesh
+    reasons += noise.of_stated([each.key for each in run.model.series], noises[len(own) :])
+    of_mesh, gross = ([], []) if dominant else _of_discretisation(posterior, noises)
+    notes += dominant + of_fit + of_mesh
     # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
     free = posterior.state.phase is Phase.AT_MODE and not (held or posterior.model.edges)
     # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
     ridge = len(posterior.model.outer) and run.result.converged
-    if free and not ridge and not contradicted:
+    if free and not (ridge or contradicted or dominant):
         notes += wrong_input.notes(run.model, run.at, posterior, run.noises)
-    return notes, reasons + gross, bool(of_mesh or gross)
+    return notes, reasons + gross, bool(dominant or of_mesh or gross)
 
 
 def of_posterior(
@@ -217,28 +215,37 @@ def _of_discretisation(
     return [], []
 
 
-def held_by_bounds(unknowns: Unknowns[Shaped], all_values: Values) -> list[str]:
-    """The bounds that some value has reached. A positive unknown never reaches 0."""
-    held = []
-    for block in unknowns:
-        values = all_values[block.name][block.sought]
-        for end in ("lower", "upper"):
-            reached = np.isclose(values, bound := getattr(block, end), 1e-9, 0).any()
-            if block.comm.allreduce(reached and not (block.logarithmic and bound == 0), MPI.LOR):
-                held.append(f"{block.key}.{end} = {bound:g}")
-    return held
+def _reached(block: Shaped, values: Array) -> Iterator[tuple[str, Array]]:
+    """Each bound as the user would write it, and which of the values that are sought lie on it. A
+    positive unknown never reaches 0.
+    """
+    for end in ("lower", "upper"):
+        if np.isfinite(block.coordinates(bound := getattr(block, end))):
+            yield (
+                f"{block.key}.{end} = {bound:g}",
+                np.isclose(values, bound, 1e-9, 0) & block.sought,
+            )
+
+
+def held_by_bounds(unknowns: Unknowns[Shaped], values: Values) -> list[str]:
+    """The bounds that some value has reached."""
+    return [
+        bound
+        for block in unknowns
+        for bound, which in _reached(block, values[block.name])
+        if block.comm.allreduce(bool(which.any()), MPI.LOR)
+    ]
 
 
 def _bounded_scalars(run: Finished, scalars: Sequence[Scalar]) -> Iterator[str]:
-    values = run.model.nodes.comm.bcast(
-        {each.block.name: run.at.values[each.block.name] for each in scalars}
+    blocks = dict.fromkeys(each.block for each in scalars)
+    reached = run.model.nodes.comm.bcast(
+        {block.name: list(_reached(block, run.at.values[block.name])) for block in blocks}
     )
     for each in scalars:
-        for end in ("lower", "upper"):
-            bound = getattr(each.block, end)
-            reached = np.isclose(values[each.block.name][each.index], bound, 1e-9, 0)
-            if reached and np.isfinite(each.block.coordinates(bound)):
+        for bound, which in reached[each.block.name]:
+            if which[each.index]:
                 yield (
-                    f"{each.label} is held by its bound {each.block.key}.{end} = {bound:g}. The "
-                    "data ask for more room, and other unknowns may be making up for it."
+                    f"{each.label} is held by its bound {bound}. The data ask for more room, and "
+                    "other unknowns may be making up for it."
                 )

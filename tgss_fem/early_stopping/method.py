@@ -8,13 +8,16 @@ import numpy as np
 from tgss_fem.bayes.forward import Field, Scalars
 from tgss_fem.early_stopping.coarse import CoarseLevel
 from tgss_fem.early_stopping.levenberg_marquardt import LevenbergMarquardt
+from tgss_fem.early_stopping.remedies import FIRST_LENGTH
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.methods import Method, compose
 from tgss_fem.iteration.multilevel import CoarseToFine
 from tgss_fem.iteration.relay import Relay
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.iteration.steps import Step
 from tgss_fem.iteration.stopping import AtNoiseLevel
+from tgss_fem.iteration.tgss import Remedies
 from tgss_fem.linalg.sparse import vector
 from tgss_fem.parallel import reduced
 from tgss_fem.physics.operator import DataLinearization
@@ -30,10 +33,11 @@ _SCALARS_LEAD = 10.0
 _MOST_FREEDOM = 10.0
 
 
-def own_space(block: Shaped, stops_early: bool) -> Space:
-    """With a prior, `smoothing_length` is the prior's."""
-    if stops_early and isinstance(block, FieldBlock) and block.smoothing_length:
-        return SobolevSpace(block.support.laplacian, block.smoothing_length)
+def own_space(block: Shaped, stops_early: bool, smooth: bool = False) -> Space:
+    """With a prior, `smoothing_length` is the prior's. With `smooth`, it has a default."""
+    if stops_early and isinstance(block, FieldBlock) and (block.smoothing_length or smooth):
+        length = block.smoothing_length or FIRST_LENGTH * float(block.support.grid.extent.max())
+        return SobolevSpace(block.laplacian, length)
     return Space(vector(block.comm, block.weights))
 
 
@@ -83,13 +87,16 @@ def stopping_method(
     levels: Sequence[CoarseLevel],
     fields: Callable[[], Sequence[Field]] | None,
     count: Callable[[int], None],
+    remedies: Remedies,
 ) -> Method:
     """The method of the settings. The adaptive one starts on the coarse `levels`, and where it is
-    slow, Levenberg-Marquardt steps in the `fields` take over.
+    slow, Levenberg-Marquardt steps in the `fields` take over. With a user's own part it does
+    neither.
     """
-    method, relief = compose(settings, equation, start, size), None
-    if settings.method != "adaptive":
+    method, relief = compose(settings, equation, start, size, remedies), None
+    if settings.method != "adaptive" or settings.own:
         return method
+    assert isinstance(method.step, Step)
     if fields is not None:
         assert isinstance(method.stopping, AtNoiseLevel)
         relief = LevenbergMarquardt(fields, start.z.array_r, method.stopping, count)

@@ -9,8 +9,10 @@ import numpy as np
 
 from tgss_fem.bayes.posterior import Posterior, quantile
 from tgss_fem.bayes.priors.matern import Matern
-from tgss_fem.parallel import Array, reduced
+from tgss_fem.bayes.priors.scaled import unscaled
+from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.statement import Vector
+from tgss_fem.quoting import printable
 from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
 from tgss_fem.unknowns.vector import Unknowns, Values
@@ -38,6 +40,7 @@ class Estimate:
             `prior`.
         positions: For the shape "sensors", the coordinates that go with each value.
         unit: The label that the problem gives it.
+        range: The least and the greatest value, if there are several.
     """
 
     shape: str
@@ -52,6 +55,28 @@ class Estimate:
     components: Mapping[str, "Estimate"] = field(default_factory=dict, repr=False)
     positions: Array | None = field(default=None, repr=False)
     unit: str | None = None
+    range: tuple[float, float] | None = None
+
+    @property
+    def text(self) -> str:
+        """It in one line. Unlike its Functions, that is the same on all ranks."""
+        unit = f" {printable(self.unit, 30)}" if self.unit else ""
+        if self.components:
+            return "; ".join(f"{name}: {each.text}" for name, each in self.components.items())
+        if self.range is not None:
+            text = f"{self.shape} from {self.range[0]:.4g} to {self.range[1]:.4g}{unit}"
+            text += ", with intervals" if self.low is not None else ", with no intervals"
+        elif not self.sd:
+            text = f"{self.value:.4g}{unit}, {'fixed' if self.sd == 0 else 'with no interval'}"
+        else:
+            digits = int(np.clip(2 + np.log10(abs(self.value) / self.sd + 1), 4, 12))
+            value, low, high = (f"{x:.{digits}g}" for x in (self.value, self.low, self.high))
+            text = f"{value} ± {self.sd:.2g}{unit} (95 %: {low} to {high})"
+        error = self.relative_error
+        return text if error is None else f"{text}; relative error {error:.3g}"
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.text})"
 
 
 def relative_error(block: Shaped, values: Array) -> float | None:
@@ -101,6 +126,9 @@ def _estimate(block: Shaped, values: Array, reaches: Array | None, deviations: f
     }
     estimate = Estimate(shape=block.shape, relative_error=relative_error(block, values), **parts)
     estimate = replace(estimate, unit=block.unit)
+    if block.shape != "constant":
+        (least,), (most,) = bounding_box(block.comm, values[:, None])
+        estimate = replace(estimate, range=(float(least), float(most)))
     if isinstance(block, SensorsBlock):
         return replace(estimate, positions=block.positions[:, list(block.nodes.axes)])
     if not isinstance(block, ZonesBlock):
@@ -150,7 +178,7 @@ def by_component(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
 def prior_summary(posterior: Posterior, number: int) -> dict[str, Any]:
     """What the data chose of one field's prior."""
     field, chosen = posterior.model.coordinates.fields[number], posterior.state.hyperparameters
-    grid, prior = field.laplacian.grid, chosen.priors[number]
+    grid, prior = field.laplacian.grid, unscaled(chosen.priors[number])
     total, measure = reduced(
         grid.comm, [grid.mass @ posterior.centre[field.entries], grid.mass.sum()]
     )
@@ -158,7 +186,12 @@ def prior_summary(posterior: Posterior, number: int) -> dict[str, Any]:
         "background": math.exp(total / measure) if field.logarithmic else float(total / measure),
         "parameters": float(posterior.linear.field_parameters[number]),
     }
-    if isinstance(prior, Matern) and not field.sharp:
+    if not field.sharp:
         found |= {"logarithmic": field.logarithmic, "sd": math.sqrt(chosen.variances[number])}
+    if field.given:
+        found["kind"] = "penalty" if field.has_sparse_precision else "covariance"
+    elif isinstance(prior, Matern) and not field.sharp:
         found |= {"length": prior.length, "smoothness": prior.smoothness}
+        if np.ndim(field.stretch):
+            found["lengths"] = np.multiply(field.stretch, prior.length).tolist()
     return found

@@ -11,20 +11,24 @@ from tgss_fem.bayes.likelihood.outliers import without_wild_values
 from tgss_fem.bayes.step import FitStep
 from tgss_fem.early_stopping.coarse import LEAST_MESH, coarse_levels
 from tgss_fem.early_stopping.method import balanced, joined_space, own_space, stopping_method
+from tgss_fem.early_stopping.remedies import PdeRemedies
 from tgss_fem.errors import InputError
 from tgss_fem.fem.observations import Observations
 from tgss_fem.inverse import statistics
+from tgss_fem.inverse.priors import fields_of
 from tgss_fem.inverse.start import best_start
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.methods import Method, to_optimum
 from tgss_fem.iteration.noise import RESIDUAL_FLOOR, Noise, WhiteNoise, discrepancy
-from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.settings import CLOSE_TAU, Settings, stops_at_tau
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.scales import scales
 from tgss_fem.unknowns.scalars import listed_scalars, scalar_prior
+from tgss_fem.unknowns.shapes import FieldBlock
+from tgss_fem.unknowns.spaces import SobolevSpace
 
 
 class Fitting:
@@ -39,6 +43,7 @@ class Fitting:
     Attributes:
         sigmas: For each experiment, the σ by which its data are weighted.
         scalars, prior: The constants and zones, and what is known of them beforehand.
+        centre: The mean of the prior, which is the `start` unless an unknown has its own.
     """
 
     def __init__(
@@ -79,7 +84,8 @@ class Fitting:
             each.channel(nodes, self._weights(each.data, sigma))
             for each, sigma in zip(self._series, self.sigmas, strict=True)
         ]
-        self._spaces = {block.name: own_space(block, stops_early) for block in unknowns}
+        smooth = settings.method == "tgss"
+        self._spaces = {block.name: own_space(block, stops_early, smooth) for block in unknowns}
         domain = joined_space(list(self._spaces.values()))
         operator = DataOperator(domain, model.physics, channels)
         measured = operator.joined(values)
@@ -96,9 +102,16 @@ class Fitting:
         )
         self.scalars, size = listed_scalars(unknowns), self.operator.codomain.norm(measured)
         self._scales = scales(self.at_start, size, self._floors)
-        self.prior = scalar_prior(
-            nodes.comm, unknowns, self.scalars, self.start.z.array_r, self._scales
-        )
+        self.centre = self.start.z.array_r.copy()
+        self.prior = scalar_prior(nodes.comm, unknowns, self.scalars, self.centre, self._scales)
+        (first, *others), x = unknowns, unknowns.with_starts(self.centre)
+        self._as_in_paper = not others and not first.logarithmic and first.name in self._floors
+        if balances := stops_early and not self._as_in_paper:
+            self.equation = balanced(
+                self.equation, self.at_start, self._scales, self._spaces, self.prior, settings
+            )
+        if balances or any(block.start is not None for block in unknowns):
+            self.start = self.equation.evaluate(self.equation.domain.vector(x))
 
     @property
     def operator(self) -> DataOperator:
@@ -110,6 +123,12 @@ class Fitting:
         assert isinstance(self.start.linearization, DataLinearization)
         return self.start.linearization
 
+    @property
+    def stated_noise_norm(self) -> float:
+        """δ, if each σ is right."""
+        size = 0 if self._exact else self.equation.codomain.size
+        return self._model.problem.noise_norm or math.sqrt(size)
+
     def _weights(self, data: Observations, sigma: Array | float) -> Array:
         if self._model.problem.noise_norm is not None:
             return self._model.nodes.mass.array_r
@@ -120,9 +139,10 @@ class Fitting:
     ) -> tuple[Noise, float]:
         """The rule that judges a residual, and the least change of one that it must resolve."""
         codomain, delta = operator.codomain, self._model.problem.noise_norm
-        if delta is not None or self._settings.method != "adaptive":
+        if delta is not None or stops_at_tau(self._settings):
             delta = delta or (0.0 if self._exact else math.sqrt(codomain.size))
-            return discrepancy(codomain, measured, delta, self._settings.tau), 0.003 * delta
+            tau = self._settings.tau or (CLOSE_TAU if self._settings.method == "tgss" else None)
+            return discrepancy(codomain, measured, delta, tau), 0.003 * delta
         data = self._data.values()
         stated = [None if each.sigma is None else float(not self._exact) for each in data]
         positions = [channel.sensors.positions for channel in operator.channels]
@@ -147,31 +167,33 @@ class Fitting:
             )
 
     def fit_step(self, start: Point) -> FitStep:
-        """The Bayesian fit from any point. Its prior is centred on the equation's own start."""
+        """The Bayesian fit from any point. Its prior stays about the `centre`."""
         model, data = self._model, self._data
-        fields = statistics.fields_of(model, self._scales)
+        fields = fields_of(model, self._scales)
         bayesian = statistics.bayesian_model(
-            model, self._series, self.equation, fields, self.prior, self.start.z.array_r
+            model, self._series, self.equation, fields, self.prior, self.centre
         )
         stated = model.problem.noise_norm is None and not self._exact
         likelihood = statistics.likelihood_of(model, self.operator, data, self._neighbours, stated)
         return FitStep(bayesian, likelihood, start)
 
     def method(self) -> Method:
-        """One that regularises by stopping may give the equation another inner product."""
         model, settings = self._model, self._settings
         if not self.stops_early:
             return to_optimum(settings, self.fit_step(self.start), self.start)
-        (first, *others), size, levels = model.unknowns, 1.0, []
-        if not others and not first.logarithmic and first.name in self._floors:  # as in the paper
-            least = self._floors[first.name] * math.sqrt(model.nodes.measure)
+        size, levels = 1.0, []
+        if self._as_in_paper:
+            (only,) = model.unknowns
+            least = self._floors[only.name] * math.sqrt(model.nodes.measure)
             size, levels = max(self.equation.domain.norm(self.start.z), least), self.levels
-        else:
-            self.equation = balanced(
-                self.equation, self.at_start, self._scales, self._spaces, self.prior, settings
-            )
-            self.start = self.equation.evaluate(self.equation.domain.vector(self.start.z.array_r))
-        fields = partial(statistics.fields_of, model, self._scales)
+        ours = [
+            space
+            for block, space in zip(model.unknowns, self._spaces.values(), strict=True)
+            if isinstance(space, SobolevSpace) and isinstance(block, FieldBlock)
+            if not block.smoothing_length
+        ]
+        error = partial(statistics.discretisation_error, model, self._series)
+        fields = partial(fields_of, model, self._scales)
         return stopping_method(
             settings,
             self.equation,
@@ -180,4 +202,5 @@ class Fitting:
             levels,
             fields if self.has_fields and not self._exact else None,
             model.physics.solves.add,
+            PdeRemedies(self.equation.codomain, ours, error),
         )

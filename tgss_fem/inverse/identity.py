@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from tgss_fem.fem.observations import Observations
+from tgss_fem.inverse.priors import stated_values
 from tgss_fem.linalg.hashing import mix, standard_normal
 from tgss_fem.parallel import Array, Comm, reduced
 from tgss_fem.physics.model import Model
@@ -84,6 +85,7 @@ def _of_unknown(block: Shaped) -> dict[str, Digest]:
     values = {name: getattr(block, name) for name in ("initial", "lower", "upper", "sd")}
     values["fixed"] = block.known
     values["smoothing_length"] = getattr(block, "smoothing_length", None)
+    values |= stated_values(block)
     parts = {name: digest(block.comm, value, keys) for name, value in values.items()}
     parts["prior"] = getattr(block, "prior", None) or ""
     parts["sought"] = digest(block.comm, 1.0 * block.sought, keys)

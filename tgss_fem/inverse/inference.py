@@ -23,8 +23,9 @@ from tgss_fem.errors import InputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.estimates import Estimate, estimates, prior_summary
 from tgss_fem.inverse.named_posterior import NamedPosterior
-from tgss_fem.inverse.statistics import field_of
-from tgss_fem.iteration.driver import check_vector
+from tgss_fem.inverse.priors import field_of, with_given_prior
+from tgss_fem.inverse.summary import summary
+from tgss_fem.iteration.driver import check_vector, checked_sigma
 from tgss_fem.iteration.equation import Equation
 from tgss_fem.iteration.loop import Loop
 from tgss_fem.iteration.methods import to_optimum
@@ -65,6 +66,11 @@ class Inference:
     def converged(self) -> bool:
         return self.stop_reason is StopReason.DISCREPANCY
 
+    def __repr__(self) -> str:
+        heading = f"Inference: {self.iterations} iterations, sigma {self.sigma:.3g}"
+        message, found = self.stop_reason.message, {"x": self.estimate}
+        return summary(heading, message, found, self.intervals, self.notes)
+
 
 def infer(
     operator: Operator,
@@ -94,11 +100,13 @@ def infer(
     own = _InCoordinates(operator, block)
     noise = discrepancy(own.codomain, data, 0.0, None)
     equation = Equation(own, data, noise, *unknowns.bounds())
-    start = equation.evaluate(own.domain.vector(unknowns.start({})))
-    scale = 1.0 if block.logarithmic else root_mean_square(block, start.z.array_r) or 1.0
-    fields = [field_of(block, unknowns.entries["x"], block.support.laplacian, scale)]
+    centre, of_prior = np.clip(unknowns.start({}), *unknowns.bounds()), list[str]()
+    start = equation.evaluate(own.domain.vector(unknowns.with_starts(centre)))
+    scale = 1.0 if block.logarithmic else root_mean_square(block, centre) or 1.0
+    matern = field_of(block, unknowns.entries["x"], block.laplacian, scale)
+    fields = [with_given_prior(block, matern, 0, of_prior)]
     none = Scalars(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0))
-    model = Model(equation, Coordinates(block.comm, fields, none, start.z.array_r.copy()))
+    model = Model(equation, Coordinates(block.comm, fields, none, centre))
     step = FitStep(model, Likelihood.of([readings]), start)
     method = to_optimum(Settings(max_iterations=max_iterations), step, start)
     result = Loop(equation, method, start).run()
@@ -118,7 +126,12 @@ def infer(
         sigma=readings.typical_sigma * noises[0].used,
         stop_reason=result.stop_reason,
         iterations=result.iterations,
-        notes=(*notes, *of_failure(result), *(UNRELIABLE + reason for reason in reasons)),
+        notes=(
+            *of_prior,
+            *notes,
+            *of_failure(result),
+            *(UNRELIABLE + reason for reason in reasons),
+        ),
     )
 
 
@@ -148,17 +161,11 @@ def _readings(
     space: Space, data: PETSc.Vec, sigma: float | PETSc.Vec | None, points: ArrayLike | None
 ) -> Readings:
     count, values = len(space.weights), data.array_r.copy()
-    if isinstance(sigma, PETSc.Vec):
-        check_vector("sigma", sigma, space)
     guess = data.norm() / math.sqrt(data.size) or 1.0
-    given = np.asarray(guess if sigma is None else getattr(sigma, "array_r", sigma))
+    given = checked_sigma(guess if sigma is None else sigma, space, may_be_zero=False)
     keys = (space.comm.exscan(count) or 0) + np.arange(count, dtype=np.uint64)
     positions = np.asarray(keys[:, None] if points is None else points, dtype=float)
     with together(space.comm):
-        if given.dtype.kind not in "fiu" or given.shape not in ((), (count,)):
-            raise InputError("sigma is not valid; give a number > 0, or a vector of them")
-        if not np.all(np.isfinite(given) & (given > 0)):
-            raise InputError("sigma is not above 0 throughout; give a number > 0, or leave it out")
         if positions.ndim != 2 or len(positions) != count or not np.isfinite(positions).all():
             raise InputError(
                 f"points has the shape {positions.shape}; give finite coordinates, with a row for "
@@ -167,7 +174,7 @@ def _readings(
     return Readings.examined(
         slice(0, count),
         values,
-        np.broadcast_to(1.0 * given, count),
+        given,
         Neighbours(space.comm, positions, keys),
         Sigma.UNKNOWN if sigma is None else Sigma.STATED,
         has_fields=True,

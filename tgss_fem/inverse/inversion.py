@@ -8,6 +8,7 @@ from tgss_fem.errors import InputError
 from tgss_fem.inverse.report import reconstruction
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.run import Run
+from tgss_fem.inverse.starting import Start, with_start
 from tgss_fem.inverse.view import RunView
 from tgss_fem.iteration.loop import Record
 from tgss_fem.iteration.settings import Settings
@@ -18,8 +19,10 @@ from tgss_fem.quoting import listed, quoted
 class Inversion:
     """An inversion step by step: iterating yields a `Record` of each iterate. Collective."""
 
-    def __init__(self, problem: AnyProblem, settings: Settings | None = None) -> None:
-        self._view = RunView(problem, settings or Settings())
+    def __init__(
+        self, problem: AnyProblem, settings: Settings | None = None, *, start: Start | None = None
+    ) -> None:
+        self._view = RunView(with_start(problem, start), settings or Settings())
         self._run = self._view.run
 
     def __iter__(self) -> Iterator[Record]:
@@ -45,8 +48,15 @@ class Inversion:
         return reconstruction(self._run)
 
 
-def invert(problem: AnyProblem, settings: Settings | None = None) -> Reconstruction:
-    """Recover the unknowns from the data, by default with the adaptive method. Collective."""
-    run = Run(problem, settings or Settings())
+def invert(
+    problem: AnyProblem, settings: Settings | None = None, *, start: Start | None = None
+) -> Reconstruction:
+    """Recover the unknowns from the data, by default with the adaptive method. Collective.
+
+    Args:
+        start: An earlier result, on any mesh, or values by name. The unknowns of those names begin
+            there, and their priors stay as they are.
+    """
+    run = Run(with_start(problem, start), settings or Settings())
     run.loop.run()
     return reconstruction(run)

@@ -46,8 +46,10 @@ def reconstruction(run: Run) -> Reconstruction:
         course = model.statement.doubts()
         if whole is None and run.stops_early:
             misfits = [(fit.measurements, fit.misfit_over_noise) for fit in fits[:count]]
-            initial = any(block.initial is not None for block in model.unknowns)
-            course += early_stopping.notes(run.method, result, point, misfits, initial)
+            initial = any(b.initial is not None or b.start is not None for b in model.unknowns)
+            course += early_stopping.notes(
+                run.method, result, point, misfits, initial, bool(run.fields)
+            )
         finished = Finished(model, run.data, at, result, posterior, whole.noises if whole else ())
         reliable, notes = diagnosis(finished)
         try:
@@ -59,7 +61,7 @@ def reconstruction(run: Run) -> Reconstruction:
     c, c_block, constant = model.c_at_nodes(at.values), model.unknowns.get("c"), None
     c_block = None if c is None else c_block
     truth = None if c_block is None or c_block.truth is None else c_block.at_nodes(c_block.truth)
-    if c_block is not None and c_block.initial is None:
+    if c_block is not None and c_block.initial is None and c_block.start is None:
         start = fitting.at_start.values["c"][c_block.sought]
         constant = float(max(nodes.comm.allgather(start.max(initial=-np.inf))))
     start_fits = fitting.start.misfit.is_noise(fitting.start.residual.size)

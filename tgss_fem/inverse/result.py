@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 
 import dolfinx
 
-from tgss_fem.inverse.estimates import Estimate
+from tgss_fem.inverse.estimates import Estimate, by_component
 from tgss_fem.inverse.named_posterior import NamedPosterior
+from tgss_fem.inverse.summary import summary
 from tgss_fem.iteration.loop import Record
+from tgss_fem.iteration.messages import excess, stop_message
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array
@@ -109,3 +111,22 @@ class Reconstruction:
     @property
     def converged(self) -> bool:
         return self.stop_reason is StopReason.DISCREPANCY
+
+    @property
+    def excess(self) -> float | None:
+        """The misfit over the noise, if a run that regularises by stopping ended well above 1."""
+        priors = [(each.prior or {}).get("kind") for each in by_component(self.unknowns).values()]
+        count = sum(fit.measurements for fit in self.fits)
+        return excess(self.residual_norm, self.noise_norm, count) if "none" in priors else None
+
+    @property
+    def message(self) -> str:
+        """How the run ended and, unless all is well, what to do about it."""
+        return stop_message(self.stop_reason, self.settings, self.excess)
+
+    def __repr__(self) -> str:
+        heading = (
+            f"Reconstruction by {self.settings.method}: {self.iterations} iterations, "
+            f"{self.pde_solves} PDE solves, {self.seconds:.2f} s"
+        )
+        return summary(heading, self.message, self.unknowns, self.intervals, self.notes)

@@ -17,39 +17,12 @@ from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.solver import LinearSolver
-from tgss_fem.linalg.system import Matrix, System
+from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.finer import coarse_error
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
-from tgss_fem.physics.scales import root_mean_square
 from tgss_fem.physics.series import Series
-from tgss_fem.unknowns.shapes import FieldBlock
-
-
-def field_of(block: FieldBlock, entries: slice, laplacian: System, scale: float) -> Field:
-    sd = block.sd
-    if sd and block.logarithmic and block.initial is not None:
-        sd /= root_mean_square(block, block.initial)
-    return Field(
-        name=block.name,
-        entries=entries,
-        laplacian=laplacian,
-        keys=block.support.distinct_keys,
-        scale=scale,
-        length=block.smoothing_length or None,
-        sd=sd,
-        logarithmic=block.logarithmic,
-        sharp=block.prior == "sharp",
-    )
-
-
-def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
-    return [
-        field_of(each, model.unknowns.entries[each.name], model.laplacian(each), scales[each.name])
-        for each in model.unknowns
-        if isinstance(each, FieldBlock)
-    ]
 
 
 def bayesian_model(
@@ -61,7 +34,7 @@ def bayesian_model(
     mean: Array,
 ) -> bayes.Model:
     coordinates = Coordinates(model.nodes.comm, fields, scalars, mean.copy())
-    error = partial(_discretisation_error, model, series)
+    error = partial(discretisation_error, model, series)
     return bayes.Model(equation, coordinates, error, model.physics.solves.add)
 
 
@@ -120,9 +93,7 @@ def likelihood_of(
     return Likelihood.of(experiments, np.concatenate(suspects))
 
 
-def _discretisation_error(
-    model: Model, series: Sequence[Series], point: Point, sds: Array
-) -> Array:
+def discretisation_error(model: Model, series: Sequence[Series], point: Point, sds: Array) -> Array:
     """By p-enrichment. On a large mesh that is costly, so it is skipped if a cheap estimate is
     under one σ in all the data together: it then moves nothing by more than a standard deviation.
     """

@@ -1,7 +1,7 @@
 """A run as its writers see it: they can read its state, and hand back a stored one."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -70,7 +70,9 @@ class RunView:
     @property
     def settings(self) -> dict[str, Any]:
         """Those that a resumed run must share."""
-        return asdict(replace(self.run.settings, max_iterations=None))
+        named = replace(self.run.settings, max_iterations=None).named()
+        # Earlier checkpoints lack this key.
+        return {key: v for key, v in named.items() if key != "stopping" or v is not None}
 
     @cached_property
     def fingerprint(self) -> dict[str, identity.Digest]:

@@ -13,14 +13,11 @@ from tgss_fem.iteration.memory import StripeMemory
 from tgss_fem.iteration.operators import Refreshable
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.spaces import Space
-from tgss_fem.iteration.steps import Step
+from tgss_fem.iteration.steps import BLOW_UP, TRIALS, Step
 from tgss_fem.parallel import Array, reduced, reduced_together
 
-# A step is taken back if the residual exceeds this multiple of the least so far.
-_BLOW_UP = 5.0
 # The error of the linear model, over the change it predicts, that the radius is steered to.
 _MODEL_ERROR = 0.3
-_TRIALS = 12
 _ACTIVE_SET_ROUNDS = 6
 
 
@@ -42,7 +39,7 @@ class AdaptiveStep(Step):
         self._memory.extend(equation, point)
         covectors, directions = self._memory.adjoints(equation.domain, point)
         offsets = self._coordinates(equation, point)
-        for remaining in reversed(range(_TRIALS)):
+        for remaining in reversed(range(TRIALS)):
             x = self._project(equation, point, covectors, directions, offsets)
             move = x - point.z.array_r
             change, square = reduced_together(
@@ -56,7 +53,7 @@ class AdaptiveStep(Step):
                 if not remaining:
                     raise
                 trial = None
-            if trial is not None and trial.misfit.norm <= _BLOW_UP * self._least_residual:
+            if trial is not None and trial.misfit.norm <= BLOW_UP * self._least_residual:
                 error = self._coordinates(equation, trial) - offsets - change
                 # The second term keeps solver error from passing for nonlinearity in tiny steps.
                 expected = np.linalg.norm(change) + 0.01 * point.misfit.signal

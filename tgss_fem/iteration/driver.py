@@ -13,13 +13,9 @@ from tgss_fem.iteration.loop import Loop, Record, Result, Stopwatch
 from tgss_fem.iteration.methods import compose
 from tgss_fem.iteration.noise import BoundedNoise, at_noise_level, discrepancy
 from tgss_fem.iteration.operators import Operator
-from tgss_fem.iteration.settings import Settings
+from tgss_fem.iteration.settings import CLOSE_TAU, PUBLISHED, Settings
 from tgss_fem.iteration.spaces import Space, relative_error
-from tgss_fem.parallel import guard_parallel_run, together
-
-# The paper's τ of 2.8 leaves a signal of 2.6 times the noise unfitted. The adaptive step does
-# not need that room, and this leaves a signal of a fifth of the noise.
-_CLOSE_TAU = 1.02
+from tgss_fem.parallel import Array, guard_parallel_run, together
 
 
 def check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
@@ -28,6 +24,21 @@ def check_vector(name: str, vector: PETSc.Vec, space: Space) -> None:
             raise InputError(f"{name} is not a vector of its space; make it with Space.vector")
         if not np.isfinite(vector.array_r).all():
             raise InputError(f"{name} holds NaN or infinity; give finite numbers")
+
+
+def checked_sigma(sigma: object, space: Space, may_be_zero: bool) -> Array:
+    """The standard deviation of each of this rank's data."""
+    if isinstance(sigma, PETSc.Vec):
+        check_vector("sigma", sigma, space)
+    values, count = np.asarray(getattr(sigma, "array_r", sigma)), len(space.weights)
+    wanted = f"give a number {'≥' if may_be_zero else '>'} 0, or a vector of them"
+    with together(space.comm):
+        numbers = values.dtype.kind in "fiu" and values.shape in ((), (count,))
+        if not (numbers and np.all(np.isfinite(values) & (values >= 0))):
+            raise InputError(f"sigma is not valid; {wanted}")
+        if not (may_be_zero or values.all()):
+            raise InputError(f"sigma is not above 0 throughout; {wanted}, or leave it out")
+    return np.broadcast_to(1.0 * values, count)
 
 
 def _noise(
@@ -41,20 +52,14 @@ def _noise(
         raise InputError(
             "give exactly one of noise_norm and sigma; noise_norm = 0 means exact data"
         )
-    to_the_noise = settings.method == "adaptive" and settings.tau is None
+    to_the_noise = settings.method not in PUBLISHED and settings.tau is None
     if sigma is not None:
-        if isinstance(sigma, PETSc.Vec):
-            check_vector("sigma", sigma, space)
-        values = sigma.array_r if isinstance(sigma, PETSc.Vec) else np.asarray(sigma)
-        with together(space.comm):
-            if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
-                raise InputError("sigma is not valid; give a number ≥ 0, or a vector of them")
-        noise = at_noise_level(space, data, values)
+        noise = at_noise_level(space, data, checked_sigma(sigma, space, may_be_zero=True))
         if to_the_noise and noise.delta:
             return noise, settings
         delta = noise.delta
     if to_the_noise and settings.momentum not in ("coupling", "dbts"):
-        settings = replace(settings, tau=_CLOSE_TAU)
+        settings = replace(settings, tau=CLOSE_TAU)
     assert delta is not None
     return discrepancy(space, data, delta, settings.tau), settings
 
@@ -65,7 +70,7 @@ class Iteration:
     Args:
         noise_norm: δ, a bound on the norm of the noise in `operator.codomain`; 0 for exact data.
         sigma: In its place, the standard deviation of independent errors: one, or one for each.
-        lower, upper: Bounds on every entry of x.
+        lower, upper: Bounds on x: one number, or one for each of this rank's entries.
         truth: The exact x, for the records' relative error.
     """
 
@@ -78,8 +83,8 @@ class Iteration:
         settings: Settings | None = None,
         *,
         sigma: float | PETSc.Vec | None = None,
-        lower: float | None = None,
-        upper: float | None = None,
+        lower: float | Array | None = None,
+        upper: float | Array | None = None,
         truth: PETSc.Vec | None = None,
     ) -> None:
         guard_parallel_run()
@@ -115,8 +120,8 @@ def solve(
     settings: Settings | None = None,
     *,
     sigma: float | PETSc.Vec | None = None,
-    lower: float | None = None,
-    upper: float | None = None,
+    lower: float | Array | None = None,
+    upper: float | Array | None = None,
     truth: PETSc.Vec | None = None,
 ) -> Result:
     """Run an `Iteration` with these arguments to its end."""

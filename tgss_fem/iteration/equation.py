@@ -15,7 +15,13 @@ from tgss_fem.parallel import Array
 
 @dataclass(frozen=True)
 class Point:
-    """A point z with F linearized there and its residual r = F(z) − y."""
+    """A point z with F linearized there. Leave its vectors as they are.
+
+    Attributes:
+        residual: r = F(z) − y.
+        misfit: Its `norm` is ‖r‖ and its `noise_norm` δ; `met` says whether the method's own
+            stopping rule holds.
+    """
 
     z: PETSc.Vec
     linearization: Linearization
@@ -24,7 +30,13 @@ class Point:
 
 
 class Equation:
-    """F(x) = y for lower ≤ x ≤ upper. It counts the applications of F, F′ and F′*."""
+    """F(x) = y for lower ≤ x ≤ upper, as a run hands it to the parts of its method.
+
+    Attributes:
+        domain, codomain: The `Space` of x and that of the data, which give norms and products.
+        data: y.
+        applications: How often F, F′ and F′* were applied.
+    """
 
     def __init__(
         self,

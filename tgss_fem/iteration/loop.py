@@ -8,7 +8,9 @@ from petsc4py import PETSc
 
 from tgss_fem.errors import SolveError
 from tgss_fem.iteration.equation import Equation, Point
+from tgss_fem.iteration.messages import excess, stop_message
 from tgss_fem.iteration.methods import Method
+from tgss_fem.iteration.protocols import Move
 from tgss_fem.iteration.settings import Settings
 from tgss_fem.iteration.snapshot import Snapshot
 from tgss_fem.iteration.stopping import StopReason
@@ -38,6 +40,8 @@ class Result:
         history: A record of each iterate, from z₀.
         settings: The settings that the method used, with their defaults filled in.
         failure: The message of the `SolveError` that ended the run, if one did.
+        notes: What the method did not use of the settings, and what else the user should know.
+        excess: ‖r‖/δ at `x`, if that is well above 1.
     """
 
     x: PETSc.Vec
@@ -47,6 +51,13 @@ class Result:
     history: tuple[Record, ...]
     settings: Settings
     failure: str | None = None
+    notes: tuple[str, ...] = ()
+    excess: float | None = None
+
+    @property
+    def message(self) -> str:
+        """How the run ended and, unless all is well, what to do about it."""
+        return stop_message(self.stop_reason, self.settings, self.excess)
 
     @property
     def converged(self) -> bool:
@@ -120,7 +131,8 @@ class Loop:
             if (x := method.step.advance(self._equation, self.point)) is None:
                 self._reason = method.stopping.stuck()
                 return None
-            weight, self.point = method.momentum.extrapolate(self._equation, k, x, self._x)
+            move = Move(self._equation, k, x, self._x, self.point)
+            weight, x, self.point = method.land(move, method.momentum.weight(move))
         except SolveError as error:
             self._reason, self._failure = StopReason.DIVERGED, str(error)
             return None
@@ -146,6 +158,7 @@ class Loop:
         if not self.history:
             self._record(0.0)
         reason, stopping = self._verdict() or StopReason.INTERRUPTED, self._method.stopping
+        norms = self.history[stopping.best_k].residual_norm, self.point.misfit.noise_norm
         return Result(
             x=stopping.best,
             stop_reason=reason,
@@ -154,6 +167,8 @@ class Loop:
             history=tuple(self.history),
             settings=self._method.settings,
             failure=self._failure,
+            notes=self._method.notes,
+            excess=excess(*norms, self._equation.codomain.size),
         )
 
     def snapshot(self) -> Snapshot:
@@ -166,13 +181,13 @@ class Loop:
             },
             {"x": self._x.array_r, "z": self.point.z.array_r},
         )
-        for part in (self._method.momentum, self._method.step, self._method.stopping):
+        for part in self._method.parts:
             part.save(snapshot)
         return snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
         domain, reason = self._equation.domain, snapshot.numbers["stop_reason"]
-        for part in (self._method.momentum, self._method.step, self._method.stopping):
+        for part in self._method.parts:
             part.load(snapshot, domain)
         self.history = [Record(**row) for row in snapshot.numbers["history"]]
         self._reason, self._failure = reason and StopReason(reason), snapshot.numbers["failure"]

@@ -1,43 +1,32 @@
-"""Rules for the weight λ_k in z_k = x_k + λ_k (x_k − x_{k−1})."""
+"""The paper's rules for the weight λ_k in z_k = x_k + λ_k (x_k − x_{k−1})."""
 
 import math
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
-from tgss_fem.iteration.equation import Equation, Point
+from tgss_fem.iteration.protocols import Move
 from tgss_fem.iteration.snapshot import Part, Snapshot
 from tgss_fem.iteration.spaces import Space
 
 
-class Momentum(Part):
+class NoMomentum(Part):
     """λ_k = 0."""
 
-    def extrapolate(
-        self, equation: Equation, k: int, x: PETSc.Vec, previous: PETSc.Vec
-    ) -> tuple[float, Point]:
-        """λ_k, and F evaluated at z_k."""
-        return 0.0, equation.evaluate(x)
-
-
-def _at(equation: Equation, weight: float, x: PETSc.Vec, move: PETSc.Vec) -> tuple[float, Point]:
-    return weight, equation.evaluate(x + move * weight if weight > 0 else x)
+    def weight(self, move: Move) -> float:
+        return 0.0
 
 
 @dataclass
-class Nesterov(Momentum):
+class Nesterov(Part):
     """λ_k = (k − 1)/(k + α − 1)."""
 
     alpha: float
 
-    def extrapolate(
-        self, equation: Equation, k: int, x: PETSc.Vec, previous: PETSc.Vec
-    ) -> tuple[float, Point]:
-        return _at(equation, (k - 1) / (k + self.alpha - 1), x, x - previous)
+    def weight(self, move: Move) -> float:
+        return (move.k - 1) / (move.k + self.alpha - 1)
 
 
 @dataclass
-class Coupling(Momentum):
+class Coupling(Part):
     """Rule (4.9): the largest λ_k ≤ k/(k + α) that is sure to meet the coupling condition."""
 
     alpha: float
@@ -59,15 +48,12 @@ class Coupling(Momentum):
         largest = math.sqrt(self.allowance(self.tau * self.delta) / distance**2 + 0.25) - 0.5
         return min(largest, k / (k + self.alpha))
 
-    def extrapolate(
-        self, equation: Equation, k: int, x: PETSc.Vec, previous: PETSc.Vec
-    ) -> tuple[float, Point]:
-        move = x - previous
-        return _at(equation, self.safe_weight(k, equation.domain.norm(move)), x, move)
+    def weight(self, move: Move) -> float:
+        return self.safe_weight(move.k, move.equation.domain.norm(move.change))
 
 
 @dataclass
-class Backtracking(Momentum):
+class Backtracking(Part):
     """DBTS, Algorithm 4.1: try λ = min(q(i)/‖x_k − x_{k−1}‖, k/(k + α)) for the next j_max values
     of i, with q(i) = q/i^1.1. Take the first that meets (4.7) or stops the run, or else (4.9).
     """
@@ -77,23 +63,17 @@ class Backtracking(Momentum):
     index: int
     j_max: int
 
-    def extrapolate(
-        self, equation: Equation, k: int, x: PETSc.Vec, previous: PETSc.Vec
-    ) -> tuple[float, Point]:
-        move, coupling = x - previous, self.coupling
-        if (distance := equation.domain.norm(move)) == 0:
-            return _at(equation, 0.0, x, move)
-        tried = None
+    def weight(self, move: Move) -> float:
+        k, coupling = move.k, self.coupling
+        if (distance := move.equation.domain.norm(move.change)) == 0:
+            return 0.0
         for _ in range(self.j_max):
             self.index += 1
             weight = min(self.q / self.index**1.1 / distance, k / (k + coupling.alpha))
-            if weight == tried:
-                continue
-            tried, point = _at(equation, weight, x, move)
-            allowance = coupling.allowance(point.misfit.norm)
-            if point.misfit.met or weight * (weight + 1) * distance**2 <= allowance:
-                return weight, point
-        return _at(equation, coupling.safe_weight(k, distance), x, move)
+            misfit = move.at(weight).misfit
+            if misfit.met or weight * (weight + 1) * distance**2 <= coupling.allowance(misfit.norm):
+                return weight
+        return coupling.safe_weight(k, distance)
 
     def save(self, snapshot: Snapshot) -> None:
         snapshot.numbers["dbts_index"] = self.index

@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tgss_fem.errors import InputError
 
-METHODS = (
-    "landweber",
-    "tpg-dbts",
-    "tpg-nesterov",
-    "sesop",
-    "tgss-dbts",
-    "tgss-nesterov",
-    "adaptive",
-)
+if TYPE_CHECKING:
+    from tgss_fem.iteration.protocols import Momentum, Step, StoppingRule
+
+PUBLISHED = ("landweber", "tpg-dbts", "tpg-nesterov", "sesop", "tgss-dbts", "tgss-nesterov")
+METHODS = (*PUBLISHED, "adaptive", "tgss")
+# The settings that take a user's own part, and the method that each such part must have.
+_OWN = {"momentum": "weight", "step": "advance", "stopping": "is_met"}
 PAPER_ETA = 0.1
 PAPER_TAU = 2.8
+# The paper's τ leaves a signal of 2.6 times the noise unfitted. Our own steps do not need that
+# room, and this leaves a signal of a fifth of the noise.
+CLOSE_TAU = 1.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +38,15 @@ class Settings:
         i0: The first index of DBTS.
         j_max: The number of DBTS trials in a step.
         directions: The number of stripes kept.
-        step: The rule for a gradient step: constant, steepest-descent or minimal-error.
+        step: The rule for a gradient step: constant, steepest-descent or minimal-error. Or a
+            `Step` of your own, which replaces that of any method.
         step_size: The length of the constant step; by default 1/‖F′‖².
-        momentum: Replaces the method's momentum: none, nesterov, coupling or dbts.
+        momentum: Replaces the method's momentum: none, nesterov, coupling, dbts, or a `Momentum`
+            of your own.
+        stopping: A `StoppingRule` of your own.
+
+    A part of your own is an object, which keeps what it remembers from run to run, or a class, of
+    which each run makes a new object.
     """
 
     method: str = "adaptive"
@@ -53,14 +60,33 @@ class Settings:
     i0: int | None = None
     j_max: int | None = None
     directions: int | None = None
-    step: str | None = None
+    step: "str | Step | type[Step] | None" = None
     step_size: float | None = None
-    momentum: str | None = None
+    momentum: "str | Momentum | type[Momentum] | None" = None
+    stopping: "StoppingRule | type[StoppingRule] | None" = None
 
     def __post_init__(self) -> None:
         # The method alone has no default behind None.
-        if faults := setting_faults(asdict(self) | {"method": str(self.method)}):
+        if faults := setting_faults(vars(self) | {"method": str(self.method)}):
             raise InputError("\n".join(f"{key}: {message}" for key, message in faults))
+
+    @property
+    def own(self) -> list[str]:
+        """The settings that hold a user's own part."""
+        return [key for key in _OWN if not isinstance(getattr(self, key), str | None)]
+
+    def named(self) -> dict[str, Any]:
+        """The settings as plain values, with a user's own parts by their names."""
+        return vars(self) | {key: name_of(getattr(self, key)) for key in self.own}
+
+
+def stops_at_tau(settings: Settings) -> bool:
+    """Whether the rule is ‖r‖ ≤ τδ even where the readings' σ and positions allow a finer one."""
+    return settings.method in PUBLISHED or (settings.method == "tgss" and settings.tau is not None)
+
+
+def name_of(part: object) -> str:
+    return (part if isinstance(part, type) else type(part)).__name__
 
 
 _Rule = tuple[Callable[[Any], bool], str]
@@ -78,6 +104,14 @@ def _choice(*names: str) -> _Rule:
     return lambda v: v in names, "one of " + ", ".join(names)
 
 
+def _part(key: str, *names: str) -> _Rule:
+    def holds(value: Any) -> bool:
+        return value in names if isinstance(value, str) else callable(getattr(value, _OWN[key], 0))
+
+    named = f"{_choice(*names)[1]}, or in Python " if names else ""
+    return holds, f"{named}an object with the method {_OWN[key]}"
+
+
 _RULES: dict[str, _Rule] = {
     "method": _choice(*METHODS),
     "max_iterations": _count(0),
@@ -90,9 +124,10 @@ _RULES: dict[str, _Rule] = {
     "i0": _count(0),
     "j_max": _count(1),
     "directions": _count(1),
-    "step": _choice("constant", "steepest-descent", "minimal-error"),
+    "step": _part("step", "constant", "steepest-descent", "minimal-error"),
     "step_size": _number(lambda v: v > 0, "> 0"),
-    "momentum": _choice("none", "nesterov", "coupling", "dbts"),
+    "momentum": _part("momentum", "none", "nesterov", "coupling", "dbts"),
+    "stopping": _part("stopping"),
 }
 
 
@@ -113,8 +148,9 @@ def setting_faults(values: Mapping[str, object]) -> list[tuple[str, str]]:
     if not faults.keys() & {"eta", "tau"}:
         tau = given.get("tau", PAPER_TAU)
         eta = given.get("eta", default_eta(tau))
-        # The adaptive step's stripes do not rest on that inequality.
-        coupled = given.get("method") != "adaptive" or given.get("momentum") in ("coupling", "dbts")
+        # The stripes of our own methods do not rest on that inequality.
+        coupled = given.get("method") not in ("adaptive", "tgss")
+        coupled |= given.get("momentum") in ("coupling", "dbts")
         if coupled and tau <= (least := (1 + eta) / (1 - eta)):
             faults["tau"] = (
                 f"{tau:g} must exceed (1 + eta)/(1 − eta) = {least:.4g}; raise tau or lower eta"

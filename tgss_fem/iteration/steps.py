@@ -1,4 +1,4 @@
-"""What a step is, and the gradient steps of Landweber (1.3) and TPG (1.5)."""
+"""The base of the built-in steps, and the gradient steps of Landweber (1.3) and TPG (1.5)."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,8 +8,14 @@ from petsc4py import PETSc
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.snapshot import Part
 
+# Our own methods take a step back if the residual exceeds this multiple of the least so far. They
+# halve it at most so often, to a few ten thousandths.
+BLOW_UP, TRIALS = 5.0, 12
+
 
 class Step(Part, ABC):
+    """The protocol `Step`, with a state that can be stored."""
+
     @abstractmethod
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         """x_{k+1} from z_k, or None where no step can be taken."""

@@ -8,8 +8,9 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from tgss_fem.iteration.equation import Point
+from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.noise import Misfit
+from tgss_fem.iteration.protocols import StoppingRule
 from tgss_fem.iteration.snapshot import Part, Snapshot
 from tgss_fem.iteration.spaces import Space
 
@@ -27,12 +28,12 @@ class StopReason(StrEnum):
 
     @property
     def message(self) -> str:
-        """What happened and, unless all is well, what to do about it."""
+        """What happened, in general. A result's own `message` says more."""
         return _MESSAGES[self]
 
 
 _MESSAGES = {
-    StopReason.DISCREPANCY: "The stopping rule is met: the misfit is near the noise level.",
+    StopReason.DISCREPANCY: "The stopping rule is met.",
     StopReason.STEPS_DONE: "The asked number of steps ran on exact data.",
     StopReason.MAX_ITERATIONS: (
         "The iteration limit came before the run was finished. Raise max_iterations."
@@ -63,6 +64,7 @@ class _Progress:
     best_k, best_score, best_residual, best_plausible, best_patternless: Of the best iterate.
     doubted: Some residual had no pattern while it was over twice the stated noise.
     last_gain_k, last_gain_score: Of the last iterate that lowered the score notably.
+    model_error: The norm of F's own error, if the best residual was accepted as within it.
     """
 
     first_residual: float = math.nan
@@ -75,6 +77,7 @@ class _Progress:
     doubted: bool = False
     last_gain_k: int = 0
     last_gain_score: float = math.inf
+    model_error: float = 0.0
 
 
 class Stopping(Part, ABC):
@@ -132,22 +135,38 @@ class AtOptimum(Stopping):
         )
 
 
+class NoiseRule(Part):
+    """The built-in `StoppingRule`: that of the noise model. A start needs only to be plausible."""
+
+    def is_met(self, equation: Equation, k: int, point: Point) -> bool:
+        return point.misfit.met or (k == 0 and point.misfit.plausible)
+
+
 class AtNoiseLevel(Stopping):
-    """The noise model's rule, an iteration limit, and watches for divergence and stalling.
+    """A stopping rule, an iteration limit, and watches for divergence and stalling.
 
     A run that misses its rule returns the iterate with the least score ‖r‖(size + ‖z − x₀‖), where
     `size` is that of a typical x: a smaller residual counts only if x did not run away to get it.
 
     Args:
+        rule: With any but the `NoiseRule`, the noise has no say, and no run counts as stalled.
         patient: For the paper's methods, whose residuals fall slowly and unevenly.
         exact: The data have no noise, so running to the limit is no failure.
     """
 
     def __init__(
-        self, domain: Space, start: PETSc.Vec, size: float, limit: int, patient: bool, exact: bool
+        self,
+        equation: Equation,
+        rule: StoppingRule,
+        start: PETSc.Vec,
+        size: float,
+        limit: int,
+        patient: bool,
+        exact: bool,
     ) -> None:
-        self._domain, self._start, self._limit = domain, start, limit
-        self._patient, self._exact = patient, exact
+        self._equation, self._domain, self._rule = equation, equation.domain, rule
+        self._start, self._limit, self._patient, self.exact = start, limit, patient, exact
+        self._by_noise = isinstance(rule, NoiseRule)
         self._progress = _Progress(size=size)
         self.best = start
 
@@ -160,6 +179,14 @@ class AtNoiseLevel(Stopping):
         """Whether some residual looked like noise of over twice the stated size."""
         return self._progress.doubted
 
+    @property
+    def model_error(self) -> float:
+        return self._progress.model_error
+
+    def accept(self, model_error: float) -> None:
+        """The signal in the best residual is within this error of F, so a run may end there."""
+        self._progress.model_error = model_error
+
     def score(self, point: Point) -> float:
         distance = self._domain.norm(point.z - self._start)
         self._progress.size = self._progress.size or distance
@@ -170,7 +197,7 @@ class AtNoiseLevel(Stopping):
         if k == 0:
             progress.first_residual = misfit.norm
 
-        met = misfit.met or (k == 0 and misfit.plausible)
+        met = self._rule.is_met(self._equation, k, point)
         if met or self._is_better(misfit, score):
             self.best, progress.best_k, progress.best_score = point.z, k, score
             progress.best_residual, progress.best_plausible = misfit.norm, misfit.plausible
@@ -182,12 +209,12 @@ class AtNoiseLevel(Stopping):
             progress.last_gain_k, progress.last_gain_score = k, score
         if misfit.norm > _DIVERGENCE * progress.first_residual:
             return StopReason.DIVERGED
-        return self.stuck() if self._has_stalled(k) else None
+        return self.stuck() if self._by_noise and self._has_stalled(k) else None
 
     def at_limit(self, k: int, point: Point) -> StopReason | None:
         if k < self._limit:
             return None
-        if not self._exact:
+        if not (self.exact and self._by_noise):
             return StopReason.MAX_ITERATIONS
         # In the first steps, stripes may raise the residual while they lower the error.
         if self._patient and k > _PATIENCE and point.misfit.norm > self._progress.first_residual:
@@ -197,7 +224,9 @@ class AtNoiseLevel(Stopping):
         return StopReason.STEPS_DONE
 
     def stuck(self) -> StopReason:
-        if self._progress.best_plausible:
+        if not self._by_noise:
+            return StopReason.STALLED
+        if self._progress.best_plausible or self._progress.model_error:
             return StopReason.DISCREPANCY
         return StopReason.NOISE_FLOOR if self._progress.best_patternless else StopReason.STALLED
 
@@ -210,7 +239,7 @@ class AtNoiseLevel(Stopping):
 
     def _has_stalled(self, k: int) -> bool:
         progress = self._progress
-        if self._exact and (
+        if self.exact and (
             self._patient or progress.best_residual < _GAIN * progress.first_residual
         ):
             return False

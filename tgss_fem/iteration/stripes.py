@@ -33,6 +33,11 @@ class StripeStep(Step):
     directions: int
     stripes: list[Stripe] = field(default_factory=list)
 
+    def half_width(self, point: Point) -> float:
+        """ξ."""
+        norm, delta = point.misfit.norm, point.misfit.noise_norm
+        return (delta + self.eta * (norm + delta)) * norm
+
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         older = self.stripes[: self.directions - 1]
         directions = [equation.gradient(point), *(stripe.direction for stripe in older)]
@@ -40,9 +45,8 @@ class StripeStep(Step):
         gram, heights = products[:-1, :-1], products[:-1, -1]
         if gram[0, 0] == 0:
             return None
-        norm, delta = point.misfit.norm, point.misfit.noise_norm
-        width = (delta + self.eta * (norm + delta)) * norm
-        self.stripes = [Stripe(directions[0], heights[0] - norm**2, width), *older]
+        level = heights[0] - point.misfit.norm**2
+        self.stripes = [Stripe(directions[0], level, self.half_width(point)), *older]
 
         offsets = heights - [stripe.level for stripe in self.stripes]
         widths = np.array([stripe.half_width for stripe in self.stripes])

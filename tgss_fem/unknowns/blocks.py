@@ -20,7 +20,9 @@ class Block:
         key: What messages call it, such as "unknown.T".
         logarithmic: x is log p, so p stays positive and its units do not matter.
         known: The known p, and NaN where it is sought; None if all of it is.
-        initial, truth: Values of p, if given.
+        initial, start, truth: Values of p, if given.
+        sd, sds: The prior's standard deviation. If it differs by zone, `sds` has that of each
+            entry, and `sd` the largest.
         values: The p that the forms now see.
         unit: A label for p.
         reach: No change of p is sensibly larger, as for a position in the mesh.
@@ -35,8 +37,10 @@ class Block:
     lower: float = -math.inf
     upper: float = math.inf
     sd: float | None = None
+    sds: Array | None = None
     known: Array | None = None
     initial: Array | None = None
+    start: Array | None = None
     truth: Array | None = None
     unit: str | None = None
     reach: float = math.inf

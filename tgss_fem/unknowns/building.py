@@ -1,13 +1,15 @@
 """From the declaration of an unknown to its block."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 
+from tgss_fem.bayes.priors.matern import ORDERS
 from tgss_fem.errors import InputError, collecting_faults
 from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.fem.supports import Support
@@ -35,6 +37,7 @@ def build(
     _check(key, unknown, default_shape)
     shape, comm = shape_of(vars(unknown), default_shape), nodes.comm
     lower = -math.inf if unknown.lower is None else float(unknown.lower)
+    sds = unknown.sd if isinstance(unknown.sd, Mapping) else {}
     common: dict[str, Any] = {
         "name": name,
         "key": key,
@@ -43,42 +46,82 @@ def build(
         "logarithmic": logarithmic and lower >= 0,
         "lower": lower,
         "upper": math.inf if unknown.upper is None else float(unknown.upper),
-        "sd": unknown.sd,
+        "sd": max(sds.values()) if sds else None if isinstance(unknown.sd, str) else unknown.sd,
         "unit": unknown.unit,
     }
     names, fixed = tuple(map(str, unknown.zones or ())), unknown.fixed or {}
     known = np.array([fixed.get(zone, np.nan) for zone in names], dtype=float)
+    by_zone = np.array([sds.get(zone, np.nan) for zone in names], dtype=float)
     block: Shaped
     if shape == "field":
-        common |= {"smoothing_length": unknown.smoothing_length, "prior": unknown.prior}
+        common |= _prior_of_field(nodes, key, unknown, space)
         if space is None or nodes.carry(space):
             block = FieldBlock(**common, size=nodes.owned)
         else:
             carrier = Support(nodes, space, key)
             block = SpaceBlock(**common, size=carrier.owned, carrier=carrier)
+        if fixed or sds:
+            zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=bool(sds))
         if fixed:
-            zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=False)
             block.known = _known_at_nodes(block.support, np.append(known, np.nan)[zone_of])
+        if sds:
+            block.sds = _known_at_nodes(block.support, by_zone[zone_of])
     elif shape == "zones":
         zone_of = _zone_of_cells(nodes, unknown.zones or {}, f"{key}.zones", whole=True)
         size = len(names) * (comm.rank == 0)
         block = ZonesBlock(**common, size=size, names=names, zone_of=zone_of)
         block.known = known[:size] if fixed else None
+        block.sds = by_zone[:size] if sds else None
     elif shape == "sensors":
         points = positions()
         block = SensorsBlock(**common, size=len(points) * (comm.rank == 0), positions=points)
     else:
         block = ConstantBlock(**common, size=int(comm.rank == 0))
+    if block.sds is not None:  # a fixed zone needs none
+        block.sds = np.where(np.isnan(block.sds), max(sds.values()), block.sds)
     return block
 
 
+def _prior_of_field(nodes: Nodes, key: str, unknown: Unknown, space: Any) -> dict[str, Any]:
+    length, lengths, smoothness = unknown.smoothing_length, None, unknown.smoothness
+    if isinstance(length, Sequence):
+        if len(length) != len(nodes.axes):
+            axes = ", ".join("xyz"[axis] for axis in nodes.axes)
+            raise InputError(
+                f"{key}.smoothing_length has {len(length)} numbers; give one for each axis along "
+                f"which the mesh extends ({axes}), or a single number"
+            )
+        if space is not None and space.ufl_element().discontinuous:
+            raise InputError(
+                f"{key}.smoothing_length is a list, which needs a continuous space; give a single "
+                "number, or a `covariance`"
+            )
+        lengths = np.array(length, dtype=float)
+        length = float(np.exp(np.log(lengths).mean()))
+    allowed = [order - nodes.dimension / 2 for order in ORDERS]
+    if smoothness is not None and smoothness not in allowed:
+        raise InputError(
+            f"{key}.smoothness is {smoothness!r}; in {nodes.dimension}-D give {allowed[0]:g} or "
+            f"{allowed[1]:g}, or for any other a `covariance`"
+        )
+    return {
+        "smoothing_length": length,
+        "lengths": lengths,
+        "prior": unknown.prior,
+        "smoothness": smoothness,
+        "covariance": parsed(unknown.covariance, f"{key}.covariance"),
+        "penalty": unknown.penalty,
+        "estimates_sd": unknown.sd == "estimate",
+    }
+
+
 def set_values(block: Shaped, unknown: Unknown) -> None:
-    """Give the block its `initial` and its `truth`."""
+    """Give the block its `initial`, its `start` and its `truth`."""
     with collecting_faults() as checked:
-        with checked():
-            if unknown.initial is not None:
-                start = block.entries_of(unknown.initial, f"{block.key}.initial")
-                block.initial = _checked_start(block, start)
+        for name in ("initial", "start"):
+            with checked():
+                if (given := getattr(unknown, name)) is not None:
+                    setattr(block, name, _checked_start(block, given, f"{block.key}.{name}"))
         with checked():
             if unknown.truth is not None:
                 block.truth = block.filled(block.entries_of(unknown.truth, f"{block.key}.truth"))
@@ -98,17 +141,46 @@ def _check(key: str, unknown: Unknown, default_shape: str) -> None:
     for name in ("lower", "upper"):
         if not isinstance(bound := getattr(unknown, name), Real | None) or bound != bound:
             raise InputError(f"{key}.{name} is {bound!r}; give a number")
-    check_number(f"{key}.smoothing_length", unknown.smoothing_length, 0)
-    if unknown.sd is not None and not (isinstance(unknown.sd, Real) and 0 < unknown.sd < math.inf):
-        raise InputError(f"{key}.sd is {unknown.sd!r}; give a finite number > 0")
-    for name in ("fixed", "initial", "truth"):
+    _check_prior(key, unknown)
+    for name in ("fixed", "initial", "start", "truth", "sd"):
         if isinstance(table := getattr(unknown, name), Mapping):
             for zone, value in table.items():
                 check_number(f"{key}.{name}.{zone}", value)
     # A start outside the bounds is moved onto them.
-    keys = vars(unknown) | ({"initial": "given"} if isinstance(unknown.initial, Real) else {})
+    keys = vars(unknown) | {
+        name: "given" for name in ("initial", "start") if isinstance(getattr(unknown, name), Real)
+    }
     if faults := [f"{key}.{k}: {fault}" for k, fault in declaration_faults(keys, default_shape)]:
         raise InputError("\n".join(faults))
+
+
+def _check_prior(key: str, unknown: Unknown) -> None:
+    def is_positive(value: object) -> bool:
+        return isinstance(value, Real) and 0 < float(value) < math.inf
+
+    length, sd, covariance = unknown.smoothing_length, unknown.sd, unknown.covariance
+    if not isinstance(length, list | tuple):
+        check_number(f"{key}.smoothing_length", length, 0)
+    elif not all(map(is_positive, length)):
+        raise InputError(f"{key}.smoothing_length is {length!r}; give finite numbers > 0")
+    named = isinstance(sd, str) and sd == "estimate"
+    if not (sd is None or named or is_positive(sd) or (isinstance(sd, Mapping) and sd)):
+        raise InputError(f"{key}.sd is {sd!r}; give a finite number > 0")
+    if unknown.smoothness is not None:
+        check_number(f"{key}.smoothness", unknown.smoothness)
+    is_function = callable(covariance) and not isinstance(covariance, ufl.Form | ufl.core.expr.Expr)
+    if not (is_function or isinstance(covariance, str | np.ndarray | None)):
+        raise InputError(
+            f"{key}.covariance is {type(covariance).__name__}; give a formula of the lag, a "
+            "function of two arrays of points, or a NumPy matrix"
+        )
+    if isinstance(unknown.penalty, ufl.core.expr.Expr) or not (
+        unknown.penalty is None or callable(unknown.penalty)
+    ):
+        raise InputError(
+            f"{key}.penalty is {type(unknown.penalty).__name__}; give a function such as "
+            "lambda h: h**2 * ufl.dx, or a bilinear form"
+        )
 
 
 def check_number(key: str, value: object, least: float = -math.inf) -> None:
@@ -117,12 +189,11 @@ def check_number(key: str, value: object, least: float = -math.inf) -> None:
         raise InputError(f"{key} is {value!r}; give a finite number{wanted}")
 
 
-def _checked_start(block: Shaped, values: Array) -> Array:
-    values = np.clip(values, block.lower, block.upper)
+def _checked_start(block: Shaped, given: Any, key: str) -> Array:
+    values = np.clip(block.entries_of(given, key), block.lower, block.upper)
     if block.logarithmic and block.comm.allreduce((values[block.sought] <= 0).any()):
         raise InputError(
-            f"{block.key}.initial reaches 0, from which a positive unknown cannot move; "
-            "give a start > 0"
+            f"{key} reaches 0, from which a positive unknown cannot move; give a start > 0"
         )
     # Known entries need a finite x too, though it has no effect.
     total, count = reduced(block.comm, [values[block.sought].sum(), block.sought.sum()])

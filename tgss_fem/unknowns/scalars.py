@@ -49,17 +49,20 @@ def scalar_prior(
     comm: Comm,
     unknowns: Unknowns[Shaped],
     scalars: list[Scalar],
-    start: Array,
+    centre: Array,
     scales: dict[str, float],
 ) -> Scalars:
-    """A prior about the start, with each block's `scales` as a large change of its x."""
+    """A prior about `centre`, with each block's `scales` as a large change of its x."""
     entries = [unknowns.entries[each.block.name].start + each.index for each in scalars]
     own = np.array(entries if comm.rank == 0 else [], dtype=int)
-    mean, scale = comm.bcast(start[own]), np.array([scales[each.block.name] for each in scalars])
+    mean, scale = comm.bcast(centre[own]), np.array([scales[each.block.name] for each in scalars])
     sd = np.empty(len(scalars))
-    for i, block in enumerate(each.block for each in scalars):
+    by_zone = comm.bcast({each.block.name: each.block.sds for each in scalars})
+    for i, each in enumerate(scalars):
+        block, sds = each.block, by_zone[each.block.name]
         if block.sd is None:
             sd[i] = WIDE_LOGARITHM if block.logarithmic else _WIDE * scale[i]
         else:
-            sd[i] = block.sd / np.exp(mean[i]) if block.logarithmic else block.sd
+            stated = block.sd if sds is None else sds[each.index]
+            sd[i] = stated / np.exp(mean[i]) if block.logarithmic else stated
     return Scalars(own, mean, sd, scale)

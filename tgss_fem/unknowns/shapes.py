@@ -10,9 +10,10 @@ from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
+import ufl
 
 from tgss_fem.errors import InputError
-from tgss_fem.fem.assembly import integrals
+from tgss_fem.fem.assembly import MatrixAssembler, bind, integrals
 from tgss_fem.fem.dofs import INSET, Dofs, components_at_nodes
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.places import Places
@@ -27,8 +28,10 @@ from tgss_fem.fem.values import (
     require,
 )
 from tgss_fem.linalg.sparse import Sparse, product
+from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.unknowns.blocks import Block
+from tgss_fem.unknowns.declaration import OF_SMOOTH_PRIOR
 
 # Zeros in the start of a positive field are raised to this share of its mean.
 _LEAST_START = 0.1
@@ -68,20 +71,55 @@ class Shaped(Block, ABC):
 
 @dataclass(eq=False, kw_only=True)
 class FieldBlock(Shaped):
-    """A value at each node."""
+    """A value at each node.
+
+    Attributes:
+        smoothing_length, lengths: If there is one for each axis, their geometric mean and they.
+        smoothness, covariance, penalty: As in `Unknown`, with a text read as a formula.
+        estimates_sd: The data choose the size of the covariance or the penalty.
+    """
 
     shape = "field"
     smoothing_length: float = 0.0
+    lengths: Array | None = None
     prior: str | None = None
+    smoothness: float | None = None
+    covariance: Any = None
+    penalty: Any = None
+    estimates_sd: bool = False
 
-    def take_prior(self, prior: str) -> None:
-        """A prior is on the logarithm if the field is positive, and so cannot start from 0."""
+    @property
+    def prior_keys(self) -> list[str]:
+        """The keys that were given, and that only a run with a prior can use."""
+        stated = [key for key in (*OF_SMOOTH_PRIOR, "sd") if getattr(self, key) is not None]
+        return ["prior"] * (self.prior not in (None, "none")) + stated
+
+    def take_prior(self, prior: str, logarithm: bool = False) -> None:
+        """A positive field is sought through its logarithm if it has a prior, or if the method asks
+        for the `logarithm`. It then cannot start from 0.
+        """
         self.prior = prior
-        if prior != "none" and self.lower >= 0 and not self.logarithmic:
+        if (prior != "none" or logarithm) and self.lower >= 0 and not self.logarithmic:
             self.logarithmic = True
-            if self.initial is not None and self.comm.allreduce((self.initial <= 0).any()):
-                total = reduced(self.comm, self.weights @ self.initial) / self.nodes.measure
-                self.initial = np.maximum(self.initial, _LEAST_START * total) if total else None
+            self.initial, self.start = self._above_zero(self.initial), self._above_zero(self.start)
+
+    def _above_zero(self, values: Array | None) -> Array | None:
+        if values is None or not self.comm.allreduce((values <= 0).any()):
+            return values
+        total = reduced(self.comm, self.weights @ values) / self.nodes.measure
+        return np.maximum(values, _LEAST_START * total) if total else None
+
+    @cached_property
+    def laplacian(self) -> System:
+        """The matrix of ∫ grad a · grad b, in coordinates in which the `lengths` are equal."""
+        if self.lengths is None:
+            return self.support.laplacian
+        space, factors = self.support.space, np.zeros(self.nodes.mesh.geometry.dim)
+        factors[list(self.nodes.axes)] = (self.lengths / self.smoothing_length) ** 2
+        a, b = ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))
+        weights = dolfinx.fem.Constant(self.nodes.mesh, np.diag(factors))
+        form = bind(ufl.inner(weights * a, b) * ufl.dx, [space] * 2)
+        return System(self.support.grid, MatrixAssembler(form)(), self.nodes.dimension)
 
     @property
     def support(self) -> Any:

@@ -16,9 +16,12 @@ class SobolevSpace(Space):
 
     def __init__(self, system: System, length: float) -> None:
         super().__init__(vector(system.grid.comm, system.grid.mass))
-        self.system, self.length = system, length
-        self._laplacian, self._solver = Sparse(system.stiffness), LinearSolver()
-        self._matrix = Matrix(system, self.weights / length**2)
+        self.system, self._laplacian = system, Sparse(system.stiffness)
+        self.set_length(length)
+
+    def set_length(self, length: float) -> None:
+        self.length, self._solver = length, LinearSolver()
+        self._matrix = Matrix(self.system, self.weights / length**2)
 
     def to_dual(self, rows: Array) -> Array:
         if rows.ndim > 1:

@@ -48,6 +48,15 @@ class Unknowns[B: Block]:
             )
         )
 
+    def with_starts(self, x: Array) -> Array:
+        """This x, with each unknown that has a `start` moved there."""
+        x = x.copy()
+        for block in self:
+            if block.start is not None:
+                own = self.entries[block.name]
+                x[own] = np.where(block.sought, block.coordinates(block.start), x[own])
+        return x
+
     def bounds(self) -> tuple[Array, Array]:
         """Those of x."""
         return self._x_of(lambda block: block.lower), self._x_of(lambda block: block.upper)

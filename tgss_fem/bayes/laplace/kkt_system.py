@@ -47,7 +47,8 @@ class KktSystem:
     @staticmethod
     def suit(jacobian: AssembledJacobian) -> bool:
         """With a null space, a solve is more than the inverse of a sparse matrix."""
-        return all(blocks.matrix.null is None for blocks in jacobian.blocks)
+        sparse = all(each.field.has_sparse_precision for each in jacobian.level.supports)
+        return sparse and all(blocks.matrix.null is None for blocks in jacobian.blocks)
 
     def inverse(
         self, precisions: Sequence[PETSc.Mat], variances: Array, noises: Array

@@ -15,6 +15,7 @@ from tgss_fem.bayes.jacobians.base import Jacobian
 from tgss_fem.bayes.laplace.solvers import DRAWS, ROUNDING, Hyperparameters
 from tgss_fem.bayes.priors.base import Prior
 from tgss_fem.bayes.priors.matern import Matern
+from tgss_fem.bayes.priors.scaled import unscaled
 from tgss_fem.bayes.tolerances import NEGLIGIBLE
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.blocks import orthonormal
@@ -55,7 +56,7 @@ class LowRank:
         if self.complete:
             return count >= self._least
         kin = all(
-            isinstance(old, Matern) and isinstance(new, Matern) and old.family is new.family
+            _source(old) is _source(new)
             for old, new in zip(self._guess.priors, guess.priors, strict=True)
         )
         # The draws of several fields are weighted by their variances, which have changed.
@@ -83,6 +84,11 @@ class LowRank:
 
     def regression(self, hyperparameters: Hyperparameters) -> "_Regression":
         return _Regression(self, hyperparameters)
+
+
+def _source(prior: Prior) -> object:
+    """What its rough draws come from."""
+    return inner.family if isinstance(inner := unscaled(prior), Matern) else inner
 
 
 def _inverse(matrix: Array) -> tuple[Array, Array, float]:

@@ -44,7 +44,7 @@ class Resolution:
 
     @classmethod
     def first(cls, fields: Sequence[Field]) -> "Resolution":
-        return cls(LEAST_NODES) if fields else cls(0, 0)
+        return cls(max(LEAST_NODES, *(f.least_nodes for f in fields))) if fields else cls(0, 0)
 
     def solver(self, jacobian: Jacobian, columns: Array, guess: Hyperparameters) -> GaussianSolver:
         if self.rank is None:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from tgss_fem.bayes.forward import Field
 from tgss_fem.linalg.system import System
-from tgss_fem.parallel import Array
+from tgss_fem.parallel import Array, Comm, reduced
 
 type Shape = tuple[float, ...]
 """The numbers that pick one prior from a family, such as a length and a smoothness."""
@@ -32,7 +32,7 @@ class Support:
 
 
 class Prior(Protocol):
-    """N(0, C) with a sparse precision Q = C⁻¹, scaled so that a typical value has variance 1.
+    """N(0, C) with the precision Q = C⁻¹, scaled so that a typical value has variance 1.
 
     The marginal likelihood chooses a factor on C, and one prior among the neighbours. Arguments and
     results are blocks: a row for each vector. Every call is collective.
@@ -59,7 +59,7 @@ class Prior(Protocol):
 
     @property
     def precision(self) -> PETSc.Mat:
-        """Q."""
+        """Q, if the field `has_sparse_precision`."""
 
     def covariance(self, rows: Array) -> Array:
         """Cg for each row g."""
@@ -87,3 +87,9 @@ class Prior(Protocol):
 
     def on(self, support: Support) -> "Prior":
         """The same prior on other nodes."""
+
+
+def symmetric_products(comm: Comm, rows: Array, images: Array) -> Array:
+    """aᵢᵀAaⱼ, from the rows and their images under a symmetric A."""
+    products = reduced(comm, rows @ images.T)
+    return (products + products.T) / 2

@@ -1,7 +1,8 @@
 """Matérn priors on any mesh, as solutions of (1 − ℓ²Δ)^(p/2) h = white noise.
 
 With the lumped mass M and L = M + ℓ²K, the covariance is a multiple of (L⁻¹M)^(p−1) L⁻¹. In d
-dimensions such a field has ν = p − d/2 derivatives.
+dimensions such a field has ν = p − d/2 derivatives. With a length for each axis, K is the matrix of
+the Laplacian in the stretched coordinates, and ℓ their geometric mean.
 """
 
 import math
@@ -24,6 +25,7 @@ from tgss_fem.parallel import Array, reduced
 # The powers p are this one and its double. They are even, so that the precision has a sparse root,
 # and p = 2 is the least that gives a continuous field in up to three dimensions.
 _ROUGH = 2
+ORDERS = _ROUGH, 2 * _ROUGH
 # The hyperprior of the correlation range is log-normal. Its 95 % run from a twentieth of the body's
 # size to over three times that size, which is all that can be told apart.
 _USUAL_RANGE, _RANGE_FACTOR = 0.4, 3.0
@@ -38,8 +40,10 @@ class MaternFamily:
         self.size = float(mesh.extent.max())
         self.measure = float(reduced(mesh.comm, mesh.mass.sum()))
         # A box of the same measure stands in for the body where its modes are counted.
-        sides = np.sort(mesh.extent)[-self.dimension :]
+        sides = np.sort(mesh.extent / support.field.stretch)[-self.dimension :]
         self.sides = sides * (self.measure / sides.prod()) ** (1 / self.dimension)
+        stated = support.field.smoothness
+        self.orders = ORDERS if stated is None else (round(stated + self.dimension / 2),)
         self._stiffness = pruned(support.laplacian.stiffness)
         diagonal = self._stiffness.getDiagonal().array_r
         stiffest = np.max(diagonal / self.grid.mass, initial=0)
@@ -49,7 +53,7 @@ class MaternFamily:
 
     def __call__(self, shape: Shape | None = None) -> "Matern":
         """The prior of this length and order, or the one to start with."""
-        length, order = shape or (self.support.field.length or self.size / 8, _ROUGH)
+        length, order = shape or (self.support.field.length or self.size / 8, self.orders[0])
         return Matern(self, length, int(order))
 
     def operator(self, length: float) -> tuple[PETSc.Mat, Factor]:
@@ -190,7 +194,7 @@ class Matern:
 
     def neighbours(self, diagonal: bool = True) -> list["Matern"]:
         family, length = self.family, self.length
-        others = [order for order in (_ROUGH, 2 * _ROUGH) if order != self.order]
+        others = [order for order in family.orders if order != self.order]
         if family.support.field.length:
             return [Matern(family, length, order) for order in others]
         # At the same length, a smoother field reaches further.

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from tgss_fem.bayes.priors.base import Support
+from tgss_fem.bayes.priors.base import Support, symmetric_products
 from tgss_fem.bayes.priors.edges import Edges
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, Stream
 from tgss_fem.linalg.blocks import times, transposed_times, white_noise
@@ -77,14 +77,10 @@ class Sharp:
         return self._factor.solve(rows)
 
     def gram(self, rows: Array) -> Array:
-        return self._products(rows, self.covariance(rows))
+        return symmetric_products(self._edges.comm, rows, self.covariance(rows))
 
     def energy(self, rows: Array) -> Array:
-        return self._products(rows, times(self.precision, rows))
-
-    def _products(self, rows: Array, images: Array) -> Array:
-        products = reduced(self._edges.comm, rows @ images.T)
-        return (products + products.T) / 2
+        return symmetric_products(self._edges.comm, rows, times(self.precision, rows))
 
     def loads(self, numbers: range) -> Array:
         support = self._support

@@ -140,8 +140,14 @@ class Understood:
         if block.initial is not None:
             start = block.initial[block.sought]
             facts.append(f"initial {self._range(start) or self._first(start)}")
+        if block.start is not None:
+            start = block.start[block.sought]
+            facts.append(f"start {self._range(start) or self._first(start)}")
         if block.sd is not None:
-            facts.append(f"sd {block.sd:g}")
+            by_zone = block.sds is not None and self._range(block.sds[block.sought])
+            facts.append(f"sd {by_zone or format(block.sd, 'g')}")
+        if isinstance(block, FieldBlock) and block.covariance is not None:
+            facts.append(f"covariance {printable(block.covariance.text)}")
         if isinstance(block, FieldBlock) and block.known is not None:
             facts.append(f"fixed at {self._comm.allreduce(int(np.sum(~block.sought))):,} nodes")
             title = f"Where {block.name} is fixed"

@@ -114,6 +114,9 @@ def _of_fit(summary: Mapping[str, Any]) -> Verdict:
             "the model. Compare that σ with what you know of the instrument."
         )
         verdict = replace(verdict, explanation=explanation)
+    if "excess" in summary:
+        headline = "The run stopped above the noise: the data are only partly explained."
+        return replace(verdict, level="caution", headline=headline, explanation=summary["message"])
     if summary["notes"]:
         headline = "The run converged, but read its notes before you use the values."
         verdict = replace(verdict, level="caution", headline=headline)

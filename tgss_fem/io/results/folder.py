@@ -4,7 +4,6 @@ import json
 import math
 import platform
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -166,7 +165,7 @@ def _of_other_fit(comm: Comm, fit: Fit) -> dict[str, Any]:
 
 
 def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
-    settings = asdict(result.settings) | {
+    settings = result.settings.named() | {
         key: getattr(result.problem, key, None) for key in _PROBLEM_KEYS
     }
     renamed = renamed_unknowns(result)
@@ -177,7 +176,8 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
         "method": result.settings.method,
         "converged": result.converged,
         "stop_reason": result.stop_reason.value,
-        "message": result.stop_reason.message,
+        "message": result.message,
+        **({"excess": result.excess} if result.excess else {}),
         "iterations": result.iterations,
         "best_iteration": result.best_iteration,
         "pde_solves": result.pde_solves,

@@ -32,8 +32,13 @@ def split(name: str, key: str, unknown: Unknown) -> list[tuple[str, Unknown, Any
         spaces = [dolfinx.fem.functionspace(space.mesh, each) for each in elements]
     starts = _components(unknown.initial, of, f"{key}.initial")
     truths = _components(unknown.truth, of, f"{key}.truth")
+    firsts = _components(unknown.start, of, f"{key}.start")
     return [
-        (f"{name}_{i}", replace(unknown, initial=starts[i], truth=truths[i]), spaces[i])
+        (
+            f"{name}_{i}",
+            replace(unknown, initial=starts[i], truth=truths[i], start=firsts[i]),
+            spaces[i],
+        )
         for i in range(count)
     ]
 
@@ -50,6 +55,8 @@ def _components(value: Any, of: Any, key: str) -> Sequence[Any]:
         return [leaf.collapse() for leaf in leaves(value)]
     if isinstance(value, dolfinx.fem.Constant):
         value = value.value
+    if isinstance(value, tuple) and len(value) == count and not isinstance(value[0], tuple | list):
+        return value
     if callable(value):
         return [_row(value, index, count, fault) for index in range(count)]
     if not np.ndim(value):

@@ -14,7 +14,9 @@ from tgss_fem.io.keys import (
     Number,
     Positive,
     Table,
+    is_number,
     not_negative,
+    unquote_hint,
 )
 from tgss_fem.io.measurements.options import DataFile
 from tgss_fem.io.problem.schema.values import (
@@ -41,6 +43,30 @@ def _zones(value: Any) -> dict[str, Formula | None]:
     return dict(zones)
 
 
+def _sd(value: Any) -> float | str | dict[str, float]:
+    if isinstance(value, dict) and value:
+        return by_zone(value)
+    if value == "estimate" or (is_number(value) and value > 0):
+        return value if isinstance(value, str) else float(value)
+    raise ValueError(
+        "give a number > 0, or one for each zone, as in { clay = 2e-4 }" + unquote_hint(value)
+    )
+
+
+def _lengths(value: Any) -> float | list[float]:
+    if not isinstance(value, list):
+        return not_negative(value)
+    if not (value and all(is_number(each) and each > 0 for each in value)):
+        raise ValueError("give a number > 0 for each axis, as in [300, 20]")
+    return [float(each) for each in value]
+
+
+def _covariance(value: Any) -> Formula:
+    if not isinstance(value, str | Formula):
+        raise ValueError('give a formula of the lag in quotes, such as "exp(-hypot(x, y) / 300)"')
+    return Formula(value) if isinstance(value, str) else value
+
+
 class ObservedTable(DataFile):
     """Direct measurements of an unknown."""
 
@@ -54,14 +80,17 @@ class UnknownTable(Table):
     initial: KnownValue | None = None
     lower: Number | None = None
     upper: Number | None = None
-    sd: Positive | None = None
+    sd: Annotated[float | str | dict[str, float], PlainValidator(_sd)] | None = None
     zones: Annotated[dict[str, Formula | None], PlainValidator(_zones)] | None = None
     fixed: Annotated[dict[str, float], PlainValidator(by_zone)] | None = None
-    smoothing_length: Annotated[float, PlainValidator(not_negative)] = 0.0
+    smoothing_length: Annotated[float | list[float], PlainValidator(_lengths)] = 0.0
     truth: KnownValue | None = None
     prior: Literal["smooth", "sharp", "none"] | None = None
     observed: Annotated[ObservedTable, BeforeValidator(file_table)] | None = None
     unit: Name | None = None
+    start: KnownValue | None = None
+    smoothness: Positive | None = None
+    covariance: Annotated[Formula, PlainValidator(_covariance)] | None = None
 
 
 class CoefficientTable(UnknownTable):
