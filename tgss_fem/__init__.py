@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from tgss_fem.physics.form.problem import FormExperiment, FormProblem, Functionals
     from tgss_fem.physics.points import PointSource
     from tgss_fem.physics.problems import forward, predict
+    from tgss_fem.physics.quantities.declaration import Quantity
+    from tgss_fem.physics.transient.series import TimeSeries
     from tgss_fem.unknowns.declaration import Observed, Unknown
 
 __version__ = "0.2.0"
@@ -44,6 +46,8 @@ _MODULES = {
     "inverse.inversion": ("Inversion", "invert"),
     "inverse.inference": ("Inference", "infer"),
     "physics.problems": ("forward", "predict"),
+    "physics.transient.series": ("TimeSeries",),
+    "physics.quantities.declaration": ("Quantity",),
     "physics.points": ("PointSource",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
     "inverse.checking": ("check_derivatives",),
@@ -71,57 +75,14 @@ _MODULES = {
 }
 
 __all__ = [
-    "METHODS",
-    "Boundary",
-    "Comparison",
-    "DerivativeCheck",
-    "Equation",
-    "Estimate",
-    "Experiment",
-    "Fit",
-    "FormExperiment",
-    "FormProblem",
-    "Functionals",
-    "Inference",
-    "InputError",
-    "Inversion",
-    "Iteration",
-    "Linearization",
-    "Measurements",
-    "Momentum",
-    "Move",
-    "Observed",
-    "Operator",
-    "OutputError",
-    "Point",
-    "PointSource",
-    "Problem",
-    "ProblemOperator",
-    "Reconstruction",
-    "Record",
-    "Refreshable",
-    "Result",
-    "Settings",
-    "SolveError",
-    "Space",
-    "Step",
-    "StopReason",
-    "StoppingRule",
-    "TgssError",
-    "Total",
-    "Unknown",
-    "check_derivatives",
-    "compare",
-    "forward",
-    "infer",
-    "invert",
-    "load_checkpoint",
-    "load_estimates",
-    "load_problem",
-    "predict",
-    "save_checkpoint",
-    "save_result",
-    "solve",
+    "METHODS", "Boundary", "Comparison", "DerivativeCheck", "Equation", "Estimate", "Experiment",
+    "Fit", "FormExperiment", "FormProblem", "Functionals", "Inference", "InputError", "Inversion",
+    "Iteration", "Linearization", "Measurements", "Momentum", "Move", "Observed", "Operator",
+    "OutputError", "Point", "PointSource", "Problem", "ProblemOperator", "Quantity",
+    "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError", "Space", "Step",
+    "StopReason", "StoppingRule", "TgssError", "TimeSeries", "Total", "Unknown",
+    "check_derivatives", "compare", "forward", "infer", "invert", "load_checkpoint",
+    "load_estimates", "load_problem", "predict", "save_checkpoint", "save_result", "solve",
 ]  # fmt: skip
 
 

@@ -88,7 +88,7 @@ def _of_fit(
     # Beside a tiny σ every error is large, and neither the mesh nor the model is to blame.
     dominant = list(noise.of_dominant_readings(posterior, describe))
     noises = [replace(each, finding=Finding.NONE) if dominant else each for each in run.noises]
-    own = [each for each in noises if each.experiments[0] < len(run.model.problem.experiments)]
+    own = [each for each in noises if run.model.series[each.experiments[0]].is_data]
     of_fit, reasons = of_posterior(posterior, own, run.result, scalars, held, contradicted)
     reasons += noise.of_stated([each.key for each in run.model.series], noises[len(own) :])
     of_mesh, gross = ([], []) if dominant else _of_discretisation(posterior, noises)

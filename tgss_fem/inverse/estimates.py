@@ -20,7 +20,7 @@ from tgss_fem.unknowns.vector import Unknowns, Values
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """What was found for one unknown.
+    """What was found for one unknown, or for a quantity.
 
     For a constant or a single zone, `value`, `sd`, `low` and `high` are numbers, or arrays if it is
     a vector. For a field and for zones as a whole they are Functions, and for sensors arrays. All
@@ -40,6 +40,9 @@ class Estimate:
             `prior`.
         positions: For the shape "sensors", the coordinates that go with each value.
         unit: The label that the problem gives it.
+        limit, probability: For a quantity with a limit, that and the probability of exceeding it.
+        median: That of a Markov chain's states, if the interval is from those.
+        samples: How many the interval comes from; None if it is from a linearisation.
         range: The least and the greatest value, if there are several.
     """
 
@@ -55,6 +58,10 @@ class Estimate:
     components: Mapping[str, "Estimate"] = field(default_factory=dict, repr=False)
     positions: Array | None = field(default=None, repr=False)
     unit: str | None = None
+    limit: float | None = None
+    probability: float | None = None
+    median: Any = None
+    samples: int | None = None
     range: tuple[float, float] | None = None
 
     @property
@@ -72,6 +79,8 @@ class Estimate:
             digits = int(np.clip(2 + np.log10(abs(self.value) / self.sd + 1), 4, 12))
             value, low, high = (f"{x:.{digits}g}" for x in (self.value, self.low, self.high))
             text = f"{value} ± {self.sd:.2g}{unit} (95 %: {low} to {high})"
+        if self.limit is not None and self.probability is not None:
+            text += f"; above {self.limit:g} with a probability of {self.probability:.2g}"
         error = self.relative_error
         return text if error is None else f"{text}; relative error {error:.3g}"
 

@@ -68,7 +68,7 @@ class Inference:
 
     def __repr__(self) -> str:
         heading = f"Inference: {self.iterations} iterations, sigma {self.sigma:.3g}"
-        message, found = self.stop_reason.message, {"x": self.estimate}
+        message, found = self.stop_reason.message, [("x", self.estimate)]
         return summary(heading, message, found, self.intervals, self.notes)
 
 

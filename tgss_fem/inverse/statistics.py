@@ -80,6 +80,7 @@ def likelihood_of(
             sigma if stated and each.sigma is not None else Sigma.UNKNOWN,
             has_fields,
             instrument=int(number),
+            experiment=keys.experiment,
             sensors=sensors,
             independent=independent,
             keep_outliers=keep,

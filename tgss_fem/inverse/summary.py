@@ -1,7 +1,7 @@
 """A result in a few lines, as a notebook or a prompt shows it. No call here is collective."""
 
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 from tgss_fem.diagnostics.wording import NAMED
 from tgss_fem.inverse.estimates import Estimate
@@ -11,12 +11,12 @@ from tgss_fem.quoting import printable
 def summary(
     heading: str,
     message: str,
-    estimates: Mapping[str, Estimate],
+    estimates: Iterable[tuple[str, Estimate]],
     intervals: str,
     notes: Iterable[str],
 ) -> str:
     lines = [heading, message]
-    for name, estimate in estimates.items():
+    for name, estimate in estimates:
         for label, part in (estimate.components or {name: estimate}).items():
             lines += [f"  {printable(label)}: {part.text}", *_of_zones(part)]
     lines += ["The intervals are unreliable: do not quote them."] * (intervals == "unreliable")

@@ -31,6 +31,9 @@ def _check_kind(problem: object) -> None:
         raise InputError(
             f"the problem is {type(problem).__name__}; give a Problem or a FormProblem"
         )
+    for each in problem.experiments if isinstance(problem.experiments, list | tuple) else ():
+        if getattr(getattr(each, "data", None), "times", None) is not None:
+            raise InputError("data with times cannot be solved for yet; give steady data")
 
 
 def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:
@@ -82,7 +85,7 @@ def forward(
     if isinstance(problem, FormProblem) and isinstance(c, Mapping) and "c" not in problem.unknowns:
         return forward(problem, unknowns={**c, **(unknowns or {})})
     model, states = solved(problem, dict(unknowns or {}) | ({} if c is None else {"c": c}))
-    return [model.function(state) for state in states]
+    return [model.function(state) for state in states[: len(problem.experiments)]]
 
 
 def predict(problem: AnyProblem, unknowns: Mapping[str, Any] | None = None) -> list[Array]:
@@ -104,7 +107,7 @@ def predict(problem: AnyProblem, unknowns: Mapping[str, Any] | None = None) -> l
         blanks = form_measuring.blank_series(model)
         return [
             _gathered(series, state).reshape(shape)
-            for (series, shape), state in zip(blanks, states, strict=True)
+            for (series, shape), state in zip(blanks, states, strict=False)
         ]
     _, found = predicted(problem, unknowns or {})
     return [
