@@ -30,7 +30,8 @@ from tgss_fem import (
 )
 
 Array = np.ndarray
-RADIUS, PIXELS = 0.115, 256
+PIXELS = 256
+CHALLENGE_RADIUS = 0.115  # in m, for an electrodes.csv that gives only angles
 NOISE, RELATIVE_NOISE = 1e-3, 0.01  # in V, and of the empty tank's voltage
 METAL = 1e3  # an electrode conducts along the wall like a layer of water so many radii thick
 STEPS = 30  # about 20 are usual, and later ones hardly move the objects
@@ -44,9 +45,18 @@ def table(path: Path) -> Array:
     return np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
 
 
-def disc(wall_nodes: int = 256, spacing: float = RADIUS / 17) -> mesh.Mesh:
+def radius_of(electrodes: Array) -> float:
+    if not {"x_m", "y_m"} <= set(electrodes.dtype.names):
+        return CHALLENGE_RADIUS
+    radii = np.hypot(electrodes["x_m"], electrodes["y_m"])
+    if not np.ptp(radii) < 0.01 * radii.mean():
+        raise ValueError("electrodes.csv: x_m and y_m are not on one circle about the origin")
+    return float(radii.mean())
+
+
+def disc(wall_nodes: int, spacing: float, radius: float = CHALLENGE_RADIUS) -> mesh.Mesh:
     """Rings of nodes, which are closest at the wall, where the current crowds."""
-    points, radius, step = [[0.0, 0.0]], RADIUS, 2 * np.pi * RADIUS / wall_nodes
+    points, step = [[0.0, 0.0]], 2 * np.pi * radius / wall_nodes
     while radius > step / 2:
         angles = np.linspace(0, 2 * np.pi, round(2 * np.pi * radius / step), endpoint=False)
         points += list(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
@@ -62,7 +72,14 @@ def measured(folder: Path, name: str, level: int) -> tuple[Array, Array]:
     """
     patterns, channels = table(folder / "patterns.csv"), table(folder / "channels.csv")
     allowed = set(channels[channels["last_level"] >= level][["pattern", "plus", "minus"]].tolist())
-    currents, voltages = np.zeros((len(patterns), 32)), np.full((len(patterns), 31), np.nan)
+    count = len(table(folder / "electrodes.csv"))
+    named = [patterns["source"], patterns["sink"], channels["plus"], channels["minus"]]
+    if len(strange := np.setdiff1d(np.concatenate(named), np.arange(1, count + 1))):
+        raise ValueError(f"electrode {strange[0]:g} is used, but electrodes.csv has {count} rows")
+    if np.any(channels["minus"] != channels["plus"] % count + 1):
+        raise ValueError("channels.csv: each minus must be the electrode that follows its plus")
+    currents = np.zeros((len(patterns), count))
+    voltages = np.full((len(patterns), int(channels["plus"].max())), np.nan)
     for pattern, source, sink, current in patterns:
         currents[int(pattern) - 1, [int(source) - 1, int(sink) - 1]] = current, -current
     for pattern, plus, minus, voltage in table(folder / "voltages" / f"{name}.csv"):
@@ -80,8 +97,8 @@ def condensed(currents: Array, voltages: Array, empty: Array) -> tuple[Array, ..
     if not known.any():
         raise ValueError("no voltage is left at this level; check the files in voltages/")
     driven = currents[known.any(axis=1)].any(axis=0)
-    loads = np.eye(32)[driven] - driven / driven.sum()
-    result, scatter = np.full((2, len(loads), 31), np.nan), np.zeros(31)
+    loads = np.eye(len(driven))[driven] - driven / driven.sum()
+    result, scatter = np.full((2, len(loads), len(known.T)), np.nan), np.zeros(len(known.T))
     for pair, rows in enumerate(known.T):
         inverse, both = (
             np.linalg.pinv(currents[rows], 1e-9),
@@ -108,19 +125,25 @@ class Tank:
         covered = (
             abs(np.angle(np.outer(x + 1j * y, 1 / centres), True)) < electrodes["width_deg"] / 2
         )
-        tags = mesh.meshtags(domain, 1, wall, np.int32(covered @ np.arange(1, 33)))
+        if covered.sum(axis=1).max() > 1:
+            raise ValueError("electrodes.csv: some electrodes overlap; check width_deg")
+        numbers, radius = np.arange(1, len(electrodes) + 1), radius_of(electrodes)
+        tags = mesh.meshtags(domain, 1, wall, np.int32(covered @ numbers))
         ds = ufl.Measure("ds", domain, subdomain_data=tags)
-        widths = (covered.sum(axis=0) * 2 * RADIUS * np.sin(np.pi / len(wall))).tolist()
+        widths = (covered.sum(axis=0) * 2 * radius * np.sin(np.pi / len(wall))).tolist()
         self.means, self.feeds = (
             [each / width * ds(k) for k, width in enumerate(widths, 1)] for each in (self.u, v)
         )
 
         du, dv, along = ufl.grad(self.u), ufl.grad(v), ufl.perp(ufl.FacetNormal(domain))
         self.flow = self.water * ufl.exp(self.m) * ufl.dot(du, dv) * ufl.dx
-        self.flow += METAL * RADIUS * ufl.dot(du, along) * ufl.dot(dv, along) * ds((*range(1, 33),))
+        self.flow += (
+            METAL * radius * ufl.dot(du, along) * ufl.dot(dv, along) * ds((*numbers.tolist(),))
+        )
 
     def problem(self, currents: Array, voltages: Array, empty: Array, sigmas: Array) -> FormProblem:
-        neighbours = np.eye(31, 32) - np.eye(31, 32, 1)
+        each = np.eye(len(self.means))
+        neighbours = (each - np.roll(each, 1, axis=1))[: voltages.shape[1]]
         experiments = [
             FormExperiment(
                 self.flow - sum(i * feed for i, feed in zip(load, self.feeds, strict=True) if i),
@@ -144,8 +167,8 @@ class Tank:
 
 def image(m: fem.Function) -> Array:
     """A Function at the pixels, with the first row at the top and NaN outside the tank."""
-    axis = RADIUS * ((2 * np.arange(PIXELS) + 1) / PIXELS - 1)
     nodes = m.function_space.tabulate_dof_coordinates()[:, :2]
+    axis = np.hypot(*nodes.T).max() * ((2 * np.arange(PIXELS) + 1) / PIXELS - 1)
     return interpolate.griddata(nodes, m.x.array, tuple(np.meshgrid(axis, -axis)))
 
 
@@ -177,7 +200,11 @@ def main() -> None:
     try:
         currents, empty = measured(given.folder, "empty", given.level)
         targets = {name: measured(given.folder, name, given.level)[1] for name in given.names}
-        tank = Tank(table(given.folder / "electrodes.csv"), disc())
+        radius = radius_of(electrodes := table(given.folder / "electrodes.csv"))
+        if not (narrowest := electrodes["width_deg"].min()) > 0:
+            raise ValueError("electrodes.csv: give each electrode a width_deg above 0")
+        wall_nodes = max(256, round(4 * 360 / narrowest))  # four cells under each electrode
+        tank = Tank(electrodes, disc(wall_nodes, radius / 17, radius))
         given.out.mkdir(parents=True, exist_ok=True)
         for name, voltages in targets.items():
             result = tank.reconstruct(currents, voltages, empty)

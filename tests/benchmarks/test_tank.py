@@ -11,8 +11,6 @@ from support import ROOT
 
 from tgss_fem import predict
 
-ELECTRODES = np.arange(1, 33)
-
 
 @pytest.fixture(scope="module")
 def tank():
@@ -40,35 +38,47 @@ def write(path, header, rows):
     path.write_text("\n".join([header, *lines]))
 
 
-def write_tank(folder, tank):
+def write_tank(folder, tank, count, radius):
     """Noisy voltages from a finer mesh, with an error that repeats. Level 2 withholds a pair that
     reads nonsense, and another pair is missing.
     """
-    places = [(k, 90 + 11.25 * (k - 1), 5.625) for k in ELECTRODES]
-    write(folder / "electrodes.csv", "electrode,centre_deg,width_deg", places)
-    patterns = [(p, 4 * p + 1, 1, 1.5) for p in range(1, 8)]
+    numbers = np.arange(1, count + 1)
+    angles = 90 + 360 / count * (numbers - 1)
+    places = radius * np.exp(1j * np.radians(angles))
+    columns = np.c_[angles, np.full(count, 180 / count), places.real, places.imag]
+    # The challenge's tank is given by its angles alone, and the other has a closed ring of pairs.
+    names, pairs = (
+        ["centre_deg", "width_deg", "x_m", "y_m"][: 2 if count == 32 else 4],
+        min(count, 31),
+    )
+    write(folder / "electrodes.csv", ",".join(names), columns[:, : len(names)])
+    patterns = [(p, count // 8 * p + 1, 1, 1.5) for p in range(1, 8)]
     write(folder / "patterns.csv", "pattern,source,sink,current_mA", patterns)
-    channels = np.array([(p, k, k + 1) for p, *_ in patterns for k in ELECTRODES[:-1]])
+    channels = np.array([(p, k, k % count + 1) for p, *_ in patterns for k in numbers[:pairs]])
     levels = np.where(channels[:, 1] == 10, 1, 7)
     write(folder / "channels.csv", "pattern,plus,minus,last_level", np.c_[channels, levels])
 
-    fine = tank["Tank"](tank["table"](folder / "electrodes.csv"), tank["disc"](512, 0.004))
-    currents = [i * (1.0 * (a == ELECTRODES) - (b == ELECTRODES)) for _, a, b, i in patterns]
-    problem = fine.problem(np.array(currents), *np.ones((3, len(patterns), 31)))
+    fine = tank["Tank"](
+        tank["table"](folder / "electrodes.csv"), tank["disc"](512, radius / 29, radius)
+    )
+    currents = [i * (1.0 * (a == numbers) - (b == numbers)) for _, a, b, i in patterns]
+    problem = fine.problem(np.array(currents), *np.ones((3, len(patterns), pairs)))
     random, logs = np.random.default_rng(0), np.array([0.0, -6, 4])
     repeating = random.normal(0, 0.02, len(channels))
-    for name, m in {"empty": 0.0, "two": lambda x: logs[objects(x[0], x[1])]}.items():
+    for name, m in {"empty": 0.0, "two": lambda x: logs[objects(*x[:2] * 0.115 / radius)]}.items():
         values = random.normal(np.ravel(predict(problem, {"m": m})) / 0.75 + repeating, 2e-3)
         values[levels == 1] = random.normal(0, 5, len(patterns))
-        values[channels[:, 1] == 20] = np.nan
+        values[channels[:, 1] == count - 3] = np.nan
         write(
             folder / f"voltages/{name}.csv", "pattern,plus,minus,voltage_V", np.c_[channels, values]
         )
 
 
 @pytest.mark.slow
-def test_both_kinds_of_object_are_found(tank, score, tmp_path, monkeypatch, capsys):
-    write_tank(tmp_path, tank)
+@pytest.mark.parametrize(("count", "radius"), [(32, 0.115), (16, 0.4)])
+def test_both_kinds_of_object_are_found(tank, score, tmp_path, monkeypatch, capsys, count, radius):
+    write_tank(tmp_path, tank, count, radius)
+    assert tank["radius_of"](tank["table"](tmp_path / "electrodes.csv")) == pytest.approx(radius)
     options = ["--level", "2", "--out", str(tmp_path / "out")]
     monkeypatch.setattr(sys, "argv", ["eit_tank.py", str(tmp_path), "two", *options])
     tank["main"]()

@@ -201,7 +201,9 @@ def test_the_error_falls_with_the_noise(method):
         result = solve(*arguments(method=method, delta=delta))
         norms = [record.residual_norm for record in result.history]
         assert result.converged
-        assert norms[-1] <= (1.02 if method == "adaptive" else TAU) * delta < min(norms[:-1])
+        assert (
+            norms[-1] <= (1.02 if method in ("adaptive", "tgss") else TAU) * delta < min(norms[:-1])
+        )
         errors.append(x_norm(result.x.array - TRUTH))
     assert errors[2] < errors[1] / 2 < errors[0] / 4
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from tgss_fem.benchmarks import CURVES
 from tgss_fem.io.files import atomically
-from tgss_fem.io.pictures.scales import label_ticks
 
 _VALUES = {
     "residual_norm": "norm of the residual",
@@ -39,7 +39,10 @@ def draw_curves(folder: Path) -> None:
             axes.set_xscale("symlog", linthresh=1, linscale=0.3)
             axes.set(xlabel=_COSTS[cost], ylabel=_VALUES[value])
             axes.xaxis.set_major_formatter("{x:,.0f}")
-            label_ticks(axes.yaxis, 400)
+            low, high = axes.get_ylim()
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("{x:g}" if high < 4 * low else "")
             axes.grid(alpha=0.3)
             axes.label_outer()
     legend = figure.legend(

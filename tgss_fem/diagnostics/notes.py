@@ -16,6 +16,7 @@ from tgss_fem.diagnostics import features, noise, reliability, wrong_input
 from tgss_fem.diagnostics.wording import NAMED, joined
 from tgss_fem.fem.observations import Observations
 from tgss_fem.iteration.loop import Result
+from tgss_fem.iteration.settings import PUBLISHED
 from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
@@ -159,7 +160,11 @@ def of_posterior(
 
 
 def of_failure(result: Result) -> list[str]:
-    return [f"The last step failed: {result.failure}."] if result.failure else []
+    """An unguarded step may fail anywhere, so a solver's advice on the equation does not apply."""
+    if not (failure := result.failure):
+        return []
+    unguarded = result.settings.method in PUBLISHED
+    return [f"The last step failed: {failure.partition('; ')[0] if unguarded else failure}."]
 
 
 def _cause(

@@ -55,7 +55,7 @@ class _Course:
 
 @dataclass
 class Damped:
-    """Another rule's λ times 1 − η, since momentum carries on a move that the linear model chose."""
+    """Another rule's λ times 1 − η, as momentum carries on a move that the linear model chose."""
 
     rule: Momentum
     step: "TgssStep"
