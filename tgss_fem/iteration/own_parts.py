@@ -1,5 +1,6 @@
 """A user's momentum rule, step and stopping rule: their answers checked, and their state stored."""
 
+import inspect
 import json
 import math
 from numbers import Real
@@ -23,6 +24,13 @@ class OwnPart(Part):
 
     def __init__(self, key: str, given: Any) -> None:
         self._key, self._name = key, f"{key}: {name_of(given)}"
+        if isinstance(given, type):
+            try:
+                inspect.signature(given).bind()
+            except TypeError:
+                raise InputError(
+                    f"{self._name} cannot be made without arguments; give an object of it"
+                ) from None
         self._part = given() if isinstance(given, type) else given
 
     def weight(self, move: Move) -> float:
