@@ -55,3 +55,15 @@ def test_many_inversions_leak_neither_memory_nor_communicators():
     solves, growth = map(float, run.stdout.split())
     assert solves >= 3000
     assert growth < 20
+
+
+@pytest.mark.slow
+@pytest.mark.alone
+def test_own_priors_and_parts_and_tgss_do_not_depend_on_the_ranks():
+    runs = [python(CASES / "own_methods.py", ranks=ranks) for ranks in (1, 3)]
+    assert [run.returncode for run in runs] == [0, 0], runs[0].stderr + runs[1].stderr
+    serial, found = (json.loads(run.stdout) for run in runs)
+    assert "different answers on different ranks" in found.pop("local rule")
+    assert len(found) == 7
+    for name, values in found.items():
+        assert_allclose(values, serial[name], rtol=1e-4, err_msg=name)

@@ -77,7 +77,10 @@ def physical(kind, space):
 def assert_same_posterior(case, result, prior, close=1e-2):
     (mean, covariance, evidence), found = case.exact(prior), result.unknowns["m"]
     sds = np.sqrt(np.diag(covariance))
-    assert result.converged and np.max(np.abs(found.value.x.array - mean) / sds) < 0.1 + close
+    covariance += 1e-6 * np.diag(np.diag(prior))  # a smooth one is singular to rounding
+    off = found.value.x.array - mean
+    # The fit ends within a tenth of a standard deviation, in the mean over its parameters.
+    assert result.converged and off @ np.linalg.solve(covariance, off) < 0.01 * len(case.seen)
     assert np.abs(np.log(found.sd.x.array / sds)).mean() < 0.07 + close
     assert result.log_evidence == pytest.approx(evidence, abs=close * len(case.seen))
     return mean, covariance

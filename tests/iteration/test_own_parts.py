@@ -90,8 +90,9 @@ def test_an_own_rule_alone_decides_when_to_stop(problem, method):
 
 
 def test_the_noise_does_not_end_a_run_with_an_own_rule(problem):
-    steps = invert(problem, Settings(method="tpg-nesterov")).iterations
-    settings = Settings(method="tpg-nesterov", stopping=After(-1), max_iterations=steps + 5)
+    usual = invert(problem, settings := Settings(method="landweber", step="minimal-error"))
+    assert usual.converged
+    settings = replace(settings, stopping=After(-1), max_iterations=usual.iterations + 5)
     assert invert(problem, settings).stop_reason is StopReason.MAX_ITERATIONS
     result = invert(problem, Settings(method="tgss", stopping=After(-1)))
     assert not result.converged and "After is not met" in result.message
@@ -167,7 +168,7 @@ def test_a_setting_without_effect_gets_a_note(problem, keys, unused):
 
 
 def test_the_operator_of_a_problem_repeats_the_papers_run(problem):
-    operator, settings = ProblemOperator(problem), Settings(method="tpg-nesterov")
+    operator, settings = ProblemOperator(problem), Settings(method="landweber", max_iterations=30)
     assert check_derivatives(operator, operator.start) and operator.logarithmic == ()
     keys = {key: getattr(operator, key) for key in ("lower", "upper", "truth")}
     found = solve(operator, operator.data, operator.start, operator.noise_norm, settings, **keys)
