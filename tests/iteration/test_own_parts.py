@@ -168,7 +168,7 @@ def test_a_setting_without_effect_gets_a_note(problem, keys, unused):
 
 
 def test_the_operator_of_a_problem_repeats_the_papers_run(problem):
-    operator, settings = ProblemOperator(problem), Settings(method="landweber", max_iterations=30)
+    operator, settings = ProblemOperator(problem), Settings(method="tpg-nesterov")
     assert check_derivatives(operator, operator.start) and operator.logarithmic == ()
     keys = {key: getattr(operator, key) for key in ("lower", "upper", "truth")}
     found = solve(operator, operator.data, operator.start, operator.noise_norm, settings, **keys)
@@ -183,6 +183,15 @@ def test_the_operator_of_a_problem_repeats_the_papers_run(problem):
         replace(problem, experiments=[replace(unstated, sigma=None)]), "tgss"
     )
     assert_allclose(estimated.codomain.weights**-0.5, 1e-3, rtol=0.3)
+
+
+@pytest.mark.parametrize("method", ["landweber", "tpg-nesterov"])
+def test_the_default_step_recovers_from_a_start_that_hides_the_largest_mode(problem, method):
+    operator, result = ProblemOperator(problem), invert(problem, Settings(method=method))
+    image = operator.linearize(operator.start).derivative(operator.start)
+    gain = operator.codomain.norm(image) / operator.domain.norm(operator.start)
+    assert result.settings.step_size * gain**2 > 2
+    assert result.converged and result.relative_error < 0.1
 
 
 def test_the_operator_of_a_form_gives_what_predict_does():

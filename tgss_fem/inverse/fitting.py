@@ -15,7 +15,6 @@ from tgss_fem.early_stopping.remedies import PdeRemedies
 from tgss_fem.errors import InputError
 from tgss_fem.fem.observations import Observations
 from tgss_fem.inverse import statistics
-from tgss_fem.inverse.priors import fields_of
 from tgss_fem.inverse.start import best_start
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.methods import Method, to_optimum
@@ -25,6 +24,7 @@ from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.scales import scales
+from tgss_fem.physics.time_error import refined_for_start
 from tgss_fem.unknowns.scalars import listed_scalars, scalar_prior
 from tgss_fem.unknowns.shapes import FieldBlock
 from tgss_fem.unknowns.spaces import SobolevSpace
@@ -98,6 +98,9 @@ class Fitting:
         self.start = best_start(
             self.equation, self.operator, self.levels, first_values, self._floors
         )
+        noisy = [not exact and (e.sigma is not None or i in estimates) for i, e in data.items()]
+        while refined_for_start(self.at_start, measured.array_r, noisy, exact):
+            self.start = self.equation.evaluate(self.start.z.copy())
         self.scalars, size = listed_scalars(unknowns), self.operator.codomain.norm(measured)
         self._scales = scales(self.at_start, size, self._floors)
         self.centre = self.start.z.array_r.copy()
@@ -167,7 +170,7 @@ class Fitting:
     def fit_step(self, start: Point) -> FitStep:
         """The Bayesian fit from any point. Its prior stays about the `centre`."""
         model, data = self._model, self._data
-        fields = fields_of(model, self._scales)
+        fields = statistics.fields_of(model, self._scales)
         bayesian = statistics.bayesian_model(
             model, self._series, self.equation, fields, self.prior, self.centre
         )
@@ -191,14 +194,14 @@ class Fitting:
             if not block.smoothing_length
         ]
         error = partial(statistics.discretisation_error, model, self._series)
-        fields = partial(fields_of, model, self._scales)
+        fields = partial(statistics.fields_of, model, self._scales)
         return stopping_method(
             settings,
             self.equation,
             self.start,
             size,
             levels,
-            fields if self.has_fields and not self._exact else None,
+            fields if self.has_fields and not (self._exact or self.operator.is_transient) else None,
             model.physics.solves.add,
             PdeRemedies(self.equation.codomain, ours, error),
         )

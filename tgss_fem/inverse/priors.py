@@ -1,6 +1,5 @@
 """What the user states of a field's prior, as the objects of `bayes`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +17,6 @@ from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, together
-from tgss_fem.physics.model import Model
 from tgss_fem.physics.scales import root_mean_square
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 
@@ -54,18 +52,6 @@ def field_of(block: FieldBlock, entries: slice, laplacian: System, scale: float)
         free_mean=not sd,
         least_nodes=nodes,
     )
-
-
-def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
-    fields: list[Field] = []
-    for block in model.unknowns:
-        if isinstance(block, FieldBlock):
-            laplacian = model.laplacian(block) if block.lengths is None else block.laplacian
-            field = field_of(
-                block, model.unknowns.entries[block.name], laplacian, scales[block.name]
-            )
-            fields.append(with_given_prior(block, field, len(fields), model.notes))
-    return fields
 
 
 def with_given_prior(block: FieldBlock, field: Field, number: int, notes: list[str]) -> Field:

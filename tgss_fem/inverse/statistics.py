@@ -15,6 +15,7 @@ from tgss_fem.bayes.likelihood.series import SeriesNeighbours
 from tgss_fem.early_stopping.coarse import LEAST_MESH
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
+from tgss_fem.inverse.priors import field_of, with_given_prior
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.linalg.neighbours import Neighbours
@@ -25,6 +26,20 @@ from tgss_fem.physics.finer import coarse_error
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.series import Series
+from tgss_fem.physics.time_error import refined_for_data
+from tgss_fem.unknowns.shapes import FieldBlock
+
+
+def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
+    fields: list[Field] = []
+    for block in model.unknowns:
+        if isinstance(block, FieldBlock):
+            laplacian = model.laplacian(block) if block.lengths is None else block.laplacian
+            field = field_of(
+                block, model.unknowns.entries[block.name], laplacian, scales[block.name]
+            )
+            fields.append(with_given_prior(block, field, len(fields), model.notes))
+    return fields
 
 
 def bayesian_model(
@@ -37,7 +52,12 @@ def bayesian_model(
 ) -> bayes.Model:
     coordinates = Coordinates(model.nodes.comm, fields, scalars, mean.copy())
     error = partial(discretisation_error, model, series)
-    return bayes.Model(equation, coordinates, error, model.physics.solves.add)
+    return bayes.Model(equation, coordinates, error, model.physics.solves.add, _refined_in_time)
+
+
+def _refined_in_time(point: Point, sds: Array) -> bool:
+    assert isinstance(point.linearization, DataLinearization)
+    return refined_for_data(point.linearization, sds)
 
 
 def neighbours_of(nodes: Nodes, data: Observations) -> Neighbours:

@@ -1,5 +1,6 @@
 """The methods, each a momentum rule, a step and a stopping rule."""
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
@@ -103,8 +104,9 @@ def compose(
     elif step_name == "stripes":
         step = StripeStep(use("eta", allowed_eta), use("directions", 2))
     elif use("step", "constant") == "constant":
+        length = use("step_size", settings.step_size or derivative_norm() ** -2)
         step = GradientStep(
-            "constant", use("step_size", settings.step_size or derivative_norm() ** -2)
+            "constant", length, math.inf if settings.step_size else start.misfit.norm
         )
     else:
         step = GradientStep(used["step"])
