@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from tgss_fem.benchmarks.own_problems import compare
     from tgss_fem.errors import InputError, OutputError, SolveError, TgssError
     from tgss_fem.fem.observations import Measurements
+    from tgss_fem.inverse.chain import mcmc
     from tgss_fem.inverse.checking import check_derivatives
+    from tgss_fem.inverse.design.sensors import Design, design
     from tgss_fem.inverse.estimates import Estimate
     from tgss_fem.inverse.inference import Inference, infer
     from tgss_fem.inverse.inversion import Inversion, invert
@@ -50,6 +52,8 @@ _MODULES = {
     "physics.quantities.declaration": ("Quantity",),
     "physics.points": ("PointSource",),
     "physics.form.problem": ("FormExperiment", "FormProblem", "Functionals"),
+    "inverse.chain": ("mcmc",),
+    "inverse.design.sensors": ("Design", "design"),
     "inverse.checking": ("check_derivatives",),
     "iteration.checking": ("DerivativeCheck",),
     "io.checkpoints.api": ("load_checkpoint", "save_checkpoint"),
@@ -75,14 +79,14 @@ _MODULES = {
 }
 
 __all__ = [
-    "METHODS", "Boundary", "Comparison", "DerivativeCheck", "Equation", "Estimate", "Experiment",
-    "Fit", "FormExperiment", "FormProblem", "Functionals", "Inference", "InputError", "Inversion",
-    "Iteration", "Linearization", "Measurements", "Momentum", "Move", "Observed", "Operator",
-    "OutputError", "Point", "PointSource", "Problem", "ProblemOperator", "Quantity",
+    "METHODS", "Boundary", "Comparison", "DerivativeCheck", "Design", "Equation", "Estimate",
+    "Experiment", "Fit", "FormExperiment", "FormProblem", "Functionals", "Inference", "InputError",
+    "Inversion", "Iteration", "Linearization", "Measurements", "Momentum", "Move", "Observed",
+    "Operator", "OutputError", "Point", "PointSource", "Problem", "ProblemOperator", "Quantity",
     "Reconstruction", "Record", "Refreshable", "Result", "Settings", "SolveError", "Space", "Step",
     "StopReason", "StoppingRule", "TgssError", "TimeSeries", "Total", "Unknown",
-    "check_derivatives", "compare", "forward", "infer", "invert", "load_checkpoint",
-    "load_estimates", "load_problem", "predict", "save_checkpoint", "save_result", "solve",
+    "check_derivatives", "compare", "design", "forward", "infer", "invert", "load_checkpoint",
+    "load_estimates", "load_problem", "mcmc", "predict", "save_checkpoint", "save_result", "solve",
 ]  # fmt: skip
 
 

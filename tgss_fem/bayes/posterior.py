@@ -7,6 +7,7 @@ C − CJᵀK⁻¹JC, plus what empirical Bayes leaves out:
   and a very smooth prior then promises that there is no finer detail at all.
 - Each field's amplitude is uncertain, and a constant may trade off against it.
 - So is the discretisation error.
+- With correlated noise along a series, the interval reaches the estimate of ordinary least squares.
 
 It is then skewed. A side on which a scalar's `profile` outreaches Laplace's parabola gets a longer
 tail, and a source near 0 gets the `upper_ends` that the data allow.
@@ -15,7 +16,7 @@ The degrees of freedom are those of the variances that were estimated.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,10 +27,12 @@ from tgss_fem.bayes import selection
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior
+from tgss_fem.bayes.laplace.solvers import DRAWS
 from tgss_fem.bayes.linearisation import linearised
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.score_test import ScoreTest, response, score_test
+from tgss_fem.bayes.series_revision import least_squares_shift
 from tgss_fem.bayes.state import State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, Stream
 from tgss_fem.bayes.upper_ends import narrowing
@@ -99,10 +102,12 @@ class Posterior:
         self.tails = np.zeros((2, len(own))) if state.tails is None else state.tails
         self.centre = own if centre is None else centre
         self._parts, moves = self._averaged()
-        error_sd = self._error_sd()
-        moves += [*self._of_amplitudes(), self.discretisation.position.scaled(error_sd)]
-        self._moves = _stacked(moves)
-        self._moves.scalars[-1, -1] = -error_sd
+        moves += [
+            each.scaled(1 / quantile(math.inf)) for each in least_squares_shift(model, self.state)
+        ]
+        moves += [*self._of_amplitudes(), self.discretisation.position.scaled(self._error_sd)]
+        self._moves = stacked(moves)
+        self._moves.scalars[-1, -1] = -self._error_sd
         self._offsets = np.reshape(
             [] if centre is None else centre - own, (int(centre is not None), len(own))
         )
@@ -160,6 +165,24 @@ class Posterior:
         share = self.state.likelihood.error_share or 0.0
         return share or float(np.clip(self.discretisation.estimate(1, 1)[0], 0, 2))
 
+    @cached_property
+    def uncorrected(self) -> Position:
+        """The deviation to β = 1, which is right for real data. A field can imitate the error so
+        well that the fit finds another β, and a mean or a forecast then feels the difference.
+        """
+        return self._along_error((1 - self.error_share) * bool(self.state.level.supports))
+
+    @property
+    def error_deviation(self) -> Position:
+        """One standard deviation of β."""
+        return self._along_error(self._error_sd)
+
+    def _along_error(self, change: float) -> Position:
+        move = stacked([self.discretisation.position.scaled(-change)])
+        move.scalars[0, -1] = change
+        return move
+
+    @cached_property
     def _error_sd(self) -> float:
         # A field can imitate most of that error, and its fitted share then says little.
         share = 1 if self.state.level.supports else self.state.likelihood.error_share or 0.0
@@ -216,7 +239,7 @@ class Posterior:
         """A field varies as it would with the scalars known, and with each of them."""
         level, linear = self.state.level, part.linear
         result = np.zeros(len(self.centre))
-        for scalars in _root(part.covariance).T:
+        for scalars in root_of(part.covariance).T:
             result += self._change(Position(scalars @ linear.compensations, scalars)) ** 2
         sds = self._on_mesh(np.sqrt(np.maximum(linear.regression.variances(), 0)))
         if not level.is_finest:
@@ -273,7 +296,7 @@ class Posterior:
                 index = outer[np.argmax(change[outer] ** 2 / np.diag(covariance)[outer])]
                 scalars = change[index] * covariance[index] / covariance[index, index]
             moves.append(Position(scalars @ self.linear.compensations, scalars))
-        return _stacked(moves)
+        return stacked(moves)
 
     def draws(self, numbers: range, seed: int = 0) -> Draws:
         """They do not depend on the number of ranks."""
@@ -281,7 +304,7 @@ class Posterior:
         streams = [np.random.default_rng([Stream.SCALARS, first + i]) for i in numbers]
         total = self._moves.mixed(np.zeros((len(numbers), count)))
         for index, part in enumerate(self._parts):
-            start, root = first + (index << 31), _root(part.covariance)
+            start, root = first + (index << 31), root_of(part.covariance)
             fields = _field_draws(part.linear, range(start + numbers.start, start + numbers.stop))
             scalars = np.array([stream.standard_normal(len(root)) for stream in streams]) @ root.T
             fields += scalars @ part.linear.compensations
@@ -294,6 +317,22 @@ class Posterior:
             shrink = np.sqrt([stream.chisquare(self.freedom) / self.freedom for stream in streams])
         return Draws(total.plus(self._moves.mixed(factors[:, :count])), factors[:, count:], shrink)
 
+    def root(self) -> Position:
+        """Deviations whose squares add up to the scale matrix: exactly for the scalars and all that
+        follows them, and by `DRAWS` draws for the fields with the scalars known.
+        """
+        rows = [self._moves]
+        for index, part in enumerate(self._parts):
+            scalars = root_of(part.covariance).T * math.sqrt(part.weight)
+            rows.append(
+                stacked([Position(each @ part.linear.compensations, each) for each in scalars])
+            )
+            if self.state.level.supports and (count := round(part.weight * DRAWS)):
+                fields = _field_draws(part.linear, range(index * DRAWS, index * DRAWS + count))
+                known = np.zeros((count, len(scalars) + 1))
+                rows.append(Position(fields * math.sqrt(part.weight / count), known))
+        return joined(rows)
+
     def moved_by(self, deviation: Position) -> Array:
         """The x of one deviation, which stays below a source's upper ends."""
         change = self._change(deviation)
@@ -302,8 +341,7 @@ class Posterior:
     def sample(self, numbers: range, seed: int = 0) -> Array:
         """Rows of x."""
         draws = self.draws(numbers, seed)
-        pairs = zip(draws.gaussian.fields, draws.gaussian.scalars, strict=True)
-        rows = np.array([self._change(Position(fields, b[:-1])) for fields, b in pairs])
+        rows = np.array([self._change(each) for each in unstacked(draws.gaussian)])
         rows = (rows + draws.tails @ np.vstack([self._offsets, self.tails])) / draws.shrink[:, None]
         # So far the draws are symmetric. Each side of each entry is now scaled to its own reach.
         whole = quantile(self.freedom) * np.hypot(self.scales, np.hypot(*self.tails))
@@ -328,36 +366,51 @@ class Posterior:
 
 
 def _field_draws(linear: LinearPosterior, numbers: range) -> Array:
-    """Deviations of the fields with the scalars known. Each is a draw from the prior, less the
-    estimate from the data that it and fresh noise would give.
-    """
-    chosen, problem = linear.hyperparameters, linear.problem
+    """Deviations of the fields with the scalars known."""
+    return unexplained(linear, *prior_draws(linear, numbers))
+
+
+def prior_draws(linear: LinearPosterior, numbers: range) -> tuple[Array, Array]:
+    """Of the fields, and of the whitened noise."""
+    chosen = linear.hyperparameters
     pairs = zip(chosen.priors, chosen.variances, strict=True)
     draws = [math.sqrt(variance) * prior.draws(numbers) for prior, variance in pairs]
-    fields = np.hstack([np.zeros((len(numbers), 0)), *draws])
-    noise = problem.jacobian.white_noise(numbers) / np.sqrt(linear.weights)
-    coefficients = linear.regression.regress(problem.solver.predict(fields) + noise)[0]
+    noise = linear.problem.jacobian.white_noise(numbers) / np.sqrt(linear.weights)
+    return np.hstack([np.zeros((len(numbers), 0)), *draws]), noise
+
+
+def unexplained(linear: LinearPosterior, fields: Array, noise: Array | float = 0.0) -> Array:
+    """Each row of fields, less the estimate from the data that it would give with this noise."""
+    if not linear.hyperparameters.priors:
+        return fields
+    coefficients = linear.regression.regress(linear.problem.solver.predict(fields) + noise)[0]
     return fields - linear.regression.fields(coefficients)
 
 
 def field_covariance(linear: LinearPosterior, rows: Array) -> Array:
     """C − CJᵀK⁻¹JC times each row: the fields' covariance with the scalars known."""
-    chosen, problem = linear.hyperparameters, linear.problem
-    each = zip(chosen.priors, chosen.variances, problem.jacobian.level.slices, strict=True)
+    chosen, level = linear.hyperparameters, linear.problem.jacobian.level
+    each = zip(chosen.priors, chosen.variances, level.slices, strict=True)
     images = [variance * prior.covariance(rows[:, part]) for prior, variance, part in each]
-    fields = np.hstack([rows[:, :0], *images])
-    return fields - linear.regression.fields(
-        linear.regression.regress(problem.solver.predict(fields))[0]
-    )
+    return unexplained(linear, np.hstack([rows[:, :0], *images]))
 
 
-def _stacked(positions: Sequence[Position]) -> Position:
+def stacked(positions: Sequence[Position]) -> Position:
     """As deviations that leave β alone."""
     scalars = np.pad([each.scalars for each in positions], [(0, 0), (0, 1)])
     return Position(np.array([each.fields for each in positions]), scalars)
 
 
-def _root(covariance: Array) -> Array:
+def joined(blocks: Sequence[Position]) -> Position:
+    return Position(np.vstack([b.fields for b in blocks]), np.vstack([b.scalars for b in blocks]))
+
+
+def unstacked(deviations: Position) -> Iterator[Position]:
+    """The rows of a block, without β."""
+    return map(Position, deviations.fields, deviations.scalars[:, :-1])
+
+
+def root_of(covariance: Array) -> Array:
     """L with LLᵀ = covariance, which changes little when that does, even if it is near singular."""
     sds = np.sqrt(np.maximum(np.diag(covariance), math.ulp(0)))
     values, axes = np.linalg.eigh(covariance / np.outer(sds, sds))

@@ -13,7 +13,7 @@ from tgss_fem.bayes.goodness_of_fit import FAILING_RATIO, GROSS_ERROR, Finding, 
 from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
 from tgss_fem.bayes.state import Phase
 from tgss_fem.diagnostics import features, noise, reliability, wrong_input
-from tgss_fem.diagnostics.wording import NAMED, joined
+from tgss_fem.diagnostics.wording import CHAIN, NAMED, UNRELIABLE, joined
 from tgss_fem.fem.observations import Observations
 from tgss_fem.iteration.loop import Result
 from tgss_fem.iteration.settings import PUBLISHED
@@ -25,7 +25,6 @@ from tgss_fem.unknowns.scalars import Scalar, listed_scalars
 from tgss_fem.unknowns.shapes import FieldBlock, Shaped
 from tgss_fem.unknowns.vector import Unknowns, Values
 
-UNRELIABLE = "The intervals are unreliable: "
 _REFINE = "Refine the mesh (twice the cells, or refine = 1 in a problem file)"
 
 
@@ -117,7 +116,7 @@ def of_posterior(
         held: The bounds that some unknown has reached.
         contradicted: How the data contradict each stated `sd` that they reject.
     """
-    state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior))
+    state, reasons, notes = posterior.state, [], list(noise.of_correlation(posterior, noises))
     unresolved = state.resolution.falls_short(posterior.linear)
     if state.phase in (Phase.AT_MODE, Phase.STUCK):
         cause = _cause(posterior, held, bool(contradicted), unresolved)
@@ -139,6 +138,10 @@ def of_posterior(
         reasons.append(
             f"the data contradict what was stated: {joined(contradicted)}. Check those values, and "
             "the model; if they were guesses, widen the `sd`."
+        )
+    if contradicted and not state.level.supports:
+        notes.append(
+            f"Where an `sd` pulls against the data, the posterior may be far from normal. {CHAIN}"
         )
     if unresolved:
         notes.append(

@@ -4,6 +4,11 @@ from collections.abc import Iterable, Sequence
 
 # A note names at most so many things of one kind.
 NAMED = 5
+UNRELIABLE = "The intervals are unreliable: "
+# The remedy where only Laplace's approximation is at fault.
+CHAIN = (
+    "For intervals that do not take the model for linear, add --mcmc 2000 (in Python, call `mcmc`)."
+)
 
 
 def joined(words: Sequence[str]) -> str:

@@ -1,6 +1,5 @@
 """The methods, each a momentum rule, a step and a stopping rule."""
 
-import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
@@ -105,9 +104,7 @@ def compose(
         step = StripeStep(use("eta", allowed_eta), use("directions", 2))
     elif use("step", "constant") == "constant":
         length = use("step_size", settings.step_size or derivative_norm() ** -2)
-        step = GradientStep(
-            "constant", length, math.inf if settings.step_size else start.misfit.norm
-        )
+        step = GradientStep("constant", length, estimated=settings.step_size is None)
     else:
         step = GradientStep(used["step"])
 

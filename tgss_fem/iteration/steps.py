@@ -13,6 +13,8 @@ from tgss_fem.iteration.spaces import Space
 # Our own methods take a step back if the residual exceeds this multiple of the least so far. They
 # halve it at most so often, to a few ten thousandths.
 BLOW_UP, TRIALS = 5.0, 12
+# With Nesterov's momentum, a gradient step is unstable beyond this ω‖F′‖².
+_STABLE = 4 / 3
 
 
 class Step(Part, ABC):
@@ -30,21 +32,30 @@ class GradientStep(Step):
     ω is `size` (constant), ‖u‖²/‖F′(z_k)u‖² (steepest-descent) or ‖r_k‖²/‖u‖² (minimal-error).
 
     Attributes:
-        ceiling: A residual above this shows that a `size` from an estimate of ‖F′‖ is too long. The
-            power method misses a mode that the first gradient lacks, as at the best constant. By
-            then that mode has grown, so a new estimate finds it.
+        estimated: `size` is 1/‖F′‖² by the power method, which misses a mode that the first
+            gradient lacks, as at the best constant. It is shortened once that mode has grown.
     """
 
     rule: str
     size: float = 1.0
-    ceiling: float = math.inf
+    estimated: bool = False
+    _last: tuple[PETSc.Vec, PETSc.Vec, float] | None = None
+
+    def _shorten_if_unstable(self, equation: Equation, point: Point) -> None:
+        """A secant is a lower bound on ‖F′‖."""
+        last, self._last = self._last, (point.z, point.residual, point.misfit.norm)
+        if last is not None and point.misfit.norm > last[2]:
+            change = equation.codomain.norm(point.residual - last[1])
+            square = (change / (equation.domain.norm(point.z - last[0]) or math.inf)) ** 2
+            if self.size * square > _STABLE:
+                self.size = 1 / square
 
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
         gradient = equation.gradient(point)
         if (length := equation.domain.norm(gradient)) == 0:
             return None
-        if point.misfit.norm > self.ceiling:
-            self.size = min(self.size, equation.derivative_norm(point) ** -2)
+        if self.estimated:
+            self._shorten_if_unstable(equation, point)
         size = self.size
         if self.rule == "steepest-descent":
             size = (length / equation.codomain.norm(equation.derivative(point, gradient))) ** 2
