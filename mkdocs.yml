@@ -19,6 +19,7 @@ nav:
       - problem-file.md
       - physics.md
       - Forecasts and new sensors: forecasts.md
+      - priors.md
       - meshes.md
       - measurements.md
       - series.md
@@ -29,12 +30,14 @@ nav:
   - Python:
       - python-api.md
       - own-pde.md
+      - own-method.md
       - reference.md
   - Mathematics:
       - equations.md
       - methods.md
       - posterior.md
       - sharp.md
+      - tgss.md
       - adaptive.md
       - glossary.md
   - Evidence:

@@ -37,5 +37,5 @@ if __name__ == "__main__":
     result = run()
     m = result.unknowns["m"]  # m.value, m.low and m.high are Functions
     if MPI.COMM_WORLD.rank == 0:
-        print(result.stop_reason.message, *result.notes, sep="\n")
+        print(result.message, *result.notes, sep="\n")
         print(f"The relative error of m is {m.relative_error:.3f}.")

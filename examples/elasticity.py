@@ -48,5 +48,5 @@ def run(seed=0):
 if __name__ == "__main__":
     result = run()
     if MPI.COMM_WORLD.rank == 0:
-        print(result.stop_reason.message, *result.notes, sep="\n")
+        print(result.message, *result.notes, sep="\n")
         print(f"The relative error of E is {result.unknowns['E'].relative_error:.3f}.")

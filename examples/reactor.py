@@ -51,6 +51,6 @@ if __name__ == "__main__":
     result = run()
     k, speed = result.unknowns["k"], result.unknowns["speed"]
     if MPI.COMM_WORLD.rank == 0:
-        print(result.stop_reason.message, *result.notes, sep="\n")
+        print(result.message, *result.notes, sep="\n")
         print(f"The relative error of k is {k.relative_error:.3f}.")
         print(f"The speed is between {speed.low:.3f} and {speed.high:.3f}; it was {speed.truth}.")

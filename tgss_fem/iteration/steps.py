@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.iteration.snapshot import Part, Snapshot
 from tgss_fem.iteration.spaces import Space
+from tgss_fem.parallel import Array
 
 # Our own methods take a step back if the residual exceeds this multiple of the least so far. They
 # halve it at most so often, to a few ten thousandths.
@@ -39,14 +40,15 @@ class GradientStep(Step):
     rule: str
     size: float = 1.0
     estimated: bool = False
-    _last: tuple[PETSc.Vec, PETSc.Vec, float] | None = None
+    _last: tuple[Array, Array, float] | None = None
 
     def _shorten_if_unstable(self, equation: Equation, point: Point) -> None:
         """A secant is a lower bound on ‖F′‖."""
-        last, self._last = self._last, (point.z, point.residual, point.misfit.norm)
+        domain, codomain = equation.domain, equation.codomain
+        last, self._last = self._last, (point.z.array_r, point.residual.array_r, point.misfit.norm)
         if last is not None and point.misfit.norm > last[2]:
-            change = equation.codomain.norm(point.residual - last[1])
-            square = (change / (equation.domain.norm(point.z - last[0]) or math.inf)) ** 2
+            change = codomain.norm(point.residual - codomain.vector(last[1]))
+            square = (change / (domain.norm(point.z - domain.vector(last[0])) or math.inf)) ** 2
             if self.size * square > _STABLE:
                 self.size = 1 / square
 
@@ -64,7 +66,11 @@ class GradientStep(Step):
         return point.z - gradient * size
 
     def save(self, snapshot: Snapshot) -> None:
-        snapshot.numbers["step_size"] = self.size
+        if self._last is not None:
+            snapshot.domain["last_z"], snapshot.codomain["last_residual"], norm = self._last
+            snapshot.numbers["gradient_step"] = {"size": self.size, "last_norm": norm}
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
-        self.size = snapshot.numbers.get("step_size", self.size)
+        if saved := snapshot.numbers.get("gradient_step"):
+            arrays = snapshot.domain["last_z"], snapshot.codomain["last_residual"]
+            self.size, self._last = saved["size"], (*arrays, saved["last_norm"])
