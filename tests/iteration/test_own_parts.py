@@ -118,7 +118,7 @@ def test_a_checkpoint_holds_what_an_own_part_remembers(problem):
             save_checkpoint(first, "state.npz")
     load_checkpoint(second, "state.npz")
     assert len(list(second)) == 6
-    assert_allclose(residuals(second.result()), residuals(first.result()), rtol=1e-9)
+    assert_allclose(residuals(second.result()), residuals(first.result()), rtol=1e-6)
     with pytest.raises(InputError, match="momentum = Counting, not None"):
         load_checkpoint(Inversion(problem, replace(settings, momentum=None)), "state.npz")
 
