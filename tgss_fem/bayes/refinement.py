@@ -19,6 +19,10 @@ def with_early_correlation(model: Model, state: State) -> State | None:
     """
     if state.sharpenings or state.likelihood.covariance.counts.max() < DENSE:
         return None
+    # No field imitates the noise of so many series, but a signal that is not yet resolved would
+    # pass for it.
+    if all(e.series and e.series.sensors.count >= DENSE for e in state.likelihood.experiments):
+        return None
     assert state.linear is not None
     change = state.linear.mean.plus(state.position, -1)
     residual = state.likelihood.residual(state.point) + _response(model, state, change)
