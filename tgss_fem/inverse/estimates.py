@@ -9,8 +9,10 @@ import numpy as np
 
 from tgss_fem.bayes.posterior import Posterior, quantile
 from tgss_fem.bayes.priors.matern import Matern
-from tgss_fem.parallel import Array, reduced
+from tgss_fem.bayes.priors.scaled import unscaled
+from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.statement import Vector
+from tgss_fem.quoting import printable
 from tgss_fem.unknowns.sensors import SensorsBlock
 from tgss_fem.unknowns.shapes import Shaped, ZonesBlock
 from tgss_fem.unknowns.vector import Unknowns, Values
@@ -41,6 +43,7 @@ class Estimate:
         limit, probability: For a quantity with a limit, that and the probability of exceeding it.
         median: That of a Markov chain's states, if the interval is from those.
         samples: How many the interval comes from; None if it is from a linearisation.
+        range: The least and the greatest value, if there are several.
     """
 
     shape: str
@@ -59,6 +62,30 @@ class Estimate:
     probability: float | None = None
     median: Any = None
     samples: int | None = None
+    range: tuple[float, float] | None = None
+
+    @property
+    def text(self) -> str:
+        """It in one line. Unlike its Functions, that is the same on all ranks."""
+        unit = f" {printable(self.unit, 30)}" if self.unit else ""
+        if self.components:
+            return "; ".join(f"{name}: {each.text}" for name, each in self.components.items())
+        if self.range is not None:
+            text = f"{self.shape} from {self.range[0]:.4g} to {self.range[1]:.4g}{unit}"
+            text += ", with intervals" if self.low is not None else ", with no intervals"
+        elif not self.sd:
+            text = f"{self.value:.4g}{unit}, {'fixed' if self.sd == 0 else 'with no interval'}"
+        else:
+            digits = int(np.clip(2 + np.log10(abs(self.value) / self.sd + 1), 4, 12))
+            value, low, high = (f"{x:.{digits}g}" for x in (self.value, self.low, self.high))
+            text = f"{value} ± {self.sd:.2g}{unit} (95 %: {low} to {high})"
+        if self.limit is not None and self.probability is not None:
+            text += f"; above {self.limit:g} with a probability of {self.probability:.2g}"
+        error = self.relative_error
+        return text if error is None else f"{text}; relative error {error:.3g}"
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.text})"
 
 
 def relative_error(block: Shaped, values: Array) -> float | None:
@@ -114,6 +141,9 @@ def estimate_from(block: Shaped, arrays: dict[str, Array]) -> Estimate:
     }
     estimate = Estimate(shape=block.shape, relative_error=relative_error(block, values), **parts)
     estimate = replace(estimate, unit=block.unit)
+    if block.shape != "constant":
+        (least,), (most,) = bounding_box(block.comm, values[:, None])
+        estimate = replace(estimate, range=(float(least), float(most)))
     if isinstance(block, SensorsBlock):
         return replace(estimate, positions=block.positions[:, list(block.nodes.axes)])
     if not isinstance(block, ZonesBlock):
@@ -163,7 +193,7 @@ def by_component(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
 def prior_summary(posterior: Posterior, number: int) -> dict[str, Any]:
     """What the data chose of one field's prior."""
     field, chosen = posterior.model.coordinates.fields[number], posterior.state.hyperparameters
-    grid, prior = field.laplacian.grid, chosen.priors[number]
+    grid, prior = field.laplacian.grid, unscaled(chosen.priors[number])
     total, measure = reduced(
         grid.comm, [grid.mass @ posterior.centre[field.entries], grid.mass.sum()]
     )
@@ -171,7 +201,12 @@ def prior_summary(posterior: Posterior, number: int) -> dict[str, Any]:
         "background": math.exp(total / measure) if field.logarithmic else float(total / measure),
         "parameters": float(posterior.linear.field_parameters[number]),
     }
-    if isinstance(prior, Matern) and not field.sharp:
+    if not field.sharp:
         found |= {"logarithmic": field.logarithmic, "sd": math.sqrt(chosen.variances[number])}
+    if field.given:
+        found["kind"] = "penalty" if field.has_sparse_precision else "covariance"
+    elif isinstance(prior, Matern) and not field.sharp:
         found |= {"length": prior.length, "smoothness": prior.smoothness}
+        if np.ndim(field.stretch):
+            found["lengths"] = np.multiply(field.stretch, prior.length).tolist()
     return found

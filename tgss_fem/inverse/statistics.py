@@ -15,44 +15,31 @@ from tgss_fem.bayes.likelihood.series import SeriesNeighbours
 from tgss_fem.early_stopping.coarse import LEAST_MESH
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.fem.observations import Observations
+from tgss_fem.inverse.priors import field_of, with_given_prior
 from tgss_fem.iteration.equation import Equation, Point
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.linalg.solver import LinearSolver
-from tgss_fem.linalg.system import Matrix, System
+from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.finer import coarse_error
 from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
-from tgss_fem.physics.scales import root_mean_square
 from tgss_fem.physics.series import Series
 from tgss_fem.physics.time_error import refined_for_data
 from tgss_fem.unknowns.shapes import FieldBlock
 
 
-def field_of(block: FieldBlock, entries: slice, laplacian: System, scale: float) -> Field:
-    sd = block.sd
-    if sd and block.logarithmic and block.initial is not None:
-        sd /= root_mean_square(block, block.initial)
-    return Field(
-        name=block.name,
-        entries=entries,
-        laplacian=laplacian,
-        keys=block.support.distinct_keys,
-        scale=scale,
-        length=block.smoothing_length or None,
-        sd=sd,
-        logarithmic=block.logarithmic,
-        sharp=block.prior == "sharp",
-    )
-
-
 def fields_of(model: Model, scales: Mapping[str, float]) -> list[Field]:
-    return [
-        field_of(each, model.unknowns.entries[each.name], model.laplacian(each), scales[each.name])
-        for each in model.unknowns
-        if isinstance(each, FieldBlock)
-    ]
+    fields: list[Field] = []
+    for block in model.unknowns:
+        if isinstance(block, FieldBlock):
+            laplacian = model.laplacian(block) if block.lengths is None else block.laplacian
+            field = field_of(
+                block, model.unknowns.entries[block.name], laplacian, scales[block.name]
+            )
+            fields.append(with_given_prior(block, field, len(fields), model.notes))
+    return fields
 
 
 def bayesian_model(
