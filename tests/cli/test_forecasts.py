@@ -183,3 +183,24 @@ def test_bad_input_gets_its_message(changes, message):
     experiment = {"name": "today", "source": 10.0, "data": "a.csv", "sigma": 0.01}
     written(experiment=[experiment], **changes)
     assert message in invert(status=2)
+
+
+def test_a_scenario_like_a_transient_experiment_is_transient():
+    write_table("t.csv", x=[0.3] * 3, y=[0.5] * 3, t=[0.2, 0.5, 1.0], u=[1.1, 1.2, 1.4])
+    read = {"value": "u", "at": [0.5, 0.5]}
+    write_problem(
+        mesh=BOX | {"cells": [4, 4]},
+        model={"storage": 2.0},
+        coefficient={"value": 1.0},
+        unknown={"q": {"initial": 1.0, "sd": 1.0}},
+        experiment=[{"source": "q", "initial": 1.0, "data": "t.csv", "sigma": 0.1}],
+        scenario=[
+            {"name": "same", "like": 1},
+            {"name": "off", "like": 1, "source": 0, "times": [4]},
+        ],
+        quantity={"gap": read | {"minus": "same"}, "left": read | {"experiment": "off"}},
+    )
+    invert()
+    found = summary()["quantities"]
+    assert found["gap"]["value"] == pytest.approx(0, abs=1e-3)
+    assert found["left"]["value"] == pytest.approx(np.exp(-2), abs=2e-3)

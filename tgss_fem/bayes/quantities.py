@@ -21,11 +21,12 @@ from scipy import special
 
 from tgss_fem.bayes.coordinates import Position
 from tgss_fem.bayes.laplace.solvers import DRAWS
-from tgss_fem.bayes.posterior import Posterior, quantile, stacked, unstacked
+from tgss_fem.bayes.posterior import Draws, Posterior, quantile, stacked, unstacked
 from tgss_fem.bayes.prediction import BLOCK
 from tgss_fem.bayes.score_test import response
-from tgss_fem.bayes.tolerances import JACOBIAN_ERROR, TRIALS
+from tgss_fem.bayes.tolerances import TRIALS
 from tgss_fem.errors import SolveError
+from tgss_fem.linalg.hashing import standard_normal
 from tgss_fem.parallel import Array, chunks
 
 # With so many, the ends of an interval are good to a fifth of a standard deviation.
@@ -112,7 +113,7 @@ class Sampled:
 
     @property
     def ends(self) -> Array:
-        return np.interp(_ENDS, self.levels, self.values)
+        return np.interp(_ENDS, self.levels, self.values) if len(self.values) else _ENDS * np.nan
 
     @property
     def sd(self) -> float:
@@ -161,6 +162,7 @@ class Quantities:
         doubts = posterior.products(posterior.uncorrected, gradients)[0]
         self._scales, self._doubts = np.sqrt(self.variances), doubts
         self._tails = posterior.products(posterior.tail_deviations, gradients)
+        self._whole = np.hypot(np.hypot(self._scales, doubts), np.hypot(*self._tails))
         self._linearised = self._tested(at_anchor)
         self._sampled = np.array([each is None for each in self._linearised])
         sampled = dict(self._from_samples())
@@ -235,37 +237,40 @@ class Quantities:
         values, linear, sums = [], [], self.covariances.scaled(0)
         for part in chunks(SAMPLES, BLOCK):
             draws = posterior.draws(range(SAMPLES)[part])
-            values.append(self._at(draws.student))
-            linear.append(posterior.products(draws.student, self._gradients))
+            more = self._beyond_laplace(draws, range(SAMPLES)[part], 0)
+            values.append(self._at(draws.student) + more)
+            linear.append(posterior.products(draws.student, self._gradients) + more)
             weights = (
                 np.nan_to_num(values[-1] - np.median(np.nan_to_num(values[0]), axis=0)).T
                 * draws.shrink
             )
             sums = sums.plus(draws.gaussian.mixed(weights / SAMPLES))
         samples, controls = np.vstack(values), np.vstack(linear)
-        if np.isnan(samples[:, wanted]).mean() > JACOBIAN_ERROR:
-            raise SolveError("the equations or the quantities have no value at many samples")
         for index in np.flatnonzero(wanted).tolist():
             levels = None
             if self._smooth[index] and self._scales[index]:
-                levels = special.stdtr(posterior.freedom, controls[:, index] / self._scales[index])
+                levels = special.stdtr(posterior.freedom, controls[:, index] / self._whole[index])
             else:
                 self.covariances.fields[index] = sums.fields[index]
                 self.covariances.scalars[index] = sums.scalars[index]
-                self.variances[index] = np.nanvar(samples[:, index])
+                self.variances[index] = np.ma.masked_invalid(samples[:, index]).var() or 0.0
             yield index, Sampled.of(samples[:, index], levels)
+
+    def _beyond_laplace(self, draws: Draws, numbers: range, seed: int) -> Array:
+        """What the profile's tails, and the doubt about the fitted β, add to each draw."""
+        doubts = np.outer(standard_normal(np.array(numbers, dtype=np.uint64), seed), self._doubts)
+        return (draws.tails @ self._tails + doubts) / draws.shrink[:, None]
 
     def sample(self, numbers: range, seed: int) -> Array:
         """A row for each of the posterior's samples of these numbers."""
         draws = self._posterior.draws(numbers, seed)
-        rows = self._posterior.products(draws.student, self._gradients)
-        rows += (draws.tails / draws.shrink[:, None]) @ self._tails
-        whole = np.hypot(self._scales, np.hypot(*self._tails))
-        for column, each, scale in zip(rows.T, self._linearised, whole, strict=True):
+        more = self._beyond_laplace(draws, numbers, seed)
+        rows = self._posterior.products(draws.student, self._gradients) + more
+        for column, each, scale in zip(rows.T, self._linearised, self._whole, strict=True):
             if each is not None:
                 column[:] = each.at(column * each.sides[1 * (column > 0)] / (scale or 1))
         if self._sampled.any():
-            rows[:, self._sampled] = self._at(draws.student)[:, self._sampled]
+            rows[:, self._sampled] = (self._at(draws.student) + more)[:, self._sampled]
         return rows
 
 

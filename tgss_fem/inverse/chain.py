@@ -127,13 +127,13 @@ class ChainRun(NamedPosterior):
 
     def table(self, count: int) -> SampleTable:
         """If more are asked for than are kept of the fields, the numbers are of all states."""
-        states, table = np.arange(self._chains.states), SampleTable({}, {}, {})
-        for index, values in enumerate(self._values(min(count, len(self._kept)), 0)):
-            self._add_arrays(table, index, values)
-        if count <= len(self._kept):
-            states = states[states // CHAINS % self._stride == 0][
-                self._chosen(count, len(self._kept))
-            ]
+        every, table = np.arange(self._chains.states), SampleTable({}, {}, {})
+        drawn = min(count, len(self._kept))
+        kept = every[every // CHAINS % self._stride == 0][self._chosen(drawn, len(self._kept))]
+        states = kept if drawn == count else every
+        # An array bears the number of its state's row.
+        for row, values in zip(np.searchsorted(states, kept), self._values(drawn, 0), strict=True):
+            self._add_arrays(table, int(row), values)
         rows = self._posterior.centre.copy()
         scalars: dict[Shaped, list[Array]] = {
             block: [] for block in self._unknowns if block.shape != "field"
@@ -159,7 +159,7 @@ class ChainRun(NamedPosterior):
         return replace(
             result,
             unknowns=self._unknown_estimates(),
-            quantities=self.quantities,
+            quantities={**result.quantities, **self.quantities},
             intervals="reliable" if reliable else "unreliable",
             notes=tuple(notes),
             posterior=self,

@@ -56,16 +56,26 @@ class NamedPosterior:
         covered: Collection[str],
         vectors: Iterable[Vector] = (),
         model: Model | None = None,
+        quantities: Collection[str] = (),
     ) -> None:
         self._posterior, self._unknowns, self._model = posterior, unknowns, model
         self._covered, self._vectors = covered, list(vectors)
         self._log_evidence = posterior.log_evidence
         self._bounds = unknowns.bounds()
-        self._compiled = {} if model is None else model.quantities
+        self._compiled = (
+            {} if model is None else {name: model.quantities[name] for name in quantities}
+        )
 
     def parts(self) -> tuple[Any, ...]:
         """What it was made from."""
-        return self._posterior, self._unknowns, self._covered, self._vectors, self._model
+        return (
+            self._posterior,
+            self._unknowns,
+            self._covered,
+            self._vectors,
+            self._model,
+            self._compiled,
+        )
 
     @property
     def is_joint(self) -> bool:
@@ -109,9 +119,9 @@ class NamedPosterior:
             raise InputError("quantities need a problem; for an operator, evaluate the samples")
         if not isinstance(quantity, str):
             return Compiler(self._model.statement)(quantity, "quantity")
-        if quantity not in self._compiled:
-            raise InputError(no_such_quantity(quantity, self._compiled))
-        return self._compiled[quantity]
+        if quantity not in self._model.quantities:
+            raise InputError(no_such_quantity(quantity, self._model.quantities))
+        return self._model.quantities[quantity]
 
     def _map(self, quantities: Iterable[Compiled]) -> QuantityMap:
         assert self._model is not None
@@ -126,7 +136,7 @@ class NamedPosterior:
 
     @property
     def quantities(self) -> dict[str, Estimate]:
-        """Those of the problem."""
+        """Those of the problem that have a value."""
         return dict(zip(self._compiled, self._own.estimates(), strict=True))
 
     def _quantity_rows(self, count: int) -> Array:

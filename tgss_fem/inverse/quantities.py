@@ -1,15 +1,19 @@
 """A result's quantities, with their intervals if it has a posterior."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from tgss_fem.bayes.laplace.solvers import ROUNDING
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.prediction import Prediction
 from tgss_fem.bayes.quantities import Marginal, Quantities, Sampled
+from tgss_fem.errors import SolveError
 from tgss_fem.inverse.estimates import Estimate
 from tgss_fem.inverse.statistics import discretisation_error
+from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.spaces import Space
 from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model
@@ -93,7 +97,11 @@ class QuantityPosterior(Corrected):
 
     def __init__(self, posterior: Posterior, of: QuantityMap) -> None:
         super().__init__(posterior, of)
-        smooth = np.array([each.smooth for each in of.quantities])
+        # A bound that cuts a constant's interval is a kink in any formula of that constant.
+        cut = _cut_by_bounds(posterior, of.model)
+        smooth = np.array(
+            [q.smooth and (q.reads_state or not q.unknowns & cut) for q in of.quantities]
+        )
         self.distribution = Quantities(
             posterior,
             self.values,
@@ -109,16 +117,43 @@ class QuantityPosterior(Corrected):
         return [estimate_of(*parts) for parts in each]
 
 
+def _cut_by_bounds(posterior: Posterior, model: Model) -> set[str]:
+    (lower, upper), (below, above) = model.unknowns.bounds(), posterior.reaches
+    cut = (posterior.centre - below < lower) | (posterior.centre + above > upper)
+    names = [block.name for block in model.unknowns if block.shape != "field"]
+    return {n for n in names if model.nodes.comm.allreduce(cut[model.unknowns.entries[n]].sum())}
+
+
+def values_of(model: Model, point: Point, domain: Space, notes: list[str]) -> dict[str, float]:
+    """Those of the problem's quantities that have one. The `notes` name the others."""
+    x, found = point.z.array_r, dict[str, float]()
+    with suppress(SolveError):
+        of = QuantityMap(model, domain, list(model.quantities.values()))
+        if np.isfinite(values := of(x)).all():
+            return dict(zip(model.quantities, values, strict=True))
+    for name, each in model.quantities.items():
+        try:
+            if np.isfinite(value := QuantityMap(model, domain, [each])(x)[0]):
+                found[name] = value
+            else:
+                notes.append(
+                    f"{each.key} has no value, since its formula is undefined at the result."
+                )
+        except SolveError as error:
+            notes.append(f"{each.key} has no value, since {error}.")
+    return found
+
+
 def estimate_of(quantity: Compiled, value: float, marginal: Marginal | None = None) -> Estimate:
     """An interval holds its own estimate, although most draws of an area may lie to one side."""
     limit, unit = quantity.declared.limit, quantity.declared.unit
-    if marginal is None:
+    if marginal is None or np.isnan(marginal.ends).any():
         return Estimate(shape="constant", value=float(value), limit=limit, unit=unit)
     low, high = marginal.ends
     return Estimate(
         shape="constant",
         value=float(value),
-        sd=marginal.sd,
+        sd=marginal.sd * (marginal.sd > ROUNDING * abs(float(value))),
         low=float(min(low, value)),
         high=float(max(high, value)),
         limit=limit,

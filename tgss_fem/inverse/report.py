@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tgss_fem.bayes.posterior import Posterior
+from tgss_fem.bayes.quantities import SAMPLES
 from tgss_fem.diagnostics import early_stopping
 from tgss_fem.diagnostics.notes import Finished, diagnosis
 from tgss_fem.errors import InputError, SolveError
@@ -17,13 +18,14 @@ from tgss_fem.inverse.estimates import Estimate, estimates, prior_summary, with_
 from tgss_fem.inverse.fits import fits_of
 from tgss_fem.inverse.holdout import held_out
 from tgss_fem.inverse.named_posterior import NamedPosterior
-from tgss_fem.inverse.quantities import QuantityMap, estimate_of
+from tgss_fem.inverse.quantities import estimate_of, values_of
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.run import Outcome, Run
 from tgss_fem.inverse.sensitivity import sensitivity
-from tgss_fem.iteration.equation import Point
 from tgss_fem.iteration.loop import Stopwatch
+from tgss_fem.iteration.stopping import StopReason
 from tgss_fem.parallel import reduced
+from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.physics.transient.sampling import instants_of
 
@@ -68,18 +70,23 @@ def reconstruction(run: Run) -> Reconstruction:
         except SolveError as error:
             failures.append(f"The sensitivity could not be computed, and is written as 0: {error}.")
         covered = [b.name for b in model.unknowns if getattr(b, "prior", "smooth") == "smooth"]
-        named = None
+        named, domain = None, fitting.equation.domain
+        answers = values_of(model, point, domain, failures) if model.quantities else {}
         if posterior is not None and covered:
-            named = NamedPosterior(posterior, model.unknowns, covered, model.vectors(), model)
+            named = NamedPosterior(
+                posterior, model.unknowns, covered, model.vectors(), model, answers
+            )
         joint = posterior if len(covered) == len(model.unknowns) else None
-        quantities = _quantities(run, point, named, failures)
+        interrupted = result.stop_reason is StopReason.INTERRUPTED
+        quantities = _quantities(model, answers, None if interrupted else named, failures)
         states = dict(zip(model.series, at.states, strict=True))
         try:
             for series, pair in held_out(run, point.z, joint, fits).items():
                 fits[series], states[series] = pair
         except SolveError as error:
             raise InputError(
-                f"a held-out experiment has no solution at the result: {error}"
+                f"a held-out experiment has no solution at the result: {error}. The "
+                "checkpoint keeps the fit: mend or remove that experiment, and resume"
             ) from None
         own = [each for each in model.measured if each.is_data]
         time_errors = in_time.errors(run, point.z, at, fits, failures)
@@ -135,24 +142,24 @@ def reconstruction(run: Run) -> Reconstruction:
 
 
 def _quantities(
-    run: Run, point: Point, posterior: NamedPosterior | None, notes: list[str]
+    model: Model, values: dict[str, float], posterior: NamedPosterior | None, notes: list[str]
 ) -> dict[str, Estimate]:
     """One that fails must not cost the result, so its failure is added to the `notes`."""
-    compiled = run.model.quantities
-    if not compiled:
-        return {}
+    found = {n: estimate_of(q, values.get(n, np.nan)) for n, q in model.quantities.items()}
+    if not values or posterior is None or not posterior.is_joint:
+        return found
     try:
-        if posterior is not None and posterior.is_joint:
-            return posterior.quantities
+        found |= posterior.quantities
     except SolveError as error:
         notes.append(f"The quantities have no intervals, since {error}.")
-    try:
-        of = QuantityMap(run.model, run.fitting.equation.domain, list(compiled.values()))
-        values = of(point.z.array_r)
-    except SolveError as error:
-        notes.append(f"The quantities have no values, since a solve failed: {error}.")
-        values = np.full(len(compiled), np.nan)
-    return {n: estimate_of(q, v) for (n, q), v in zip(compiled.items(), values, strict=True)}
+        return found
+    for name in values:
+        if (used := 0 if found[name].sd is None else found[name].samples or SAMPLES) < SAMPLES:
+            notes.append(
+                f"{model.quantities[name].key} has no value at {SAMPLES - used} of {SAMPLES} "
+                "samples, which its interval leaves out."
+            )
+    return found
 
 
 def _norms(outcome: Outcome) -> tuple[float, float]:

@@ -182,7 +182,9 @@ class Combined(Reading):
     def values(self, u: Array) -> Array:
         if self.is_plain:
             return self._plain @ u
-        return (self.weights @ [item.value(u) for item in self.items])[: self._own]
+        # A sparse product keeps an item that has no value out of the other rows.
+        values = np.array([item.value(u) for item in self.items])
+        return (sparse.csr_array(self.weights) @ values)[: self._own]
 
     def by_state(self, u: Array) -> Sparse:
         return self._plain if self.is_plain else self._matrix([i.by_state(u) for i in self.items])

@@ -46,6 +46,8 @@ class Instrument:
     Attributes:
         times: Those of its readings; None if it takes one of a steady state.
         sigma, share: The noise of each is their sum in quadrature, with the share of the reading.
+            It is in the units of u.
+        is_calibrated: No unknown is in the gain or the bias of the sensors that it is like.
     """
 
     equation: int
@@ -53,6 +55,7 @@ class Instrument:
     times: Array | None
     sigma: float
     share: float
+    is_calibrated: bool
 
     @classmethod
     def like(
@@ -74,12 +77,15 @@ class Instrument:
             raise InputError(
                 f"{key}.sigma is missing or 0, so a new sensor's noise is not known; give it"
             )
-        times = None
+        (series,) = (s for s in model.measured if s.is_data and s.experiment == index * own)
+        gain, bias = series.calibration
+        sigma /= 1.0 if gain is None else _typical(comm, gain.values())
+        calibrated, times = not any(each and each.unknowns for each in (gain, bias)), None
         if (evolution := model.statement.equations[index].evolution) is not None:
             times, count = _times(evolution.times, fit if own else None)
             worth = np.sqrt(count / len(times))
             sigma, share = sigma / worth, share / worth
-        return cls(index, _component(model, like, key), times, sigma, share)
+        return cls(index, _component(model, like, key), times, sigma, share, calibrated)
 
     def series(self, model: Model, data: Observations) -> list[Series]:
         """One for each of its readings, at all candidates."""

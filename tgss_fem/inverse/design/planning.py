@@ -25,7 +25,8 @@ _BLIND = 1e12
 
 
 def has_no_data(problem: AnyProblem) -> bool:
-    return all(
+    totals = [total for each in problem.experiments for total in vars(each).get("totals", ())]
+    return all(getattr(total, "value", None) is None for total in totals) and all(
         each.data is None or (hasattr(each.data, "values") and each.data.values is None)
         for each in problem.experiments
     )
@@ -125,5 +126,5 @@ def _with_values(
         if sigma is None:
             raise InputError(f"{key}.sigma is missing; with no data to estimate it from, give it")
         keys["sigma"] = sigma
-    plain = {"outliers": "keep", "sigma_fixed": True, "correlation": "none", "holdout": False}
+    plain = {"outliers": "keep", "sigma_fixed": True, "correlation": "none"}
     return copied(experiment, data=replace(data, values=values), **keys, **plain)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
+from numbers import Integral
 from typing import Any
 
 import dolfinx
@@ -37,6 +38,10 @@ from tgss_fem.unknowns.building import check_number
 from tgss_fem.unknowns.shapes import Shaped
 
 _NEEDS_PRIOR = "a design needs the default method, with the smooth prior on every field"
+_AS_CALIBRATED = (
+    "A new sensor is taken to be calibrated, although the experiment's gain or bias is unknown. If "
+    "it shares that error, it will help less than is expected here."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -125,7 +130,9 @@ class Designer:
         self._problem = subject.problem if isinstance(subject, Reconstruction) else subject
         self._count, self._sigma, self._data = int(count), sigma, located(self.model, candidates)
         self._name, self._wanted = _wanted(self.model, quantity)
-        listed = [experiment] if isinstance(experiment, str | int) else list(experiment) or [None]
+        listed = (
+            [experiment] if isinstance(experiment, str | Integral) else list(experiment) or [None]
+        )
         self._equations = [equation_index(self.model.problem, e, "experiment") for e in listed]
         if self._count > self._data.count:
             raise InputError(
@@ -143,6 +150,11 @@ class Designer:
             self._notes.append(
                 "The intervals from the data so far cannot be trusted, and so neither can the "
                 "expected ones. The notes of the inversion say why."
+            )
+        if self.result is not None and self.result.mcmc is not None:
+            self._notes.append(
+                "A design rests on Laplace's approximation, and not on the chain. Where their "
+                "intervals differ, the expected ones are rough."
             )
         model, data, (goal, sd) = self.model, self._data, self._goal()
         if not goal.variance > 0:
@@ -190,6 +202,8 @@ class Designer:
         model, series, noises = self.model, [], []
         for index in self._equations:
             instrument = Instrument.like(model, self._problem, index, self._sigma, self._fit(index))
+            if not instrument.is_calibrated and _AS_CALIBRATED not in self._notes:
+                self._notes.append(_AS_CALIBRATED)
             series += (own := instrument.series(model, self._data))
             noises += [(instrument.sigma, instrument.share)] * len(own)
         operator = operator_of(model, self._posterior.model.equation.domain, series)
@@ -210,7 +224,7 @@ class Designer:
 def _posterior_of(result: Reconstruction) -> tuple[Posterior, Model]:
     if result.posterior is None or not result.posterior.is_joint:
         raise InputError(_NEEDS_PRIOR)
-    posterior, *_, model = result.posterior.parts()
+    posterior, *_, model, _ = result.posterior.parts()
     return posterior, model
 
 

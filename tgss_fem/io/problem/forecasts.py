@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from tgss_fem.formulas import Formula
 from tgss_fem.io.problem import schema
 from tgss_fem.io.problem.entries import EntryReader
@@ -39,18 +41,33 @@ def _scenario(
     checked: Callable[[], AbstractContextManager[None]],
     key: str,
 ) -> Experiment:
-    """One that is `like` another has that one's loads too, and its source unless it gives one."""
+    """One that is `like` another has that one's loads too. It also has its source, its initial
+    state and its span of time, unless it gives its own.
+    """
     base = Experiment()
     if table.like is not None:
         with checked():
             index = equation_index(problem, table.like, f"{key}.like")
             base = [*problem.experiments, *problem.scenarios][index]
+    given = table.model_fields_set
     return Experiment(
         name=table.name,
-        source=entries.value(table.source) if "source" in table.model_fields_set else base.source,
+        source=entries.value(table.source) if "source" in given else base.source,
+        initial=entries.value(table.initial) if "initial" in given else base.initial,
+        times=table.times or _span(problem, base),
         points=[*entries.points(table.point, f"{key}.point"), *base.points],
         boundary=[*base.boundary, *entries.boundaries(table.boundary, f"{key}.boundary")],
     )
+
+
+def _span(problem: Problem, experiment: Experiment) -> tuple[float, ...] | None:
+    """The first and the last time at which it is read; None if it is steady. Collective."""
+    given = [experiment.times, getattr(experiment.data, "times", None)]
+    given += [total.time for total in experiment.totals]
+    own = [np.ravel(each).astype(float) for each in given if each is not None and np.size(each)]
+    ends = [end(each) for each in own for end in (np.nanmin, np.nanmax)]
+    ends = [end for each in problem.mesh.comm.allgather(ends) for end in each]
+    return tuple(sorted({min(ends), max(ends)})) if ends else None
 
 
 def _quantity(table: schema.QuantityTable, tagged: TaggedMesh, key: str) -> Quantity:

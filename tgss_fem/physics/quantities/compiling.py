@@ -11,11 +11,11 @@ import numpy as np
 import ufl
 
 from tgss_fem.errors import InputError, collecting_faults
-from tgss_fem.fem.nodes import format_point
+from tgss_fem.fem.nodes import Nodes, format_point
 from tgss_fem.fem.observations import Measurements, at_places, listed_values
 from tgss_fem.fem.places import Places
 from tgss_fem.fem.values import as_numbers
-from tgss_fem.formulas import STATE, Formula, has_condition_on
+from tgss_fem.formulas import STATE, Formula, has_condition_on, names_in
 from tgss_fem.linalg.sparse import Sparse
 from tgss_fem.physics.builtin.problem import Total
 from tgss_fem.physics.builtin.statement import BuiltinStatement
@@ -27,11 +27,14 @@ from tgss_fem.physics.quantities.regions import Regions
 from tgss_fem.physics.quantities.sums import WeightedSum
 from tgss_fem.physics.readings import Combined
 from tgss_fem.physics.series import Series
-from tgss_fem.physics.statement import Statement
+from tgss_fem.physics.statement import StateEquation, Statement
 from tgss_fem.physics.symbolic import ONE, separated, substituted, varies
 from tgss_fem.quoting import listed, printable, quoted, suggestion
 from tgss_fem.unknowns.building import check_number
 from tgss_fem.unknowns.declaration import only_at_points_fault
+
+# No rule is exact across a threshold, so it gets about so many points in all, within these degrees.
+_THRESHOLD_POINTS, _THRESHOLD_DEGREES = 50_000, (4, 30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +43,17 @@ class Compiled:
 
     Attributes:
         terms: Each with the index of the equation whose state it reads, and its sign.
-        smooth: It has a derivative, which an area above a threshold lacks.
+        smooth: It has a derivative, which a threshold or a kink lacks.
     """
 
     key: str
     declared: Quantity
     terms: Sequence[tuple[int, float, Functional]]
     smooth: bool
+
+    @property
+    def unknowns(self) -> set[str]:
+        return {name for _, _, item in self.terms for name in item.unknowns}
 
     @property
     def reads_state(self) -> bool:
@@ -115,23 +122,18 @@ class Compiler:
                     f"{key}.minus is its own experiment, so it is always 0; name another"
                 )
             signs[other] = -1.0
-        equations = [self._statement.equations[index] for index in signs]
-        if quantity.time is not None and not any(each.evolution for each in equations):
-            raise InputError(
-                f"{key}.time is given, but {equations[0].key} is steady; remove it, or give that "
-                "one `times`"
-            )
+        _check_time(quantity.time, [self._statement.equations[index] for index in signs], key)
         (kind,) = (kind for kind in KINDS if getattr(quantity, kind) is not None)
         what, name = getattr(quantity, kind), f"{key}.{kind}"
         if kind == "flow":
             flows = [(i, sign, self._flow(i, quantity, name)) for i, sign in signs.items()]
             return Compiled(key, quantity, flows, True)
         if isinstance(what, ufl.Form):
-            items, smooth = [self._of_form(quantity, name)], not _has_condition(what)
+            items, smooth = [self._of_form(quantity, name)], not _has_kink(what)
         else:
             formula = self._formula(what, name)
             items = self._of_formula(formula, quantity, key)
-            smooth = not has_condition_on(formula.tree, formula.unknowns)
+            smooth = not _formula_has_kink(formula)
         terms = [(index, sign, item) for index, sign in signs.items() for item in items]
         return Compiled(key, quantity, terms, smooth)
 
@@ -187,9 +189,10 @@ class Compiler:
         if quantity.value is not None:
             places = self._point(formula, quantity.at, key)
             return [summed(formula, places, np.ones(len(places.points)))]
-        # The rule is exact for a product of two functions like u, and finer across a threshold.
+        # The rule is exact for a product of two functions like u.
         degree = 2 * max(part.element.embedded_superdegree for part in dofs.parts)
-        degree = max(degree, 4) if has_condition_on(formula.tree, formula.unknowns) else degree
+        if has_condition_on(formula.tree, formula.unknowns):
+            degree = max(degree, _degree_across_thresholds(dofs.nodes))
         rule, measure = self._regions.rule(quantity.where, quantity.dimension, degree, key), 1.0
         if quantity.mean is not None:
             measure = dofs.comm.allreduce(rule(ONE)[1].sum())
@@ -235,8 +238,39 @@ class Compiler:
             ) from None
 
 
-def _has_condition(form: ufl.Form) -> bool:
-    return ufl.algorithms.analysis.has_type(form, ufl.classes.Conditional)
+def _check_time(time: float | None, equations: Sequence[StateEquation], key: str) -> None:
+    ends = {each.evolution.times[-1] for each in equations if each.evolution}
+    if time is None and len(ends) > 1:
+        raise InputError(
+            f"{key}.time is missing, and its two runs end at {min(ends):g} and {max(ends):g}; give "
+            "the time at which to compare them"
+        )
+    if time is not None and not ends:
+        raise InputError(
+            f"{key}.time is given, but {equations[0].key} is steady; remove it, or give that one "
+            "`times`"
+        )
+    if time is not None and time < 0:
+        raise InputError(f"{key}.time is {time:g}; time counts from the start, so give one ≥ 0")
+
+
+def _degree_across_thresholds(nodes: Nodes) -> int:
+    """A Gauss rule with n points along each axis has about the degree 2n."""
+    in_cell = _THRESHOLD_POINTS / nodes.comm.allreduce(len(nodes.cells))
+    return int(np.clip(2 * in_cell ** (1 / nodes.dimension), *_THRESHOLD_DEGREES))
+
+
+def _has_kink(form: ufl.Form) -> bool:
+    kinds = ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs
+    return any(ufl.algorithms.analysis.has_type(form, kind) for kind in kinds)
+
+
+def _formula_has_kink(formula: Formula) -> bool:
+    calls = [node for node in ast.walk(formula.tree) if isinstance(node, ast.Call)]
+    kinks = [call for call in calls if ast.unparse(call.func) in ("abs", "max", "min")]
+    return has_condition_on(formula.tree, formula.unknowns) or any(
+        names_in(call) & formula.unknowns for call in kinks
+    )
 
 
 def series_of(statement: Statement, quantities: Sequence[Compiled]) -> list[Series]:

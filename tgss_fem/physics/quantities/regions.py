@@ -104,9 +104,17 @@ class Regions:
         def at(value: Any, x: Array) -> Array:
             return at_points(self._nodes, value, key, x.T)
 
+        def inside(x: Array) -> Array:
+            values = np.array(at(where, x), dtype=float)
+            values[values != 0] *= at(function_of(known), x[:, values != 0])
+            return values
+
+        # The factor need not be defined outside the region.
         if where is not None and not isinstance(where, Formula):
-            return Integrand(lambda x: at(function_of(known), x) * at(where, x), is_region=True)
-        tree = known if where is None else ast.BinOp(known, ast.Mult(), where.tree)
+            return Integrand(inside, is_region=True)
+        tree = known
+        if where is not None:
+            tree = ast.Call(ast.Name("where", ast.Load()), [where.tree, known, ast.Constant(0)], [])
         return Integrand(partial(at, function_of(tree)), partial(ranges, tree), is_region=True)
 
     @cached_property

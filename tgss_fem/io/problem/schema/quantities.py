@@ -8,7 +8,7 @@ from tgss_fem.errors import InputError
 from tgss_fem.formulas import Formula
 from tgss_fem.io.keys import Name, Number, Table, is_number
 from tgss_fem.io.problem.schema.experiments import Boundaries, Point
-from tgss_fem.io.problem.schema.time import Coordinates
+from tgss_fem.io.problem.schema.time import Coordinates, Initial, Times
 from tgss_fem.io.problem.schema.values import Condition, Tag, WithState, one_or_more, read_tag
 
 
@@ -45,6 +45,8 @@ class Scenario(Table):
     source: WithState = 0.0
     point: Annotated[list[Point], BeforeValidator(one_or_more)] = Field(default_factory=list)
     boundary: Boundaries = Field(default_factory=list)
+    initial: Initial = "ambient"
+    times: Times | None = None
 
 
 class QuantityTable(Table):
