@@ -4,6 +4,7 @@ import atexit
 import io
 import json
 import os
+import re
 import select
 import subprocess
 import sys
@@ -90,7 +91,8 @@ def command(*arguments, ranks=1, status=0):
     assert found == status, output + errors
     assert others == [[status, "", ""]] * (ranks - 1)
     assert bool(errors) == (status == 2), errors
-    return errors or output
+    # Lines of progress depend on how busy the machine is.
+    return errors or re.sub(r"(?m)^.*, after \d+ s: .*\n", "", output)
 
 
 def invert(*flags, problem="p.toml", out="out", **options):

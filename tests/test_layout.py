@@ -8,6 +8,7 @@ import tgss_fem
 
 LAYERS = [
     "errors",
+    "activity",
     "builds",
     "quoting",
     "formulas",

@@ -193,7 +193,9 @@ def test_a_scenario_like_a_transient_experiment_is_transient():
         model={"storage": 2.0},
         coefficient={"value": 1.0},
         unknown={"q": {"initial": 1.0, "sd": 1.0}},
-        experiment=[{"source": "q", "initial": 1.0, "data": "t.csv", "sigma": 0.1}],
+        experiment=[
+            {"source": "q", "initial": 1.0, "data": {"file": "t.csv", "time": "t"}, "sigma": 0.1}
+        ],
         scenario=[
             {"name": "same", "like": 1},
             {"name": "off", "like": 1, "source": 0, "times": [4]},

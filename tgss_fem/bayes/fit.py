@@ -34,6 +34,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tgss_fem.activity import activity
 from tgss_fem.bayes import log_determinant, refinement, revision, selection
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.laplace.linear import LinearPosterior
@@ -69,6 +70,7 @@ def fit(model: Model, state: State) -> Iterator[State]:
         yield (state := phases[state.phase](model, state))
 
 
+@activity("fitting")
 def approach(model: Model, state: State) -> State:
     """One step from afar. A stated σ does not count yet: if it were too small, the fields would
     start to fit the noise.
@@ -79,6 +81,7 @@ def approach(model: Model, state: State) -> State:
     return _step(model, state, best, Phase.SELECT)
 
 
+@activity("choosing the prior")
 def select(model: Model, state: State) -> State:
     """The discrete choices, by the L of the problem as it is linearised here."""
     state = replace(state.with_rejected(None), slope=None)
@@ -102,6 +105,7 @@ def select(model: Model, state: State) -> State:
     return state.with_rejected(rejected).with_linear(best.posterior).entering(Phase.CONVERGE)
 
 
+@activity("fitting")
 def converge(model: Model, state: State) -> State:
     """One step near the mode. The best variances and scalars move with J, and J moves with them,
     which the step does not foresee. So both are damped.
@@ -118,6 +122,7 @@ def converge(model: Model, state: State) -> State:
     return replace(state, scalar_damping=state.scalar_damping.after(change))
 
 
+@activity("examining the noise")
 def revise(model: Model, state: State) -> State:
     """At the mode: the discretisation error, the outliers and the correlation of the noise."""
     state = _with_posterior(model, state)
@@ -133,6 +138,7 @@ def revise(model: Model, state: State) -> State:
     return state.entering(Phase.AT_MODE if state.sharpenings else Phase.PROFILE)
 
 
+@activity("profiling the likelihood")
 def profile(model: Model, state: State) -> State:
     """At the mode of the smooth priors. Gauss-Newton steps crawl on a plateau of L, and may have
     stopped far from its minimum.
@@ -151,6 +157,7 @@ def profile(model: Model, state: State) -> State:
     return _begin_sharpening(replace(state, constants_covariance=covariance, tails=tails))
 
 
+@activity("sharpening edges")
 def sharpen(model: Model, state: State) -> State:
     """One step of iteratively reweighted least squares. It starts from the smooth estimate, since
     a jump that flawed data put in a wrong place would stay there.

@@ -4,7 +4,7 @@ import shutil
 from argparse import Namespace
 from pathlib import Path
 
-from tgss_fem.cli.progress import say
+from tgss_fem.cli.progress import say, showing_activity
 from tgss_fem.cli.running import clear_folder, exit_status
 from tgss_fem.inverse.design.sensors import Design, Designer
 from tgss_fem.io.files import make_writable
@@ -27,7 +27,7 @@ def run(comm: Comm, arguments: Namespace) -> int:
         int(e) if e.isdecimal() and e not in names else e for e in arguments.experiment or ["1"]
     ]
     on_root(comm, lambda: make_writable(folder))
-    with naming(arguments.problem):
+    with naming(arguments.problem), showing_activity(comm, "Design"):
         designer = Designer(
             problem,
             arguments.quantity,

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from tgss_fem.cli.description import described
-from tgss_fem.cli.progress import say
+from tgss_fem.cli.progress import say, showing_activity
 from tgss_fem.cli.running import clear_folder, draw_with, drive, exit_status
 from tgss_fem.cli.sampling import sampled
 from tgss_fem.inverse.starting import with_start
@@ -35,23 +35,28 @@ def _invert(comm: Comm, arguments: Namespace, drawer: Drawer | None) -> int:
     path: Path = arguments.problem
     folder: Path = arguments.out
     problem: AnyProblem
-    problem, settings = load_problem(path, comm)
-    flags = {"method": arguments.method, "max_iterations": arguments.max_iterations}
-    settings = replace(settings, **{key: flag for key, flag in flags.items() if flag is not None})
-    origin = {
-        "command": ["tgss", *arguments.words],
-        "problem": from_root(comm, lambda: read_text(path)),
-    }
-    on_root(comm, lambda: make_writable(folder))
+    with showing_activity(comm, "Preparing"):
+        problem, settings = load_problem(path, comm)
+        flags = {"method": arguments.method, "max_iterations": arguments.max_iterations}
+        settings = replace(
+            settings, **{key: flag for key, flag in flags.items() if flag is not None}
+        )
+        origin = {
+            "command": ["tgss", *arguments.words],
+            "problem": from_root(comm, lambda: read_text(path)),
+        }
+        on_root(comm, lambda: make_writable(folder))
 
-    without_prior = arguments.resume and from_root(comm, lambda: has_no_prior(folder / CHECKPOINT))
-    if arguments.start is not None:
-        estimates = load_estimates(arguments.start, comm)
-        with naming(arguments.start):
-            problem = with_start(problem, estimates)
-    with naming(path):
-        inversion = RunView(problem, settings, without_prior)
-        checkpoints = Checkpoints(inversion, folder / CHECKPOINT)
+        without_prior = arguments.resume and from_root(
+            comm, lambda: has_no_prior(folder / CHECKPOINT)
+        )
+        if arguments.start is not None:
+            estimates = load_estimates(arguments.start, comm)
+            with naming(arguments.start):
+                problem = with_start(problem, estimates)
+        with naming(path):
+            inversion = RunView(problem, settings, without_prior)
+            checkpoints = Checkpoints(inversion, folder / CHECKPOINT)
     # An earlier result is moved only now that the problem is known to be sound.
     if arguments.resume and from_root(comm, (folder / CHECKPOINT).exists):
         checkpoints.restore()

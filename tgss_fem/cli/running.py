@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from tgss_fem.activity import activity
 from tgss_fem.cli.progress import say, showing_progress
 from tgss_fem.cli.signals import stop_requested
 from tgss_fem.errors import OutputError
@@ -37,21 +38,22 @@ def drive(
     run: RunView, recorder: Recorder, folder: Path, label: str, origin: Mapping[str, Any]
 ) -> Reconstruction:
     comm = run.comm
-    try:
-        with showing_progress(comm, label, *run.residual_range) as show:
-            for record in run:
-                recorder(record)
-                show(record)
-                if asked_to_stop(comm):
-                    break
-        # The checkpoint goes first, since a scheduler's SIGKILL follows its SIGTERM.
-        recorder.finish()
-    except OutputError:
-        # A disk that refuses a large checkpoint may still take the result.
-        write_result(run.result(), run.nodes, folder, origin)
-        raise
-    result = run.result()
-    write_result(result, run.nodes, folder, origin)
+    with showing_progress(comm, label, *run.residual_range) as show:
+        try:
+            with activity("iterating"):
+                for record in run:
+                    recorder(record)
+                    show(record)
+                    if asked_to_stop(comm):
+                        break
+            # The checkpoint goes first, since a scheduler's SIGKILL follows its SIGTERM.
+            recorder.finish()
+        except OutputError:
+            # A disk that refuses a large checkpoint may still take the result.
+            write_result(run.result(), run.nodes, folder, origin)
+            raise
+        result = run.result()
+        write_result(result, run.nodes, folder, origin)
     return result
 
 

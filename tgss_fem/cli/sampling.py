@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
-from tgss_fem.cli.progress import say, showing_share
+from tgss_fem.cli.progress import say, showing_activity, showing_share
 from tgss_fem.cli.running import asked_to_stop
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.chain import ChainRun
@@ -34,7 +34,8 @@ def sampled(
             "Note: no chain ran; it needs the default method and the smooth prior on every field.",
         )
     if count and result.posterior is not None:
-        files = write_samples(result.posterior, count, nodes, arguments.out)
+        with showing_activity(comm, "Samples"):
+            files = write_samples(result.posterior, count, nodes, arguments.out)
         say(comm, f"The samples are in {' and '.join(files)}.")
     elif count:
         say(comm, "Note: this run has no intervals, and so no samples.")

@@ -25,6 +25,7 @@ from cffi import VerificationError  # type: ignore[import-untyped]
 from dolfinx.fem.forms import CompiledForm
 from ufl.algorithms.check_arities import ArityMismatch
 
+from tgss_fem.activity import activity
 from tgss_fem.errors import InputError, TgssError, fault_handler
 from tgss_fem.parallel import Comm, together
 
@@ -69,7 +70,7 @@ def _load_or_build(form: ufl.Form) -> CompiledForm:
                 return _compile_in(entry, form)
         shutil.rmtree(entry, ignore_errors=True)  # damaged, as by a purge of old scratch files
     try:
-        with _private_folder(cache) as folder:
+        with activity("compiling forms"), _private_folder(cache) as folder:
             build = Path(folder, "build")
             compiled = _compile_in(build, form)
             with suppress(OSError):  # another job was first, or the cache is unwritable

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tgss_fem.activity import activity
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.quantities import SAMPLES
 from tgss_fem.diagnostics import early_stopping
@@ -30,6 +31,7 @@ from tgss_fem.physics.operator import DataLinearization
 from tgss_fem.physics.transient.sampling import instants_of
 
 
+@activity("finding intervals")
 def reconstruction(run: Run) -> Reconstruction:
     model, nodes, fitting, solves = run.model, run.nodes, run.fitting, run.loop.solves
     stopwatch, compiled_before, felt = Stopwatch(), compile_time.seconds, np.zeros(nodes.owned)
@@ -141,6 +143,7 @@ def reconstruction(run: Run) -> Reconstruction:
     )
 
 
+@activity("evaluating quantities")
 def _quantities(
     model: Model, values: dict[str, float], posterior: NamedPosterior | None, notes: list[str]
 ) -> dict[str, Estimate]:

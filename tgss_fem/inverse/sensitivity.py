@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tgss_fem.activity import activity
 from tgss_fem.inverse.fitting import Fitting
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.parallel import Array
@@ -13,6 +14,7 @@ from tgss_fem.unknowns.shapes import Shaped
 _PROBES = 16
 
 
+@activity("finding the sensitivity")
 def sensitivity(fitting: Fitting, block: Shaped, at: DataLinearization) -> Array:
     """‖F′δ_x‖ over its greatest value, for a unit change δ_x of the field at x.
 

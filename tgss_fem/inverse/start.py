@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from tgss_fem.activity import activity
 from tgss_fem.bayes.coordinates import Coordinates
 from tgss_fem.bayes.fit import approach
 from tgss_fem.bayes.forward import Scalars
@@ -36,6 +37,7 @@ from tgss_fem.unknowns.shapes import Shaped
 _LEAST_OF_FLOOR = 1e-4
 
 
+@activity("finding a start")
 def best_start(
     equation: Equation,
     operator: DataOperator,

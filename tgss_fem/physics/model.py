@@ -7,6 +7,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from tgss_fem.activity import activity
 from tgss_fem.errors import SolveError
 from tgss_fem.linalg.system import System
 from tgss_fem.parallel import Array, reduced
@@ -121,6 +122,7 @@ class Model:
             return matrix.lasting_system().times(1 / diffusion)
         return block.support.laplacian
 
+    @activity("estimating the discretisation error")
     def mesh_errors(
         self, values: Values, states: Sequence[AnyState], series: Sequence[Series]
     ) -> list[Array]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tgss_fem.activity import activity
 from tgss_fem.errors import InputError
 from tgss_fem.fem.observations import Observations
 from tgss_fem.fem.values import Value
@@ -35,6 +36,7 @@ def _check_kind(problem: object) -> None:
         )
 
 
+@activity("assembling")
 def measured_model(problem: AnyProblem) -> tuple[Model, list[Observations]]:
     """The checked equations, and the data of each of the model's series. Collective."""
     _check_kind(problem)

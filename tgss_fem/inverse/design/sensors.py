@@ -11,6 +11,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from tgss_fem.activity import activity
 from tgss_fem.bayes.design import Goal, Greedy, OfEntries, OfQuantity
 from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior, quantile
 from tgss_fem.errors import InputError
@@ -139,6 +140,7 @@ class Designer:
                 f"count is {count:,}, but there are only {self._data.count:,} candidates"
             )
 
+    @activity("choosing sensors")
     def design(self) -> Design:
         if self._run is not None:
             self._run.loop.run()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from tgss_fem.activity import activity
 from tgss_fem.errors import InputError, collecting_faults, fault_handler
 from tgss_fem.fem.nodes import extent_of
 from tgss_fem.io.problem.data import DataReader
@@ -33,6 +34,7 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError(separator.join([f"{path}:", *lines])) from None
 
 
+@activity("reading")
 def load_problem(
     path: str | PathLike[str], comm: Comm = MPI.COMM_WORLD
 ) -> tuple[Problem, Settings]:

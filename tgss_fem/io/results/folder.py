@@ -16,6 +16,7 @@ import dolfinx
 import numpy as np
 
 from tgss_fem import __version__
+from tgss_fem.activity import activity
 from tgss_fem.errors import InputError, OutputError
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.estimates import Estimate, by_component
@@ -117,6 +118,7 @@ def draw_report(comm: Comm, folder: Path) -> None:
         raise OutputError(f"{folder / REPORT}: could not be made ({cause})")
 
 
+@activity("writing")
 def write_result(
     result: Reconstruction, nodes: Nodes, folder: Path, origin: Mapping[str, Any]
 ) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tgss_fem.activity import activity
 from tgss_fem.fem.nodes import Nodes
 from tgss_fem.inverse.named_posterior import NamedPosterior
 from tgss_fem.io.files import write_text
@@ -14,6 +15,7 @@ from tgss_fem.io.results.vtu import write_vtu
 from tgss_fem.parallel import on_root
 
 
+@activity("sampling")
 def write_samples(posterior: NamedPosterior, count: int, nodes: Nodes, folder: Path) -> list[str]:
     """Returns the names of the files. Collective."""
     samples, written = posterior.table(count), []
