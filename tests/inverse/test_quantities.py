@@ -69,7 +69,8 @@ def test_integrals_have_their_closed_forms(cell):
         quantities={str(n): each for n, each in enumerate(exact | rough)},
     )
     *found, area = (each.value for each in invert(problem).quantities.values())
-    assert_allclose(found, list(exact.values()), rtol=0.01)
+    # In a solid, an edge is found to about 2 % of a cell.
+    assert_allclose(found, list(exact.values()), rtol=0.01 if flat else 0.02)
     assert area == pytest.approx(0.5, abs=0.03)
 
 
