@@ -1,6 +1,6 @@
 """All pictures of a result folder, each drawn once for both the PNG files and the report."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -75,15 +75,12 @@ class Gallery:
         # Each series is worth a look, and its chart is quick to draw.
         most = MOST_EXPERIMENTS * (3 if all("last_time" in e for e in experiments.values()) else 1)
         fitted = sorted(worst[:most])
-        jobs = [partial(each.pictures, overlay) for each in varying]
-        *drawn, self.others, self.history = gathered(
-            [
-                *jobs,
-                *(partial(self._fit, n) for n in fitted),
-                partial(self._others, overlay),
-                self._history,
-            ]
-        )
+        jobs: list[Callable[[], Iterable[Picture]]] = [
+            partial(v.pictures, overlay) for v in varying
+        ]
+        jobs += [partial(self._fit, number) for number in fitted]
+        jobs += [partial(self._others, overlay), self._history]
+        *drawn, self.others, self.history = gathered(jobs)
         unknowns = list(zip(varying, drawn, strict=False))
         self.zones = [p for each, pictures in unknowns if each.zoned for p in pictures]
         self.fields = [
