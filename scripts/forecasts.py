@@ -2,13 +2,9 @@
 
 coverage: how often their intervals hold, from Laplace's approximation or with --mcmc from a chain.
 design: how much designed sensors lower a forecast's error, beside random ones and the promise.
-speed: what ten quantities, 100 samples and a design among 10,000 candidates add to a run.
 """
 
 import argparse
-import time
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from tgss_fem.cli.environment import limit_threads, start_mpi
@@ -73,58 +69,14 @@ def design(comm: Any, seeds: range, arguments: argparse.Namespace) -> None:
         )
 
 
-def speed(comm: Any, seeds: range, arguments: argparse.Namespace) -> None:
-    import numpy as np
-
-    import tgss_fem
-    from tgss_fem.benchmarks import forecasts
-
-    def seconds(job: Callable[..., Any], *words: Any, **keys: Any) -> float:
-        times = []
-        for _ in range(2):  # the first may compile
-            began = time.process_time()
-            job(*words, **keys)
-            times.append(time.process_time() - began)
-        return min(times)
-
-    for seed in seeds:
-        problem, text = forecasts.with_questions(comm, seed)
-        if problem.mesh.topology.dim != 2:
-            continue
-        problem, random = forecasts.refined(problem, arguments.refine), np.random.default_rng(seed)
-        smooth = {name: each for name, each in problem.quantities.items() if name != "area"}
-        smooth |= {str(n): replace(smooth["forecast"], at=random.random(2)) for n in range(4)}
-        with_area = dict(list(smooth.items())[:9], area=problem.quantities["area"])
-        plain = replace(problem, quantities={}, scenarios=())
-        run, posterior = seconds(tgss_fem.invert, plain), tgss_fem.invert(plain).posterior
-        assert posterior is not None
-        jobs = {
-            "ten quantities": seconds(tgss_fem.invert, replace(problem, quantities=smooth)),
-            "with an area": seconds(tgss_fem.invert, replace(problem, quantities=with_area)),
-            "100 samples": run + seconds(posterior.sample, 100),
-            "design": seconds(
-                tgss_fem.design,
-                replace(problem, quantities={}),
-                smooth["forecast"],
-                2,
-                candidates=random.random((10_000, 2)),
-            ),
-        }
-        ratios = ", ".join(f"{name} {each / run:.2f}" for name, each in jobs.items())
-        print(f"{seed:5} {text}: a run takes {run:.2f} s; over that: {ratios}", flush=True)
-
-
 def main() -> None:
-    studies = {each.__name__: each for each in (coverage, design, speed)}
+    studies = {each.__name__: each for each in (coverage, design)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--problems", type=int, default=50)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--mcmc", type=int, metavar="STATES")
     parser.add_argument("--dimensions", type=int, default=3, help="leave out problems with more")
-    parser.add_argument(
-        "--refine", type=int, default=4, help="for speed: the cells are 32 times this"
-    )
     arguments = parser.parse_args()
     limit_threads()
     if (comm := start_mpi()).size > 1:

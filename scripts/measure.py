@@ -4,6 +4,7 @@ Usage: measure.py TASK ARGUMENT..., with a function below as the task. Prints on
 are CPU seconds, but for `wall`. Each task first runs on a tiny mesh, which leaves out start-up.
 """
 
+import ctypes
 import gc
 import io
 import json
@@ -15,6 +16,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +30,7 @@ import numpy as np
 import workloads
 from scipy import sparse
 
-from tgss_fem import Problem, Settings, invert, load_problem
+from tgss_fem import Experiment, Problem, Quantity, Settings, design, invert, load_problem
 from tgss_fem.benchmarks.problems import CASES
 from tgss_fem.cli import main
 from tgss_fem.fem.nodes import Nodes
@@ -41,13 +43,27 @@ COMM, TINY = MPI.COMM_WORLD, 8
 Figures = dict[str, Any]
 
 
+def counters() -> dict[str, float]:
+    """What mpi_counters.c has counted on this rank so far; nothing unless it is loaded."""
+    try:
+        seconds, messages, collectives = (
+            ctypes.c_double.in_dll(ctypes.CDLL(None), f"counted_{name}").value
+            for name in ("seconds", "messages", "collectives")
+        )
+    except ValueError:
+        return {}
+    return {"work": time.process_time() - seconds, "messages": messages, "collectives": collectives}
+
+
 @contextmanager
 def timed() -> Iterator[Figures]:
     figures: Figures = {}
     gc.collect()  # or the garbage of the start-up would be collected at some random moment
     COMM.barrier()
     cpu, wall = time.process_time() + sum(os.times()[2:4]), time.perf_counter()
+    before = counters()
     yield figures
+    figures |= {k: COMM.allreduce(now - before[k], MPI.MAX) for k, now in counters().items()}
     figures["seconds"] = time.process_time() + sum(os.times()[2:4]) - cpu
     figures["wall"] = time.perf_counter() - wall
 
@@ -72,6 +88,27 @@ def tgss(workload: str, cells: int, *more: Any) -> Figures:
     make = getattr(workloads, workload)
     invert(make(TINY, *more))
     return _inverted(make(cells, *more))[0]
+
+
+def forecast(cells: int, count: int, extra: str) -> Figures:
+    """A run of `sources` with ten quantities, with those and an area, with 100 samples, or with a
+    design of two sensors among 10,000 candidates.
+    """
+    places = np.random.default_rng(0).uniform(-1, 1, (10_000, 2))
+    quantities = {str(n): Quantity(value="u", at=places[n], experiment="new") for n in range(6)}
+    quantities |= {f: Quantity(integral=f) for f in ("c", "u", "c * u", "log(c)")}
+    quantities |= {"area": Quantity(integral="c > 1.5")} if extra == "area" else {}
+    for size in TINY, cells:
+        problem = workloads.sources(size, count)
+        asking = replace(problem, scenarios=[Experiment(source="1 + x", name="new")])
+        with timed() as figures:
+            if extra == "samples":
+                invert(problem).posterior.sample(100)
+            elif extra == "design":
+                design(asking, quantities["0"], 2, candidates=places)
+            else:
+                invert(replace(asking, quantities=quantities))
+    return figures
 
 
 def stepped(workload: str, cells: int, *more: Any) -> Figures:
@@ -198,7 +235,7 @@ def _parsed(word: str) -> Any:
 
 
 if __name__ == "__main__":
-    tasks = tgss, stepped, forward, camera, baseline, sparse_steps, low_rank, step_cost
+    tasks = tgss, forecast, stepped, forward, camera, baseline, sparse_steps, low_rank, step_cost
     found = {task.__name__: task for task in tasks}[sys.argv[1]](*map(_parsed, sys.argv[2:]))
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
     if COMM.rank == 0:

@@ -6,8 +6,11 @@
 import argparse
 import json
 import shutil
+import statistics
 import subprocess
 import sys
+import tempfile
+import time
 from functools import cache
 from pathlib import Path
 
@@ -15,12 +18,20 @@ from tgss_fem.cli.environment import limit_threads
 
 # A run of fewer seconds is the median of three.
 BRIEF = 2.0
+# The cases that are run on several ranks.
+SCALED = {
+    "square": ("tgss", "paper", 1024, "smooth"),
+    "cube": ("tgss", "paper", 64, "smooth", 3),
+    "tomography": ("tgss", "tomography", 40),
+    "transient": ("tgss", "tomography", 20, 12),
+}
 
 
 @cache
-def measured(*task: object, ranks: int = 1) -> dict[str, float]:
+def measured(*task: object, ranks: int = 1, preload: str = "") -> dict[str, float]:
     mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     launcher = [mpirun, "-n", ranks] if ranks > 1 else []
+    launcher += ["env", f"LD_PRELOAD={preload}"] if preload else []
     command = [*launcher, sys.executable, Path(__file__).with_name("measure.py"), *task]
     runs: list[dict[str, float]] = []
     while not runs or (runs[0]["seconds"] < BRIEF and len(runs) < 3):
@@ -76,6 +87,29 @@ def camera(large: bool) -> None:
     show("  without pictures", measured("camera", width, "--no-plots"))
 
 
+def plate(_large: bool) -> None:
+    """The whole command with its report, in turn with a bare import. The first round compiles."""
+
+    def wall(*words: str) -> float:
+        began = time.perf_counter()
+        subprocess.run([sys.executable, *words], cwd=folder, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    with tempfile.TemporaryDirectory() as folder:
+        wall("-m", "tgss_fem", "example", "plate")
+        whole = "-m", "tgss_fem", "invert", "plate/problem.toml", "--out", "out"
+        rounds = [(wall("-c", "import dolfinx"), wall(*whole)) for _ in range(6)][1:]
+    bare, ours = map(statistics.median, zip(*rounds, strict=True))
+    show("tgss invert", {"wall": ours, "import": bare, "ratio": ours / bare})
+
+
+def forecasts(large: bool) -> None:
+    cells = 256 if large else 64
+    show(f"{cells}², 10 sources", run := measured("tgss", "sources", cells, 10))
+    for extra in "quantities", "area", "samples", "design":
+        show(f"  with {extra}", measured("forecast", cells, 10, extra), run)
+
+
 def growth(large: bool) -> None:
     cells = 324 if large else 102
     show(f"{cells}²", small := measured("tgss", "paper", cells, "smooth"))
@@ -123,11 +157,10 @@ def frames(large: bool) -> None:
 
 
 def ranks(large: bool) -> None:
-    for cells, dimension in ((1024, 2), (64, 3)) if large else ((256, 2),):
-        for prior in ("none", "smooth"):
-            one, two = (measured("tgss", "paper", cells, prior, dimension, ranks=n) for n in (1, 2))
-            figures = {"one": one["wall"], "two": two["wall"], "gain": one["wall"] / two["wall"]}
-            show(f"{cells}^{dimension}, {prior}", figures | {"megabytes": two["megabytes"]})
+    for case, task in (SCALED if large else {"256²": ("tgss", "paper", 256, "smooth")}).items():
+        one, two = (measured(*task, ranks=n) for n in (1, 2))
+        figures = {"one": one["wall"], "two": two["wall"], "gain": one["wall"] / two["wall"]}
+        show(case, figures | {"megabytes": one["megabytes"], "on_two": two["megabytes"]})
 
 
 def communication(_large: bool) -> None:
@@ -138,7 +171,10 @@ def communication(_large: bool) -> None:
 
 if __name__ == "__main__":
     every = tomography, conductivity, precise, experiments, priors, camera, growth, benchmark
-    rows = {row.__name__: row for row in (*every, transient, frames, ranks, communication)}
+    rows = {
+        row.__name__: row
+        for row in (*every, plate, forecasts, transient, frames, ranks, communication)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"of {', '.join(rows)}; by default all")
     parser.add_argument("--quick", action="store_true", help="small meshes only")

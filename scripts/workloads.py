@@ -110,9 +110,10 @@ def sources(cells: int, count: int, sensors: int = 64) -> Problem:
     return measured(problem, 0.02, np.random.default_rng(0).uniform(-1, 1, (sensors, 2)))
 
 
-def tomography(cells: int) -> Problem:
+def tomography(cells: int, gates: int = 0) -> Problem:
     """Light in a cube of tissue with an absorbing ball: eight sources under its surface, each seen
-    by 96 detectors on it with a σ of 1 % of the reading.
+    by 96 detectors on it with a σ of 1 % of the reading. With `gates`, the sources are switched on
+    at t = 0 and read at so many times, and σ is 1 % of the steady reading.
     """
     across = np.stack(np.meshgrid(*[np.linspace(8, 32, 4)] * 2), axis=-1).reshape(-1, 2)
     points = np.vstack([np.insert(across, axis, at, 1) for axis in range(3) for at in (0, 40)])
@@ -132,6 +133,18 @@ def tomography(cells: int) -> Problem:
         sigma = 0.01 * np.abs(exact)
         data = Measurements(points, random.normal(exact, sigma))
         experiments.append(replace(each, data=data, sigma=sigma))
+    problem = replace(problem, experiments=experiments)
+    return _gated(problem, points, np.geomspace(10, 300, gates)) if gates else problem
+
+
+def _gated(problem: Problem, points: Array, times: Array) -> Problem:
+    data = Measurements(np.tile(points, (len(times), 1)), times=np.repeat(times, len(points)))
+    plans = [replace(e, data=data, sigma=np.tile(e.sigma, len(times))) for e in problem.experiments]
+    problem, random = replace(problem, experiments=plans, storage=1.0), np.random.default_rng(0)
+    experiments = [
+        replace(each, data=replace(data, values=random.normal(exact, each.sigma)))
+        for each, exact in zip(plans, predict(problem), strict=True)
+    ]
     return replace(problem, experiments=experiments)
 
 

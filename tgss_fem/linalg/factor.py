@@ -28,8 +28,9 @@ _NOT_ALLOCATED, _SINGULAR = (-5, -7, -13, -19), -10
 # The default way to pair zero diagonals with pivots can take ten times as long as the factors.
 # The quick way now and then finds no pairing where there is one; pivoting alone then serves.
 _BOTTLENECK, _NO_MATCHING = 2, 0
-# Up to this size, nested dissection takes longer to find than it saves; by the mesh's dimension.
-_SMALL = {1: math.inf, 2: 300_000, 3: 5_000}
+# Up to so many entries, nested dissection takes longer to find than it saves; by the mesh's
+# dimension.
+_SMALL = {1: math.inf, 2: 1_000_000, 3: 75_000}
 # Up to this size, each rank factorises a copy and solves for its share of the loads.
 COPIED = 20_000
 # With up to so many entries, by the mesh's dimension, PETSc's own factors solve for one load about
@@ -98,7 +99,8 @@ class Factor:
             self._factors = factors = self._pc.getFactorMatrix()
             factors.setMumpsIcntl(_MATCHING, matching)
             factors.setMumpsIcntl(
-                _ORDERING, _MINIMUM_FILL if mat.size[0] <= _SMALL[dimension] else _AUTOMATIC
+                _ORDERING,
+                _MINIMUM_FILL if mat.getInfo()["nz_used"] <= _SMALL[dimension] else _AUTOMATIC,
             )
             factors.setMumpsIcntl(_SPARE_MEMORY, spare)
             factors.setMumpsIcntl(_DETERMINANT, 1)
@@ -147,7 +149,7 @@ class SmallLu(Factor):
 
     @staticmethod
     def suits(size: int, dimension: int) -> bool:
-        return size <= min(COPIED, _SMALL[dimension])
+        return size <= (COPIED if dimension < 3 else COPIED // 4)
 
     def _factorised(self, mat: PETSc.Mat, dimension: int, symmetric: bool) -> tuple[int, float]:
         rows = own_rows(mat)
