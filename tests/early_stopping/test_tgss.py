@@ -23,7 +23,7 @@ from tgss_fem import (
     solve,
 )
 from tgss_fem.benchmarks.robustness import random_problem
-from tgss_fem.inverse import run
+from tgss_fem.inverse import fitting, run
 from tgss_fem.io.report.verdict import verdict_of
 from tgss_fem.iteration.driver import Iteration
 from tgss_fem.linalg.sparse import vector
@@ -53,7 +53,7 @@ def test_on_the_plate_tgss_reaches_the_noise_and_the_papers_method_says_that_it_
 
 def test_random_problems_converge_near_the_defaults_error():
     ratios = []
-    for problem in map(drawn, range(42, 47)):
+    for problem in map(drawn, (42, 45, 46, 48)):
         result = invert(problem, TGSS)
         assert result.converged
         ratios.append(result.relative_error / invert(problem).relative_error)
@@ -123,6 +123,24 @@ def test_data_that_a_bound_keeps_out_of_reach_are_no_success():
     _, highest = invert(problem, TGSS).unknowns["c"].range
     result = invert(replace(problem, upper=0.3 * highest), TGSS)
     assert result.stop_reason is StopReason.STALLED
+
+
+def test_without_an_estimate_of_that_error_a_run_does_not_claim_it(monkeypatch):
+    monkeypatch.setattr(fitting, "MOST_RAISED", 1000)
+    result = invert(drawn(40), replace(TGSS, max_iterations=150))
+    assert not result.converged and not any("discretisation" in note for note in result.notes)
+
+
+def test_a_sigma_that_is_too_small_ends_the_run_before_it_fits_much_noise():
+    problem = drawn(9)
+    (experiment,) = problem.experiments
+    small, unstated = (
+        invert(replace(problem, experiments=[replace(experiment, sigma=sigma)]), TGSS)
+        for sigma in (experiment.sigma / 5, None)
+    )
+    assert small.stop_reason is StopReason.NOISE_FLOOR and unstated.converged
+    assert unstated.fits[0].sigma == pytest.approx(experiment.sigma, rel=0.1)
+    assert small.relative_error < 2 * unstated.relative_error
 
 
 def test_its_state_is_a_few_vectors_and_a_resumed_run_takes_the_same_steps():

@@ -11,7 +11,7 @@ from tgss_fem.bayes.likelihood.outliers import without_wild_values
 from tgss_fem.bayes.step import FitStep
 from tgss_fem.early_stopping.coarse import LEAST_MESH, coarse_levels
 from tgss_fem.early_stopping.method import balanced, joined_space, own_space, stopping_method
-from tgss_fem.early_stopping.remedies import PdeRemedies
+from tgss_fem.early_stopping.remedies import MOST_RAISED, PdeRemedies
 from tgss_fem.errors import InputError
 from tgss_fem.fem.observations import Observations
 from tgss_fem.inverse import statistics
@@ -195,6 +195,7 @@ class Fitting:
             if not block.smoothing_length
         ]
         error = partial(statistics.discretisation_error, model, self._series)
+        affordable = model.dofs.count * 2**model.nodes.dimension <= MOST_RAISED
         fields = partial(statistics.fields_of, model, self._scales)
         return stopping_method(
             settings,
@@ -204,5 +205,5 @@ class Fitting:
             levels,
             fields if self.has_fields and not (self._exact or self.operator.is_transient) else None,
             model.physics.solves.add,
-            PdeRemedies(self.equation.codomain, ours, error),
+            PdeRemedies(self.equation.codomain, ours, error if affordable else None),
         )

@@ -50,6 +50,11 @@ class Misfit:
     patternless: bool = False
     variances: tuple[float, ...] = ()
 
+    @property
+    def is_louder_noise(self) -> bool:
+        """Whether r has no pattern, although it is over twice the stated noise."""
+        return self.patternless and self.norm > 2 * self.noise_norm > 0
+
     def is_noise(self, count: int) -> bool:
         """Whether r, of so many entries, is noise alone. The paper's rule accepts τ times that."""
         within = self.norm**2 <= (1 + 4 * math.sqrt(2 / count)) * self.noise_norm**2

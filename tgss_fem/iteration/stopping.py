@@ -202,7 +202,7 @@ class AtNoiseLevel(Stopping):
             self.best, progress.best_k, progress.best_score = point.z, k, score
             progress.best_residual, progress.best_plausible = misfit.norm, misfit.plausible
             progress.best_patternless = misfit.patternless
-        progress.doubted |= misfit.patternless and misfit.norm > 2 * misfit.noise_norm > 0
+        progress.doubted |= misfit.is_louder_noise
         if met:
             return StopReason.DISCREPANCY
         if score < (1 - _GAIN) * progress.last_gain_score:

@@ -25,6 +25,8 @@ from tgss_fem.iteration.stripes import StripeStep
 _MOST_ETA = 0.9
 # The signal's estimate wavers, so fewer steps say nothing of the pace.
 _LEAST_PATIENCE = 10
+# A residual that keeps this share over as many steps again as came before has levelled off.
+_LEVELLED = 0.9
 
 
 class Remedies(Protocol):
@@ -42,6 +44,7 @@ class _Course:
     """Attributes:
     k: The number of steps taken.
     halved_k, halved_signal: When the signal last halved, or was found slow; and what it was.
+    slow_residual: The best ‖r‖ when the run was last found slow.
     roughenings: How often the inner product has been changed.
     """
 
@@ -50,6 +53,7 @@ class _Course:
     least_residual: float = math.inf
     halved_k: int = 0
     halved_signal: float = math.inf
+    slow_residual: float = math.inf
     roughenings: int = 0
 
 
@@ -68,7 +72,8 @@ class TgssStep(StripeStep):
     """A projection on such stripes. It is no longer than `size` plus the way from the start.
 
     With momentum the signal falls at least as 1/k. The run is slow if that has not halved in the
-    later half of its steps. It then ends if what is left may be chance or the model's own error.
+    later half of its steps. It then ends if what is left may be chance, the model's own error, or
+    louder noise.
 
     Args:
         eta: None to have it measured.
@@ -129,7 +134,10 @@ class TgssStep(StripeStep):
         error = self._remedies.model_error(best) if self._remedies else 0.0
         if error >= best.misfit.signal:
             watch.accept(error)
-        return bool(watch.model_error)
+            return True
+        # With few sensors a signal may show no pattern either, but then it goes on falling.
+        before, self._course.slow_residual = self._course.slow_residual, best.misfit.norm
+        return best.misfit.is_louder_noise and best.misfit.norm > _LEVELLED * before
 
     def land(self, move: Move, weight: float) -> tuple[float, PETSc.Vec, Point]:
         """λ_k, x_k and F at z_k. Where F fails or blows up, the momentum is dropped, and then the
