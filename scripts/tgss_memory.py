@@ -40,8 +40,8 @@ def measure(cells: int, sigma: float, steps: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=1024)
-    parser.add_argument("--sigma", type=float, nargs="+", default=[0.1, 1e-3, 1e-5])
-    parser.add_argument("--steps", type=int, default=256)
+    parser.add_argument("--sigma", type=float, nargs="+", default=[0.1, 1e-4])
+    parser.add_argument("--steps", type=int, default=64)
     given = parser.parse_args()
     if len(given.sigma) == 1:
         measure(given.cells, given.sigma[0], given.steps)
