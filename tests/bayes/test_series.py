@@ -100,6 +100,15 @@ def test_a_smooth_misfit_is_no_noise(independent):
     assert summary.finding is Finding.PATTERN and 0.015 < summary.jitter < 0.04
 
 
+def test_a_logger_that_was_lifted_out_and_a_spike_within_the_slow_noise_are_left_out():
+    curves, wild = Curves(2, LONG[::10]), np.zeros((2, 1000))
+    wild[0, 600:640], wild[1, -15:], wild[1, 200] = -100, -80, 2.5
+    posterior = curves.solved(autoregressive(np.random.default_rng(5), wild.shape, 0.99) + wild)
+    assert (posterior.state.likelihood.covariance.outliers == (wild.T.ravel() != 0)).all()
+    assert (np.abs(posterior.centre - TRUTH) < 2 * posterior.reaches[0]).all()
+    assert (posterior.reaches < 0.1).all()
+
+
 def test_noise_that_neighbouring_pixels_share_widens_the_intervals():
     curves, random = Curves(1500, SHORT[::5]), np.random.default_rng(4)
     noise = gaussian_filter(random.standard_normal((1500, 5)), (2, 0))

@@ -192,9 +192,12 @@ class _Instrument:
         """The jitter, the correlation of successive residuals if von Neumann's test finds one, and
         whether the residual is a misfit and no noise.
 
-        Slow noise and a fault of the model look alike. It is called a misfit if most of it lasts
-        for a quarter of the record, and it either is not negligible beside the data, or is a smooth
-        curve with negligible jitter. Many steps of a random walk also dwarf each single one.
+        Slow noise and a fault of the model look alike. A residual that changes slowly is called a
+        misfit if it fails a stated σ. With none, it must be large, and unlike noise in shape.
+
+        - Large: not negligible beside the data, or a smooth curve with negligible jitter. Many
+          steps of a random walk also dwarf each single one, so that does not count.
+        - Unlike noise: most of it lasts for a quarter of the record, or lies in a few places.
         """
         pairs = zip(self._readings, self._residuals, strict=True)
         found = [each.series.roughness(own) for each, own in pairs if each.series]
@@ -203,8 +206,13 @@ class _Instrument:
         significant = 1 - quick > least and bool(self._correlation or self._is_telling())
         walks = self._count >= DENSE and abs(turning) < NEGLIGIBLE
         large = (quick < NEGLIGIBLE**2 and not walks) or self._square > NEGLIGIBLE**2 * self._signal
-        stated = self._sigma != Sigma.UNKNOWN and self._square < FAILING_RATIO**2
-        misfit = bool(lasting > 1 / 2 and large and not stated)
+        pairs = zip(self._readings, self._residuals, strict=True)
+        typical = np.mean([robust_sd(each.neighbours, own) ** 2 for each, own in pairs])
+        misfit = bool(large and (lasting > 1 / 2 or typical < self._square / 2**2))
+        if self._sigma != Sigma.UNKNOWN:
+            fails = self._is_rejected() or (self._sigma == Sigma.FIXED and misfit)
+            misfit = fails and self._square > FAILING_RATIO**2
+        misfit = misfit and bool(quick < 1 / 2)
         return math.sqrt(quick * self._square), float(1 - quick) * significant, misfit
 
     def _pattern_across(self) -> float:

@@ -2,12 +2,18 @@
 squares.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from tgss_fem.bayes.likelihood.correlation import Correlation, correlated_noise
-from tgss_fem.bayes.likelihood.outliers import outliers, stuck_values, without_wild_values
+from tgss_fem.bayes.likelihood.outliers import (
+    excursions,
+    outliers,
+    stuck_values,
+    without_wild_values,
+)
 from tgss_fem.bayes.likelihood.readings import Sigma
 from tgss_fem.bayes.likelihood.series import SerialCorrelation
 from tgss_fem.bayes.model import Model
@@ -111,9 +117,18 @@ def with_outliers(state: State) -> State | None:
             before[own] & stuck_values(near, each.values),
             SIGNIFICANCE / len(old.experiments),
         )
+        if each.series:
+            least, rate = math.sqrt(2 * each.rounding_factor), SIGNIFICANCE / len(old.experiments)
+            errors = residual[own] / each.sigmas
+            found[own] |= excursions(each.series, errors, least, before[own], rate)
     if not comm.allreduce(np.sum(found != before)):
         return None
-    covariance = replace(old.covariance, outliers=found)
+    # What was estimated with other outliers may now give way to any new estimate.
+    correlations = [
+        replace(each, at_mode=False) if isinstance(each, SerialCorrelation) else each
+        for each in old.covariance.correlations
+    ]
+    covariance = replace(old.covariance, outliers=found, correlations=correlations)
     return state.with_likelihood(replace(old, covariance=covariance, left_out_variances=variances))
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tgss_fem.bayes.goodness_of_fit import FAILING_RATIO, Finding, NoiseSummary
+from tgss_fem.bayes.goodness_of_fit import Finding, NoiseSummary
 from tgss_fem.bayes.likelihood.outliers import stuck_values
 from tgss_fem.bayes.likelihood.readings import LEAST_OF_STATED, Sigma
 from tgss_fem.bayes.posterior import Posterior
@@ -68,7 +68,7 @@ def of_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iter
     timed = {i: factors.pop(i) for i in list(factors) if likelihood.experiments[i].series}
     missed = {index for n in noises if n.finding is Finding.PATTERN for index in n.experiments}
     if timed := {index: factor for index, factor in timed.items() if index not in missed}:
-        worth = spanned(timed.values(), 2)
+        worth = spanned((float(f"{each:.2g}") for each in timed.values()), 6)
         yield (
             f"{of_experiments(timed)}: the residuals are correlated, as when a sensor drifts or "
             f"the model lacks a little: about {worth} readings are worth one independent one. That "
@@ -176,13 +176,6 @@ def _explained(
             )
         case Finding.LARGER if cause:
             return f"{sizes}. {cause}."
-        case Finding.LARGER if all(
-            n.jitter and n.jitter * FAILING_RATIO < n.scatter for n in noises
-        ):
-            return (
-                f"sigma is too small, or the model lacks something: {sizes}, and most of that "
-                f"changes slowly. {used}. Check the model; if the sensors drift, leave sigma out."
-            )
         case Finding.LARGER if all(each.count >= DENSE for each in noises):
             return (
                 f"sigma is too small: {sizes}, with no pattern. {used}; correct sigma, or leave "
@@ -216,6 +209,8 @@ def _of_series(
         "and their signs, the boundaries and each sensor's zero (`bias`). A sensor at a point "
         "source, such as a pumped well, also reads losses that the model lacks: leave it out"
     )
+    if not cause and any(each.sigma != Sigma.UNKNOWN for each in noises):
+        advice += ". If the model is right and the sensors drift that much, leave sigma out"
     return (
         f"the model does not fit. The residual has a pattern: {sizes} about the fit, and by "
         f"{jitter} from one reading to the next. {advice}."

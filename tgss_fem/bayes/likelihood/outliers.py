@@ -10,7 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import special
 
-from tgss_fem.bayes.tolerances import DENSE, SIGNIFICANCE
+from tgss_fem.bayes.likelihood.series import SeriesNeighbours
+from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, SIGNIFICANCE
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
 
@@ -105,3 +106,39 @@ def outliers(
     if square > count * (2 * scale) ** 2:
         found |= stuck
     return found & (limit > 0)
+
+
+def excursions(
+    series: SeriesNeighbours, errors: Array, least: float, left_out: Array, rate: float
+) -> Array:
+    """Which readings lie in a short stretch of a series that jumps away from the rest, as when a
+    logger is lifted out of its well. The jumps show whatever the slow noise and the fit's bias are.
+
+    Args:
+        errors: The residuals, in units of σ.
+        least: The least standard deviation of their changes, which rounding gives them.
+        left_out, rate: As in `outliers`.
+    """
+    order, found = series.order, np.zeros(series.own, dtype=bool)
+    later = series.place > 0
+    changes = np.zeros(series.own)
+    changes[order[1:]] = np.abs(np.diff(errors[order]))
+    scale = max(robust_sd(series, np.where(later, changes, np.nan)), least)
+    freedom = max(_MEDIAN_EFFICIENCY * series.count, 1)
+    # Twice what noise would reach, as a jump condemns many readings.
+    factor = -2 * special.stdtrit(freedom, rate / (2 * series.count))
+    edges = left_out.copy()
+    edges[order[1:]] |= left_out[order[:-1]]
+    factors = np.where(edges, factor / 2, factor)
+    jumps = np.flatnonzero(later & (changes > factors * scale) & (scale > 0))
+    nearby = np.median(series.around(jumps, _NEIGHBOURS)(changes * later), axis=1) / _MEDIAN
+    jumps = jumps[changes[jumps] > factors[jumps] * nearby]
+    jumped = np.isin(np.arange(series.own), jumps) if len(jumps) else found
+    for sensor in np.unique(series.sensor[jumps]):
+        own = series.readings_of(sensor)
+        stretch = np.cumsum(jumped[own])
+        lengths = np.bincount(stretch)[stretch]
+        sound = lengths > min(NEGLIGIBLE * len(own), lengths.max() / 2)
+        expected = np.interp(np.arange(len(own)), np.flatnonzero(sound), errors[own[sound]])
+        found[own] = ~sound & (np.abs(errors[own] - expected) > factor / 2 * scale)
+    return found

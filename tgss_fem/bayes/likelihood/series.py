@@ -99,6 +99,9 @@ class SeriesNeighbours(Neighbours):
         first = self.order[self._starts]
         return Neighbours(self.comm, self.positions[first], self.keys[first])
 
+    def readings_of(self, sensor: int) -> Array:
+        return self.order[self._starts[sensor] :][: self.lengths[sensor]]
+
     def around(self, which: Array, count: int) -> Callable[[Array], Array]:
         """A series that is too short gives its readings several times over."""
         place, sensor = self.place[which, None], self.sensor[which, None]
