@@ -1,16 +1,20 @@
 """Seeded random problems with questions to answer, and how often the answers' intervals hold."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from tgss_fem.benchmarks.robustness import random_problem
 from tgss_fem.benchmarks.several_unknowns import field_and_constants
 from tgss_fem.fem.meshes import box_mesh
-from tgss_fem.parallel import Comm
+from tgss_fem.fem.observations import Measurements
+from tgss_fem.inverse.design.sensors import design
+from tgss_fem.inverse.inversion import invert
+from tgss_fem.parallel import Array, Comm
 from tgss_fem.physics.builtin.declarations import declared
 from tgss_fem.physics.builtin.problem import Problem
-from tgss_fem.physics.problems import solved
+from tgss_fem.physics.problems import predict, solved
 from tgss_fem.physics.quantities.compiling import Compiler
 from tgss_fem.physics.quantities.declaration import Quantity
 
@@ -31,6 +35,10 @@ def with_questions(comm: Comm, seed: int) -> tuple[Problem, str]:
         own = seed - seed // 3
         problem, traits = random_problem(comm, own, diffusion=own % 4 == 3)
         text = f"{traits.dimension}-D, {traits.sensors or 'all'} sensors, noise {traits.noise:.2%}"
+    return _asking(problem, seed), text
+
+
+def _asking(problem: Problem, seed: int) -> Problem:
     random, dimension = np.random.default_rng([4, seed]), problem.mesh.topology.dim
     name, field = next((n, u) for n, u in declared(problem).items() if callable(u.truth))
     axes, (patch, place, corner) = "xyz"[:dimension], random.uniform(0.15, 0.85, (3, dimension))
@@ -50,17 +58,58 @@ def with_questions(comm: Comm, seed: int) -> tuple[Problem, str]:
         "product": Quantity(integral=f"{name} * u", where=box, experiment="patch"),
         "area": Quantity(integral=f"{name} > {np.sqrt(np.min(values) * np.max(values)):.6g}"),
     }
-    return replace(problem, scenarios=[scenario], quantities=quantities), f"{name}: {text}"
+    return replace(problem, scenarios=[scenario], quantities=quantities)
+
+
+def refined(problem: Problem, factor: int) -> Problem:
+    """One on a unit box, with this many times the cells along each side."""
+    mesh = problem.mesh
+    dimension, nodes = mesh.topology.dim, mesh.topology.index_map(0).size_global
+    cells = [factor * (round(nodes ** (1 / dimension)) - 1)] * dimension
+    return replace(problem, mesh=box_mesh(mesh.comm, [[0] * dimension, [1] * dimension], cells))
 
 
 def true_answers(problem: Problem, finer: int) -> dict[str, float]:
-    """At the unknowns' truths, on a unit box with this many times the cells along each side."""
-    mesh = problem.mesh
-    dimension, nodes = mesh.topology.dim, mesh.topology.index_map(0).size_global
-    cells = finer * (round(nodes ** (1 / dimension)) - 1)
-    mesh = box_mesh(mesh.comm, [[0] * dimension, [1] * dimension], [cells] * dimension)
-    model, states = solved(replace(problem, mesh=mesh), {})
+    """At the unknowns' truths, on the `refined` mesh."""
+    model, states = solved(refined(problem, finer), {})
     return {
         name: sum(sign * item.value(states[index].u) for index, sign, item in each.terms)
         for name, each in Compiler(model.statement).all(problem.quantities).items()
     }
+
+
+def data_fineness(problem: Problem) -> int:
+    """How much finer the mesh was that made the data of a problem `with_questions`."""
+    with_constants = any(each.shape == "constant" for each in problem.unknowns.values())
+    return 4 if with_constants and problem.mesh.topology.dim < 3 else 2
+
+
+def designed_and_random(comm: Comm, seed: int, sensors: int, count: int) -> dict[str, float]:
+    """A forecast's error with so many random sensors, and with `count` more that are designed or
+    random; and the standard deviations that the design gave. All read a finer mesh with 1 % noise.
+    """
+    # Every third problem of the study of one field is in the plane.
+    problem, _ = random_problem(comm, 3 * seed + 1, diffusion=seed % 4 == 3)
+    problem, random = _asking(problem, seed), np.random.default_rng([5, seed])
+    problem = replace(problem, quantities={"forecast": problem.quantities["forecast"]})
+    fine, (experiment,) = refined(problem, 2), problem.experiments
+    truth, values = true_answers(problem, 2)["forecast"], vars(experiment.data)["values"]
+    sigma = 0.01 * np.sqrt(np.mean(values**2))
+    noise = sigma * random.standard_normal(sensors + count)
+
+    def inverted(points: Array) -> Any:
+        (exact,) = predict(
+            replace(fine, experiments=[replace(experiment, data=Measurements(points))])
+        )
+        data = Measurements(points, exact + noise[: len(exact)])
+        return invert(replace(problem, experiments=[replace(experiment, data=data, sigma=sigma)]))
+
+    first = inverted(points := random.random((sensors, 2)))
+    chosen = design(first, "forecast", count)
+    results = {
+        "before": first,
+        "designed": inverted(np.vstack([points, chosen.points])),
+        "random": inverted(np.vstack([points, random.random((count, 2))])),
+    }
+    errors = {name: each.quantities["forecast"].value - truth for name, each in results.items()}
+    return errors | {"sd": chosen.sd, "promised": chosen.sds[-1]}
