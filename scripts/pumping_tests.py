@@ -121,7 +121,7 @@ def horkheim(folder: Path, out: Path) -> None:
         scores = []
         for held, test in enumerate(experiments):
             tables = {
-                "mesh": {"file": "horkheim.vtu", "degree": 2},
+                "mesh": {"file": "horkheim.vtu"},
                 "model": {"diffusion": "T", "storage": "S"},
                 "unknown": {"T": {"shape": shape}, "S": {}},
                 "coefficient": {"value": 0},

@@ -84,7 +84,7 @@ def test_ten_thousand_readings_are_worth_what_theory_says_and_a_run_resumes():
     found, plain = (curves.solved(noise, Sigma.STATED, independent=no) for no in (False, True))
     assert_allclose(correlation_of(found).inflation, 1.95 / 0.05, rtol=0.25)
     assert (found.scales > 4 * plain.scales).all() and not noise_summaries(found)[0].rejected
-    assert_allclose(noise_summaries(plain)[0].ignored, 0.95, atol=0.1)
+    assert_allclose(noise_summaries(plain)[0].shape.successive, 0.95, atol=0.1)
     first, second = curves.step(noise), curves.step(noise)
     run(first)
     second.load(saved(first), curves.domain)
@@ -97,12 +97,12 @@ def test_a_smooth_misfit_is_no_noise(independent):
     curves, random = Curves(2, LONG[::20]), np.random.default_rng(3)
     noise = 0.02 * random.standard_normal((2, 500)) + np.sin(5 * LONG[::20])
     (summary,) = noise_summaries(curves.solved(noise, independent=independent))
-    assert summary.finding is Finding.PATTERN and 0.015 < summary.jitter < 0.04
+    assert summary.finding is Finding.PATTERN and 0.015 < summary.shape.jitter < 0.04
 
 
 def test_a_logger_that_was_lifted_out_and_a_spike_within_the_slow_noise_are_left_out():
     curves, wild = Curves(2, LONG[::10]), np.zeros((2, 1000))
-    wild[0, 600:640], wild[1, -15:], wild[1, 200] = -100, -80, 2.5
+    wild[0, 600:640], wild[1, -15:], wild[1, 80] = -100, -80, 2.5
     posterior = curves.solved(autoregressive(np.random.default_rng(5), wild.shape, 0.99) + wild)
     assert (posterior.state.likelihood.covariance.outliers == (wild.T.ravel() != 0)).all()
     assert (np.abs(posterior.centre - TRUTH) < 2 * posterior.reaches[0]).all()

@@ -85,10 +85,15 @@ def select(model: Model, state: State) -> State:
     best = _objective(model, state, Hyperprior.of(state)).minimised()
     state = state.with_linear(best.posterior)
 
+    first = not state.parameters_at_selection
     needed = state.resolution.needed(best.posterior, refinement.is_too_coarse(model, state))
     if needed == state.resolution and selection.are_shapes_due(state, best):
         state, best = selection.with_best_shapes(state, best)
         needed = state.resolution.needed(best.posterior)
+    # A field would go far, and slowly, to fit the slow noise of a series as if it were white.
+    timed = first and state.level.supports and any(e.series for e in state.likelihood.experiments)
+    if timed and (correlated := refinement.with_early_correlation(model, state)):
+        return correlated.entering(Phase.APPROACH)
     if needed != state.resolution:
         return state.refined_to(model, needed).entering(Phase.APPROACH)
 

@@ -11,6 +11,7 @@ from scipy import special
 from tgss_fem.bayes.hyperprior import Hyperprior
 from tgss_fem.bayes.likelihood.outliers import robust_sd
 from tgss_fem.bayes.likelihood.readings import Sigma
+from tgss_fem.bayes.likelihood.residual_shape import ResidualShape, residual_shape
 from tgss_fem.bayes.likelihood.series import SerialCorrelation
 from tgss_fem.bayes.objective import Objective
 from tgss_fem.bayes.posterior import ERROR_OF_ERROR, Posterior
@@ -54,8 +55,7 @@ class NoiseSummary:
         mesh_error: The root mean square of the estimated discretisation error.
         share: How much of that the data hold.
         signal: The root mean square of the data.
-        jitter: In series, the scatter that the change from one reading to the next shows.
-        ignored: The correlation of successive residuals, where none was to be allowed for.
+        shape: That of the residual along each series, if the data have times.
     """
 
     experiments: tuple[int, ...]
@@ -70,8 +70,7 @@ class NoiseSummary:
     share: float
     signal: float
     finding: Finding
-    jitter: float | None = None
-    ignored: float = 0.0
+    shape: ResidualShape | None = None
 
     @property
     def is_unresolved(self) -> bool:
@@ -138,11 +137,15 @@ class _Instrument:
             math.sqrt(v * repeats.weight + repeats.within) for v in (self._used, shown)
         )
         used = math.sqrt(self._used) if stated and not rejected else used
-        ratio, jitter, ignored = scatter if rejected or missed else used, None, 0.0
+        ratio, shape = scatter if rejected or missed else used, None
         if self._readings[0].series:
-            jitter, successive, misfit = self._along_series()
-            ignored = successive * (self._readings[0].independent and not misfit)
-            pattern = successive * misfit or self._pattern_across()
+            shape = residual_shape(
+                [each.series for each in self._readings if each.series], self._residuals, self._rate
+            )
+            shape = (
+                shape if self._correlation or self._is_telling() else replace(shape, successive=0.0)
+            )
+            pattern = shape.successive * self._is_misfit(shape) or self._pattern_across()
             scatter = math.sqrt(self._square) if pattern else scatter
         else:
             pattern = self._pattern()
@@ -168,8 +171,7 @@ class _Instrument:
             share=max(self._likelihood.error_share or 0.0, finding is Finding.DISCRETISATION),
             signal=math.sqrt(self._signal),
             finding=finding,
-            jitter=jitter,
-            ignored=ignored,
+            shape=shape,
         )
 
     def _is_rejected(self) -> bool:
@@ -188,32 +190,15 @@ class _Instrument:
         pairs, rate = zip(self._readings, self._residuals, strict=True), self._rate * NEGLIGIBLE
         return float(np.mean([each.correlogram.nearest(own, rate) for each, own in pairs]))
 
-    def _along_series(self) -> tuple[float, float, bool]:
-        """The jitter, the correlation of successive residuals if von Neumann's test finds one, and
-        whether the residual is a misfit and no noise.
-
-        Slow noise and a fault of the model look alike. A residual that changes slowly is called a
-        misfit if it fails a stated σ. With none, it must be large, and unlike noise in shape.
-
-        - Large: not negligible beside the data, or a smooth curve with negligible jitter. Many
-          steps of a random walk also dwarf each single one, so that does not count.
-        - Unlike noise: most of it lasts for a quarter of the record, or lies in a few places.
+    def _is_misfit(self, shape: ResidualShape) -> bool:
+        """Slow noise and a fault of the model look alike. A slow residual is a misfit if it fails a
+        stated σ. With none, it must be a smooth curve, or last and be a fair share of the data.
         """
-        pairs = zip(self._readings, self._residuals, strict=True)
-        found = [each.series.roughness(own) for each, own in pairs if each.series]
-        quick, lasting, turning = np.mean(found, axis=0)
-        least = max(-special.ndtri(self._rate) / math.sqrt(self._count), NEGLIGIBLE)
-        significant = 1 - quick > least and bool(self._correlation or self._is_telling())
-        walks = self._count >= DENSE and abs(turning) < NEGLIGIBLE
-        large = (quick < NEGLIGIBLE**2 and not walks) or self._square > NEGLIGIBLE**2 * self._signal
-        pairs = zip(self._readings, self._residuals, strict=True)
-        typical = np.mean([robust_sd(each.neighbours, own) ** 2 for each, own in pairs])
-        misfit = bool(large and (lasting > 1 / 2 or typical < self._square / 2**2))
+        gross = shape.is_smooth or (shape.lasts and self._square > NEGLIGIBLE * self._signal)
         if self._sigma != Sigma.UNKNOWN:
-            fails = self._is_rejected() or (self._sigma == Sigma.FIXED and misfit)
-            misfit = fails and self._square > FAILING_RATIO**2
-        misfit = misfit and bool(quick < 1 / 2)
-        return math.sqrt(quick * self._square), float(1 - quick) * significant, misfit
+            fails = self._is_rejected() or (self._sigma == Sigma.FIXED and gross)
+            gross = fails and self._square > FAILING_RATIO**2
+        return bool(gross and shape.successive > 1 / 2)
 
     def _pattern_across(self) -> float:
         """That of the sensors' means, as in a stack of frames, unless it passed for noise."""

@@ -17,7 +17,8 @@ def with_early_correlation(model: Model, state: State) -> State | None:
     """With correlated noise in the likelihood, if the linear model's residual shows some. At a
     finer resolution it would be fitted as if it were signal, and could then no longer be found.
     """
-    if state.sharpenings or state.likelihood.covariance.counts.max() < DENSE:
+    timed = any(each.series for each in state.likelihood.experiments)
+    if state.sharpenings or not (timed or state.likelihood.covariance.counts.max() >= DENSE):
         return None
     assert state.linear is not None
     change = state.linear.mean.plus(state.position, -1)

@@ -66,14 +66,7 @@ def of_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iter
     )
     factors = {index: found.inflation for index, found in each if found}
     timed = {i: factors.pop(i) for i in list(factors) if likelihood.experiments[i].series}
-    missed = {index for n in noises if n.finding is Finding.PATTERN for index in n.experiments}
-    if timed := {index: factor for index, factor in timed.items() if index not in missed}:
-        worth = spanned((float(f"{each:.2g}") for each in timed.values()), 6)
-        yield (
-            f"{of_experiments(timed)}: the residuals are correlated, as when a sensor drifts or "
-            f"the model lacks a little: about {worth} readings are worth one independent one. That "
-            "was allowed for, and widens the intervals."
-        )
+    yield from _of_serial_correlation(timed, noises)
     if factors:
         yield (
             f"{_named(posterior, factors)}: the noise is correlated between neighbouring "
@@ -83,13 +76,48 @@ def of_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iter
         )
 
 
-def of_ignored_correlation(noises: Sequence[NoiseSummary]) -> Iterator[str]:
-    """A reason why the intervals are unreliable."""
-    if own := [each for each in noises if each.ignored]:
-        which = of_experiments([index for each in own for index in each.experiments])
+def _of_serial_correlation(
+    factors: dict[int, float], noises: Sequence[NoiseSummary]
+) -> Iterator[str]:
+    """Where the run fails for a misfit, `of_misfit` speaks."""
+    own = [n for n in noises if n.experiments[0] in factors and n.finding is not Finding.PATTERN]
+    if not own:
+        return
+    which = of_experiments(index for each in own for index in each.experiments)
+    worth = spanned((float(f"{factors[each.experiments[0]]:.2g}") for each in own), 6)
+    effect = f"about {worth} readings are worth one independent one"
+    shares = [
+        n.shape.size / n.signal
+        for n in own
+        if n.shape and n.shape.lasts and n.sigma == Sigma.UNKNOWN
+    ]
+    if max(shares, default=0) > NEGLIGIBLE:
         yield (
-            f"successive residuals correlate by {spanned((n.ignored for n in own), 2)} ({which}), "
-            'which makes them too narrow. Remove correlation = "none" to have that allowed for.'
+            f"{which}: the model does not fit closely, as a slow residual of {max(shares):.0%} of "
+            f"the data is left. It was taken for noise, of which {effect}. Compare each series "
+            "with its fit: if the model lacks something, the values are only effective ones."
+        )
+    else:
+        yield (
+            f"{which}: the residuals are correlated, as when a sensor drifts or the model lacks a "
+            f"little: {effect}. That was allowed for, and widens the intervals."
+        )
+
+
+def of_ignored_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iterator[str]:
+    """A reason why the intervals are unreliable."""
+    experiments = posterior.state.likelihood.experiments
+    found = {
+        index: each.shape.successive
+        for each in noises
+        for index in each.experiments
+        if each.shape and each.shape.successive and experiments[index].independent
+    }
+    if found:
+        yield (
+            f"successive residuals correlate by {spanned(found.values(), 2)} "
+            f"({of_experiments(found)}), which makes them too narrow. Remove "
+            'correlation = "none" to have that allowed for.'
         )
 
 
@@ -187,7 +215,7 @@ def _explained(
                 f"tell which. {used}. Check the sources, their signs and the boundary conditions; "
                 "if they are right, give that sigma, or leave it out."
             )
-    if all(each.jitter is not None for each in noises):
+    if all(each.shape for each in noises):
         return _of_series(posterior, noises, sizes, cause)
     advice = cause or (
         "No small change of the unknowns removes it, so either the model lacks something, or the "
@@ -203,7 +231,9 @@ def _of_series(
     posterior: Posterior, noises: Sequence[NoiseSummary], sizes: str, cause: str | None
 ) -> str:
     experiments = posterior.state.likelihood.experiments
-    jitter = spanned((n.jitter or 0) * experiments[n.experiments[0]].typical_sigma for n in noises)
+    jitter = spanned(
+        n.shape.jitter * experiments[n.experiments[0]].typical_sigma for n in noises if n.shape
+    )
     advice = cause or (
         "Compare each series with its fit. Check the time of t = 0, the initial state, the rates "
         "and their signs, the boundaries and each sensor's zero (`bias`). A sensor at a point "
@@ -212,8 +242,8 @@ def _of_series(
     if not cause and any(each.sigma != Sigma.UNKNOWN for each in noises):
         advice += ". If the model is right and the sensors drift that much, leave sigma out"
     return (
-        f"the model does not fit. The residual has a pattern: {sizes} about the fit, and by "
-        f"{jitter} from one reading to the next. {advice}."
+        f"the model does not fit. The residual has a pattern: {sizes}, but by {jitter} "
+        f"from one reading to the next. {advice}."
     )
 
 

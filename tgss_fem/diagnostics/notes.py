@@ -134,7 +134,7 @@ def of_posterior(
         not result.converged and any(n.excess > 1 and (held or not n.rejected) for n in noises)
     ):
         reasons.append("they assume that the model explains the data, and it does not.")
-    reasons += noise.of_ignored_correlation(noises)
+    reasons += noise.of_ignored_correlation(posterior, noises)
     if contradicted:
         reasons.append(
             f"the data contradict what was stated: {joined(contradicted)}. Check those values, and "

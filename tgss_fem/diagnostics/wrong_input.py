@@ -9,11 +9,12 @@ from scipy import special
 
 from tgss_fem.bayes.goodness_of_fit import NoiseSummary
 from tgss_fem.bayes.likelihood.readings import Sigma
+from tgss_fem.bayes.likelihood.series import SeriesNeighbours
 from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.score_test import ScoreTest, score_test
 from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, PRIOR_MISFIT
 from tgss_fem.diagnostics.wording import NAMED
-from tgss_fem.parallel import reduced
+from tgss_fem.parallel import Array, reduced
 from tgss_fem.physics.model import Model, Suspect
 from tgss_fem.physics.operator import DataLinearization
 
@@ -35,8 +36,10 @@ def notes(
         posterior: Posterior, index: int, noise: NoiseSummary, suspect: Suspect
     ) -> tuple[float, float]:
         """By how many standard deviations the data show a fault that matters, and its size."""
-        term, sensors = np.zeros(len(at.value.array_r)), at.sensors[index]
-        term[at.operator.parts[index]] = sensors.observe(suspect.change)
+        term, late = np.zeros(len(at.value.array_r)), isinstance(suspect, _LateStart)
+        term[at.operator.parts[index]] = (
+            suspect.change if late else at.sensors[index].observe(suspect.change)
+        )
         test = _with_volume(posterior, score_test(posterior.model, posterior.state, term))
         # With no field to imitate a fault, the data alone can speak, also for a wrong sign.
         size, sd = test.estimate(0.0, 0.5 if fields else 1 / NEGLIGIBLE)
@@ -51,7 +54,10 @@ def notes(
     best, accused = least, None
     for index, noise in [(index, n) for n in telling for index in n.experiments][:NAMED]:
         model.unknowns.assign(at.values)
-        for suspect in model.suspects(index, at.states[index]):
+        series = posterior.state.likelihood.experiments[index].series
+        values = at.value.array_r[at.operator.parts[index]]
+        late = [_late_start(series, values, model.series[index].key)] if series else []
+        for suspect in (*model.suspects(index, at.states[index]), *late):
             if (deviations := shown(posterior, index, noise, suspect)[0]) > best:
                 best, accused = deviations, (index, noise, suspect)
     if accused is None:
@@ -60,13 +66,37 @@ def notes(
         # With precise data, an old J misses part of what the fields can imitate.
         posterior = Posterior(posterior.model, posterior.state.relinearised())
     (deviations, size), suspect = shown(posterior, *accused), accused[2]
-    if deviations > least:
+    if deviations > least and isinstance(suspect, _LateStart):
+        yield (
+            f"The data would be explained much better if {suspect.key} began "
+            f"{'later' if size > 0 else 'earlier'} than their t = 0, by roughly "
+            f"{abs(size) * suspect.unit:.1g} ({deviations:.0f} standard deviations). "
+            f"{suspect.remedy}."
+        )
+    elif deviations > least:
         yield (
             f"The data would be explained much better if {suspect.key} "
             f"{suspect.fault.format(size * suspect.unit)} ({deviations:.0f} standard deviations), "
             "so the result may be making up for a fault there. Check it, or have it estimated: "
             f"{suspect.remedy}."
         )
+
+
+class _LateStart(Suspect):
+    """Its `change` is that of the readings, and its `unit` a time."""
+
+
+def _late_start(series: SeriesNeighbours, values: Array, key: str) -> _LateStart:
+    """A delay changes the model's values by −du/dt, which successive ones show. Its unit is the
+    time that a tenth of the readings take.
+    """
+    (unit,) = series.quantiles(np.where(series.times > 0, series.times, np.nan), [NEGLIGIBLE])
+    rise, run = (np.nan_to_num(series.changes(each)) for each in (values, series.times))
+    for each in (rise, run):  # over the steps before and after
+        each[series.order[:-1]] += each[series.order[1:]]
+    slopes = np.divide(rise, run, np.zeros(len(run)), where=run > 0)
+    remedy = "Check its `start`, and the loggers' clocks and time zones"
+    return _LateStart(key, -unit * slopes, "", remedy, float(unit))
 
 
 def _studentised(deviations: float, freedom: float) -> float:

@@ -120,18 +120,16 @@ def excursions(
         left_out, rate: As in `outliers`.
     """
     order, found = series.order, np.zeros(series.own, dtype=bool)
-    later = series.place > 0
-    changes = np.zeros(series.own)
-    changes[order[1:]] = np.abs(np.diff(errors[order]))
-    scale = max(robust_sd(series, np.where(later, changes, np.nan)), least)
+    changes = np.abs(series.changes(errors))
+    scale = max(robust_sd(series, changes), least)
     freedom = max(_MEDIAN_EFFICIENCY * series.count, 1)
     # Twice what noise would reach, as a jump condemns many readings.
     factor = -2 * special.stdtrit(freedom, rate / (2 * series.count))
     edges = left_out.copy()
     edges[order[1:]] |= left_out[order[:-1]]
     factors = np.where(edges, factor / 2, factor)
-    jumps = np.flatnonzero(later & (changes > factors * scale) & (scale > 0))
-    nearby = np.median(series.around(jumps, _NEIGHBOURS)(changes * later), axis=1) / _MEDIAN
+    jumps = np.flatnonzero((changes > factors * scale) & (scale > 0))
+    nearby = np.median(series.around(jumps, _NEIGHBOURS)(np.nan_to_num(changes)), axis=1) / _MEDIAN
     jumps = jumps[changes[jumps] > factors[jumps] * nearby]
     jumped = np.isin(np.arange(series.own), jumps) if len(jumps) else found
     for sensor in np.unique(series.sensor[jumps]):
@@ -140,5 +138,9 @@ def excursions(
         lengths = np.bincount(stretch)[stretch]
         sound = lengths > min(NEGLIGIBLE * len(own), lengths.max() / 2)
         expected = np.interp(np.arange(len(own)), np.flatnonzero(sound), errors[own[sound]])
-        found[own] = ~sound & (np.abs(errors[own] - expected) > factor / 2 * scale)
+        # A stretch beside an excursion is short too, but it is nearer to the rest than its jump is.
+        starts = np.flatnonzero(np.diff(stretch, prepend=-1))
+        sizes = np.append(np.nan_to_num(changes[own[starts]], nan=np.inf), np.inf)
+        away = np.minimum.reduceat(np.abs(errors[own] - expected), starts)
+        found[own] = (away > np.minimum(sizes[:-1], sizes[1:]) / 2)[stretch]
     return found

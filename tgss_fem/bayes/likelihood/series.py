@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 from tgss_fem.bayes.likelihood.correlation import is_about_1
 from tgss_fem.bayes.likelihood.whitening import Whitening
 from tgss_fem.linalg.neighbours import Neighbours
-from tgss_fem.parallel import Array, Comm, reduced
+from tgss_fem.parallel import Array, Comm
 
 
 class Stage(NamedTuple):
@@ -115,26 +115,11 @@ class SeriesNeighbours(Neighbours):
         """Each sensor's sum, scaled so that independent values keep their variance."""
         return np.bincount(self.sensor, values) / np.sqrt(self.lengths)
 
-    def roughness(self, values: Array) -> tuple[float, float, float]:
-        """Two shares of the values' mean square: half that of the change from one to the next,
-        which is 1 for white noise, and that of the means over each quarter of a series. Then the
-        correlation of successive changes, which is 0 for a random walk.
-        """
-        inner = self.place[self.order][1:] > 0
-        changes = np.diff(values[self.order]) * inner
-        quarter = 4 * self.sensor + 4 * self.place // self.lengths[self.sensor]
-        lasting = np.sum(np.bincount(quarter, values) ** 2 / np.maximum(np.bincount(quarter), 1))
-        sums = [
-            changes @ changes,
-            changes[1:] @ changes[:-1],
-            inner.sum(),
-            lasting,
-            values @ values,
-        ]
-        change, product, pairs, lasting, square = reduced(self.comm, sums)
-        if not change:
-            return 1.0, 0.0, 0.0
-        return change / (2 * pairs) * self.count / square, lasting / square, product / change
+    def changes(self, values: Array) -> Array:
+        """Each value less the one before it; NaN for the first of a series."""
+        changes = np.empty(self.own)
+        changes[self.order] = np.diff(values[self.order], prepend=0.0)
+        return np.where(self.place > 0, changes, np.nan)
 
     def whitening(self, plain: Whitening, stages: Sequence[Stage], factor: float) -> Whitening:
         """`plain` followed by the stages, for white noise with the variance `factor`."""
