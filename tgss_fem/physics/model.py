@@ -19,12 +19,13 @@ from tgss_fem.physics.statement import StateEquation, Statement, Vector
 from tgss_fem.physics.states import AnyState, Physics, State
 from tgss_fem.physics.terms import LumpedTerm, Term, inflow
 from tgss_fem.physics.transient.sampling import instants_of
-from tgss_fem.physics.transient.scheme import Accuracy
 from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.shapes import FieldBlock
 from tgss_fem.unknowns.vector import Values
 
 _BY_FACTOR, _BY_OFFSET = "were changed by about {:+.0f} %", "were changed by {:+.2g}"
+# The relative error in time of the estimate of the mesh's error, whose share is fitted anyway.
+_ROUGH = 0.01
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,7 @@ class Model:
         in both spaces.
         """
         times = [instants_of(each.sampling(self.nodes.comm)) for each in series]
-        rough = replace(self.physics.solves.accuracy, tolerance=Accuracy().tolerance)
+        rough = replace(self.physics.solves.accuracy, tolerance=_ROUGH)
         states = self.physics.at(values, [each.experiment for each in series], times, rough)
         return dict(zip(series, states, strict=True))
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tgss_fem.errors import SolveError
+from tgss_fem.linalg.factor import COPIED
 from tgss_fem.linalg.hashing import uniform
 from tgss_fem.linalg.sparse import LinearMap
 from tgss_fem.parallel import Array, reduced
@@ -79,9 +80,11 @@ class Schemes:
 class Evolver:
     """Solves for one value of the unknowns. Experiments share their matrices. Collective."""
 
-    def __init__(self, physics: "Physics", values: Values) -> None:
-        self._physics, self._values = physics, values
+    def __init__(self, physics: "Physics", values: Values, tolerance: float | None = None) -> None:
+        """With a `tolerance` the states serve no derivatives, so no large matrix is kept."""
+        self._physics, self._values, self._tolerance = physics, values, tolerance
         self._operators: dict[Hashable, StageOperator] = {}
+        self._store = partial(physics.factors.get, object())
         self._masses: dict[Hashable, LinearMap] = {}
 
     def trajectories(self, wanted: Wanted, accuracy: Accuracy) -> dict["Balance", Trajectory]:
@@ -111,11 +114,15 @@ class Evolver:
         evolution, shared = _evolution(balance), balance.matrix
         if (key := (shared, evolution.storing, shift)) in self._operators:
             return self._operators[key]
+        if self._tolerance and evolution.rate.dofs.count > COPIED:
+            self._operators.clear()
         mass = self._masses.get(evolution.storing) or evolution.mass(u)
         if evolution.has_constant_mass:
             self._masses[evolution.storing] = mass
-        count = self._physics.solves.add
-        operator = StageOperator(shared, self._values, u, mass, shift, company, count)
+        count, store = self._physics.solves.add, self._store if company > 1 else None
+        operator = StageOperator(
+            shared, self._values, u, mass, shift, company, self._tolerance, count, store
+        )
         if evolution.is_invariant:
             self._operators[key] = operator
         return operator
