@@ -14,7 +14,7 @@ from tgss_fem.bayes.posterior import Posterior
 from tgss_fem.bayes.score_test import ScoreTest, score_test
 from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, PRIOR_MISFIT
 from tgss_fem.diagnostics.wording import NAMED
-from tgss_fem.parallel import Array, reduced
+from tgss_fem.parallel import Array, bounding_box, reduced
 from tgss_fem.physics.model import Model, Suspect
 from tgss_fem.physics.operator import DataLinearization
 
@@ -88,13 +88,17 @@ class _LateStart(Suspect):
 
 def _late_start(series: SeriesNeighbours, values: Array, key: str) -> _LateStart:
     """A delay changes the model's values by −du/dt, which successive ones show. Its unit is the
-    time that a tenth of the readings take.
+    time in which the steepest of them would cross their range.
     """
-    (unit,) = series.quantiles(np.where(series.times > 0, series.times, np.nan), [NEGLIGIBLE])
-    rise, run = (np.nan_to_num(series.changes(each)) for each in (values, series.times))
+    # A response is nearly straight in log t where it is steepest in t.
+    logs = np.log(np.where(series.times > 0, series.times, np.nan))
+    run = np.nan_to_num(series.changes(logs))
+    rise = np.nan_to_num(series.changes(values)) * (run > 0)
     for each in (rise, run):  # over the steps before and after
         each[series.order[:-1]] += each[series.order[1:]]
-    slopes = np.divide(rise, run, np.zeros(len(run)), where=run > 0)
+    slopes = np.divide(rise, run * series.times, np.zeros(len(run)), where=run > 0)
+    low, high = bounding_box(series.comm, np.column_stack([values, np.abs(slopes)]))
+    unit = (high[0] - low[0]) / (high[1] or 1)
     remedy = "Check its `start`, and the loggers' clocks and time zones"
     return _LateStart(key, -unit * slopes, "", remedy, float(unit))
 
