@@ -76,7 +76,9 @@ class RunView:
     @property
     def settings(self) -> dict[str, Any]:
         """Those that a resumed run must share."""
-        return asdict(replace(self.run.settings, max_iterations=None))
+        named = replace(self.run.settings, max_iterations=None).named()
+        # Earlier checkpoints lack this key.
+        return {key: v for key, v in named.items() if key != "stopping" or v is not None}
 
     @cached_property
     def fingerprint(self) -> dict[str, identity.Digest]:
