@@ -35,6 +35,15 @@ def draw() -> None:
     tgss("check aquifer/problem.toml --out aquifer")
     keep("aquifer/check.png", "aquifer")
 
+    for example, chosen in (("pumping", (0, 1)), ("heating", (0, 2))):
+        tgss(f"example {example}")
+        tgss(f"invert {example}/problem.toml --out {example} --no-plots")
+        gallery = Gallery(Stored(Path(example)), None)
+        pictures = [gallery.fits[0].pictures[i] for i in chosen]
+        pictures += [field.pictures[0] for field in gallery.fields]
+        write_sheet(Path("row.png"), [each.image for each in pictures])
+        keep("row.png", example)
+
     tutorial = (DOCS / "tutorial.md").read_text(encoding="utf-8")
     (problem,) = re.findall(r'title="sheet.toml"\n(.*?)```', tutorial, re.S)
     Path("sheet.toml").write_text(problem, encoding="utf-8")

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
@@ -76,10 +76,10 @@ def write_records(comm: Comm, path: Path, table: Array) -> None:
     """One NumPy file with the rows of each rank in turn. Collective."""
     count = comm.allreduce(len(table))
 
-    def write(file: BinaryIO, pieces: Iterator[bytes]) -> None:
+    def write(file: BinaryIO, pieces: Iterator[Any]) -> None:
         header = {"descr": table.dtype.descr, "fortran_order": False, "shape": (count,)}
         np.lib.format.write_array_header_1_0(file, header)
         file.writelines(pieces)
 
     with together(comm):
-        write_stream(comm.rank == 0, path, streamed(comm, table.tobytes()), write)
+        write_stream(comm.rank == 0, path, streamed(comm, table.view(np.uint8)), write)
