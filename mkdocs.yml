@@ -14,6 +14,8 @@ nav:
   - index.md
   - Learn:
       - tutorial.md
+      - pumping.md
+      - heating.md
       - diagnosis.md
   - Input:
       - problem-file.md

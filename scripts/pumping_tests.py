@@ -112,10 +112,8 @@ def horkheim(folder: Path, out: Path) -> None:
         data = write_series(
             out / f"{name}.csv", [(*wells[r["well"]], r["t_s"], r["drawdown_m"]) for r in own]
         )
-        # Only the ratio of drawdown to rate has meaning, so every test is scaled to one rate.
-        data |= {"gain": 0.1 / float(test["rate_m3_per_s"])}  # type: ignore[dict-item]
-        point = [{"at": wells[name], "rate": 0.1}]
-        experiments.append({"name": name, "data": data, "point": point, "noise": "gauges"})
+        point = [{"at": wells[name], "rate": float(test["rate_m3_per_s"])}]
+        experiments.append({"name": name, "data": data, "point": point})
     on_root(COMM, lambda: write_grid(out / "horkheim.vtu"))
     for shape in ("constant", "field"):
         scores = []

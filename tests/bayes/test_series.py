@@ -14,6 +14,7 @@ from tgss_fem.bayes.likelihood.readings import Sigma
 from tgss_fem.bayes.likelihood.series import SeriesNeighbours, Stage
 from tgss_fem.bayes.likelihood.stages import Sample, StageLikelihood
 from tgss_fem.bayes.likelihood.whitening import Whitening
+from tgss_fem.diagnostics.noise import of_shared_errors
 
 SHORT, LONG = np.geomspace(0.003, 1, 25), np.linspace(1e-4, 1, 10_000)
 
@@ -107,6 +108,17 @@ def test_a_logger_that_was_lifted_out_and_a_spike_within_the_slow_noise_are_left
     assert (posterior.state.likelihood.covariance.outliers == (wild.T.ravel() != 0)).all()
     assert (np.abs(posterior.centre - TRUTH) < 2 * posterior.reaches[0]).all()
     assert (posterior.reaches < 0.1).all()
+
+
+def test_what_all_sensors_share_counts_once_and_a_dead_pixel_is_left_out():
+    curves, random = Curves(300, LONG[::250]), np.random.default_rng(6)
+    noise = random.standard_normal((300, 40)) + 0.5 * random.standard_normal(40)
+    noise[7] += 2.5
+    posterior = curves.solved(noise)
+    assert_allclose(correlation_of(posterior).across, 1 + 299 * 0.25 / 1.25, rtol=0.5)
+    assert set(curves.sensor[posterior.state.likelihood.covariance.outliers]) == {7}
+    assert not list(of_shared_errors(posterior))
+    assert "err alike" in next(of_shared_errors(curves.solved(noise, independent=True)))
 
 
 def test_noise_that_neighbouring_pixels_share_widens_the_intervals():

@@ -9,6 +9,7 @@ import numpy as np
 
 from tgss_fem.bayes.likelihood.correlation import Correlation, correlated_noise
 from tgss_fem.bayes.likelihood.outliers import (
+    dead_pixels,
     excursions,
     outliers,
     stuck_values,
@@ -123,6 +124,8 @@ def with_outliers(state: State) -> State | None:
             least, rate = math.sqrt(2 * each.rounding_factor), SIGNIFICANCE / len(old.experiments)
             errors = residual[own] / each.sigmas
             found[own] |= excursions(each.series, errors, least, before[own], rate)
+            of_mesh = old.error[own] / each.sigmas
+            found[own] |= dead_pixels(each.series, errors, of_mesh, found[own], before[own], rate)
     if not comm.allreduce(np.sum(found != before)):
         return None
     # What was estimated with other outliers may now give way to any new estimate.

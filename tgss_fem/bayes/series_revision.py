@@ -60,8 +60,10 @@ def serial_correlations(
         grams = (each.gram for other, each in found.items() if other != number)
         found[number] = slow[number].estimate(sum(grams, others))
     assert state.linear is not None
-    parameters = state.linear.parameters
-    estimates = (each.correlation(found[n], parameters) for n, each in enumerate(instruments))
+    parameters, fields = state.linear.parameters, bool(model.coordinates.fields)
+    estimates = (
+        each.correlation(found[n], parameters, fields) for n, each in enumerate(instruments)
+    )
     return [
         _kept(likelihood.covariance.correlations[number], new and replace(new, at_mode=at_mode))
         for number, new in zip(numbers, estimates, strict=True)
@@ -181,9 +183,11 @@ class _Instrument:
             table[5:], firsts > 0, places, times, counts, reduced(self._comm, within).item()
         )
 
-    def correlation(self, slow: Estimate, parameters: float) -> SerialCorrelation | None:
+    def correlation(
+        self, slow: Estimate, parameters: float, fields: bool
+    ) -> SerialCorrelation | None:
         stages = [*self._quick, *filter(None, [slow.stage])]
-        across = self._across(stages, parameters)
+        across = self._across(stages, parameters, fields)
         steps = np.concatenate(self._comm.allgather(self._time_steps()))
         step = np.median(steps) if len(steps) else 1.0
         decays = [math.exp(-(1 if counted else step) / length) for _, length, counted in stages]
@@ -195,6 +199,7 @@ class _Instrument:
         # A variance is known no better than its independent values say, and a length likewise.
         of_size = 2 * of_mean / (variance / white) / sum(each.count for each in self._series)
         doubt = slow.variance if slow.stage else 2 * of_size
+        doubt += 2 / self._length * (across > 1 and not stages)
         if first.sigma != Sigma.UNKNOWN:
             spread = math.sqrt(doubt + of_size)
             room = max(-special.ndtri(SIGNIFICANCE / 2) * spread, 2 * math.log1p(2 * NEGLIGIBLE))
@@ -219,18 +224,23 @@ class _Instrument:
             ]
         )
 
-    def _across(self, stages: Sequence[Stage], parameters: float) -> float:
-        """The pixels of a camera may share their noise. White noise with the same power at the
-        coarse scales stands in for that.
+    def _across(self, stages: Sequence[Stage], parameters: float, fields: bool) -> float:
+        """Neighbouring pixels may share their noise, and all sensors that of the moment, as when
+        the air pressure changes. White noise with the same power at coarse scales stands in for
+        that.
+
+        What all pixels share hardly hides a field, which that would. So it is left to a note.
         """
-        if all(each.sensors.count < DENSE for each in self._series):
-            return 1.0
-        sums = [
-            series.sums(series.whitening(plain, stages, 1)(self._residual[None, each.entries])[0])
-            for each, series, plain in zip(self._readings, self._series, self._plain, strict=True)
+        each = zip(self._readings, self._series, self._plain, strict=True)
+        whitened = [
+            (series, series.whitening(plain, stages, 1)(self._residual[None, own.entries])[0])
+            for own, series, plain in each
         ]
-        found = correlated_noise([each.across for each in self._readings], sums, parameters)
-        return found.inflation if found else 1.0
+        dense = any(series.sensors.count >= DENSE for series in self._series)
+        factor = 1.0 if dense and fields else float(np.mean([s.shared(own) for s, own in whitened]))
+        sums = [series.sums(own) for series, own in whitened]
+        found = correlated_noise([own.across for own in self._readings], sums, parameters)
+        return max(found.inflation if found else 1.0, factor)
 
 
 def _variances(

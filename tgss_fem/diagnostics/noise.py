@@ -81,7 +81,8 @@ def _of_serial_correlation(
 ) -> Iterator[str]:
     """Where the run fails for a misfit, `of_misfit` speaks."""
     own = [n for n in noises if n.experiments[0] in factors and n.finding is not Finding.PATTERN]
-    if not own:
+    # A few white readings often seem slightly alike, which is not worth a note.
+    if not (own := [each for each in own if factors[each.experiments[0]] > 2]):
         return
     which = of_experiments(index for each in own for index in each.experiments)
     worth = spanned((float(f"{factors[each.experiments[0]]:.2g}") for each in own), 6)
@@ -118,6 +119,26 @@ def of_ignored_correlation(posterior: Posterior, noises: Sequence[NoiseSummary])
             f"successive residuals correlate by {spanned(found.values(), 2)} "
             f"({of_experiments(found)}), which makes them too narrow. Remove "
             'correlation = "none" to have that allowed for.'
+        )
+
+
+def of_shared_errors(posterior: Posterior) -> Iterator[str]:
+    """A reason why the intervals are unreliable: what all pixels of a frame share, beyond what the
+    likelihood allows for, would more than double the error of a mean over them.
+    """
+    likelihood, found = posterior.state.likelihood, []
+    if not any(each.series for each in likelihood.experiments):
+        return
+    parts = likelihood.covariance.whitened(likelihood.residual(posterior.state.point))
+    for index, (each, own) in enumerate(zip(likelihood.experiments, parts, strict=True)):
+        allowed = getattr(likelihood.covariance.correlations[each.instrument], "across", 1)
+        if each.series and each.series.shared(own) > 2**2 * allowed:
+            found.append(index)
+    if found:
+        yield (
+            f"in {of_experiments(found)}, all sensors err alike at the same time. Check how the "
+            "loads change in time. If a camera flickers, subtract the change of a spot of constant "
+            "temperature from each frame."
         )
 
 
@@ -215,7 +236,7 @@ def _explained(
                 f"tell which. {used}. Check the sources, their signs and the boundary conditions; "
                 "if they are right, give that sigma, or leave it out."
             )
-    if all(each.shape for each in noises):
+    if all(each.shape and each.shape.successive > 1 / 2 for each in noises):
         return _of_series(posterior, noises, sizes, cause)
     advice = cause or (
         "No small change of the unknowns removes it, so either the model lacks something, or the "

@@ -134,6 +134,8 @@ def of_posterior(
     ):
         reasons.append("they assume that the model explains the data, and it does not.")
     reasons += noise.of_ignored_correlation(posterior, noises)
+    if result.converged:
+        reasons += noise.of_shared_errors(posterior)
     if contradicted:
         reasons.append(
             f"the data contradict what was stated: {joined(contradicted)}. Check those values, and "

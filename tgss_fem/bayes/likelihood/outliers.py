@@ -144,3 +144,25 @@ def excursions(
         away = np.minimum.reduceat(np.abs(errors[own] - expected), starts)
         found[own] = (away > np.minimum(sizes[:-1], sizes[1:]) / 2)[stretch]
     return found
+
+
+def dead_pixels(
+    series: SeriesNeighbours,
+    errors: Array,
+    of_mesh: Array,
+    found: Array,
+    left_out: Array,
+    rate: float,
+) -> Array:
+    """In a stack, the readings of each sensor whose mean error is an outlier among its neighbours'.
+    Those that were `found` to be single outliers do not count in that mean.
+    """
+    if (sensors := series.sensors).count < DENSE:
+        return np.zeros(series.own, dtype=bool)
+    before = np.bincount(series.sensor, left_out) == series.lengths
+    sums = series.sums(errors * (~found | before[series.sensor]))
+    zeros, none = np.zeros(len(sums)), np.zeros(len(sums), dtype=bool)
+    bad = outliers(
+        sensors, sums, zeros, sensors.count, series.sums(of_mesh), before, none, none, rate
+    )
+    return bad[series.sensor]

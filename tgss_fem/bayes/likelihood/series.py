@@ -15,12 +15,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.linalg import lapack
 
 from tgss_fem.bayes.likelihood.correlation import is_about_1
 from tgss_fem.bayes.likelihood.whitening import Whitening
+from tgss_fem.bayes.tolerances import DENSE, SIGNIFICANCE
 from tgss_fem.linalg.neighbours import Neighbours
-from tgss_fem.parallel import Array, Comm
+from tgss_fem.parallel import Array, Comm, reduced
 
 
 class Stage(NamedTuple):
@@ -41,7 +43,7 @@ class SerialCorrelation:
         variance: That of one reading; 1 if the data agree with the stated σ.
         inflation: The variance of a mean of many readings, over that for independent ones.
         white: The variance of what the stages leave.
-        across: The factor on it for what neighbouring sensors share.
+        across: The factor on it for what the sensors share.
         freedom: The degrees of freedom that this estimate is worth.
         at_mode: It was made at a mode of the fit, and not on the way there.
     """
@@ -114,6 +116,18 @@ class SeriesNeighbours(Neighbours):
     def sums(self, values: Array) -> Array:
         """Each sensor's sum, scaled so that independent values keep their variance."""
         return np.bincount(self.sensor, values) / np.sqrt(self.lengths)
+
+    def shared(self, values: Array) -> float:
+        """The variance of the sum over all sensors at one time, over that if they were independent;
+        1 unless that is significant. The values must be independent along each series.
+        """
+        spans = min(self.count // self.sensors.count, DENSE)
+        edges = np.unique(self.quantiles(self.times, np.linspace(0, 1, spans + 1)[1:-1].tolist()))
+        width, span = len(edges) + 1, np.searchsorted(edges, self.times)
+        sums = np.bincount(self.sensor * width + span, values, width * len(self.lengths))
+        totals = reduced(self.comm, np.append(sums.reshape(-1, width).sum(axis=0), sums @ sums))
+        factor = totals[:-1] @ totals[:-1] / (totals[-1] or 1)
+        return float(factor) if factor > special.chdtri(width, SIGNIFICANCE) / width else 1.0
 
     def changes(self, values: Array) -> Array:
         """Each value less the one before it; NaN for the first of a series."""
