@@ -34,6 +34,8 @@ def draw() -> None:
     tgss("example aquifer")
     tgss("check aquifer/problem.toml --out aquifer")
     keep("aquifer/check.png", "aquifer")
+    tgss("design aquifer/problem.toml --quantity drawdown --count 2 --out aquifer")
+    keep("aquifer/design.png", "design")
 
     for example, chosen in (("pumping", (0, 1)), ("heating", (0, 2))):
         tgss(f"example {example}")

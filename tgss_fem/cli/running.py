@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from tgss_fem.activity import activity
 from tgss_fem.cli.progress import say, showing_progress
 from tgss_fem.cli.signals import stop_requested
 from tgss_fem.errors import OutputError
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.inverse.view import RunView
-from tgss_fem.io.pictures import OF_RESULTS, draw_pictures
+from tgss_fem.io.pictures import OF_RESULTS, Drawer
 from tgss_fem.io.results.folder import RUN_FILES, open_folder, write_result
 from tgss_fem.io.results.recording import Recorder
 from tgss_fem.io.results.stored import REPORT
@@ -37,26 +38,33 @@ def drive(
     run: RunView, recorder: Recorder, folder: Path, label: str, origin: Mapping[str, Any]
 ) -> Reconstruction:
     comm = run.comm
-    try:
-        with showing_progress(comm, label, *run.residual_range) as show:
-            for record in run:
-                recorder(record)
-                show(record)
-                if asked_to_stop(comm):
-                    break
-        # The checkpoint goes first, since a scheduler's SIGKILL follows its SIGTERM.
-        recorder.finish()
-    except OutputError:
-        # A disk that refuses a large checkpoint may still take the result.
-        write_result(run.result(), run.nodes, folder, origin)
-        raise
-    result = run.result()
-    write_result(result, run.nodes, folder, origin)
+    with showing_progress(comm, label, *run.residual_range) as show:
+        try:
+            with activity("iterating"):
+                for record in run:
+                    recorder(record)
+                    show(record)
+                    if asked_to_stop(comm):
+                        break
+            # The checkpoint goes first, since a scheduler's SIGKILL follows its SIGTERM.
+            recorder.finish()
+        except OutputError:
+            # A disk that refuses a large checkpoint may still take the result.
+            write_result(run.result(), run.nodes, folder, origin)
+            raise
+        result = run.result()
+        write_result(result, run.nodes, folder, origin)
     return result
 
 
 def draw(comm: Comm, folders: Sequence[Path], module: str = OF_RESULTS) -> None:
-    if cause := draw_pictures(comm, folders, module):
+    with Drawer(comm, folders, module) as drawer:
+        draw_with(drawer)
+
+
+def draw_with(drawer: Drawer) -> None:
+    comm, folders, module = drawer.comm, drawer.folders, drawer.module
+    if cause := drawer.draw():
         say(comm, f"Some pictures could not be drawn ({cause}). The results are complete.")
     elif len(folders) == 1 and module == OF_RESULTS:
         say(comm, f"Open {folders[0] / REPORT} in a browser. Its pictures (*.png) are beside it.")
