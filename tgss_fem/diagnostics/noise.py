@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tgss_fem.bayes.goodness_of_fit import FAILING_RATIO, Finding, NoiseSummary
+from tgss_fem.bayes.goodness_of_fit import Finding, NoiseSummary
 from tgss_fem.bayes.likelihood.outliers import stuck_values
 from tgss_fem.bayes.likelihood.readings import LEAST_OF_STATED, Sigma
 from tgss_fem.bayes.posterior import Posterior
@@ -66,14 +66,7 @@ def of_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iter
     )
     factors = {index: found.inflation for index, found in each if found}
     timed = {i: factors.pop(i) for i in list(factors) if likelihood.experiments[i].series}
-    missed = {index for n in noises if n.finding is Finding.PATTERN for index in n.experiments}
-    if timed := {index: factor for index, factor in timed.items() if index not in missed}:
-        worth = spanned(timed.values(), 2)
-        yield (
-            f"{of_experiments(timed)}: the residuals are correlated, as when a sensor drifts or "
-            f"the model lacks a little: about {worth} readings are worth one independent one. That "
-            "was allowed for, and widens the intervals."
-        )
+    yield from _of_serial_correlation(timed, noises)
     if factors:
         yield (
             f"{_named(posterior, factors)}: the noise is correlated between neighbouring "
@@ -83,13 +76,69 @@ def of_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iter
         )
 
 
-def of_ignored_correlation(noises: Sequence[NoiseSummary]) -> Iterator[str]:
-    """A reason why the intervals are unreliable."""
-    if own := [each for each in noises if each.ignored]:
-        which = of_experiments([index for each in own for index in each.experiments])
+def _of_serial_correlation(
+    factors: dict[int, float], noises: Sequence[NoiseSummary]
+) -> Iterator[str]:
+    """Where the run fails for a misfit, `of_misfit` speaks."""
+    own = [n for n in noises if n.experiments[0] in factors and n.finding is not Finding.PATTERN]
+    # A few white readings often seem slightly alike, which is not worth a note.
+    if not (own := [each for each in own if factors[each.experiments[0]] > 2]):
+        return
+    which = of_experiments(index for each in own for index in each.experiments)
+    worth = spanned((float(f"{factors[each.experiments[0]]:.2g}") for each in own), 6)
+    effect = f"about {worth} readings are worth one independent one"
+    shares = [
+        n.shape.size / n.signal
+        for n in own
+        if n.shape and n.shape.lasts and n.sigma == Sigma.UNKNOWN
+    ]
+    if max(shares, default=0) > NEGLIGIBLE:
         yield (
-            f"successive residuals correlate by {spanned((n.ignored for n in own), 2)} ({which}), "
-            'which makes them too narrow. Remove correlation = "none" to have that allowed for.'
+            f"{which}: the model does not fit closely, as a slow residual of {max(shares):.0%} of "
+            f"the data is left. It was taken for noise, of which {effect}. Compare each series "
+            "with its fit: if the model lacks something, the values are only effective ones."
+        )
+    else:
+        yield (
+            f"{which}: the residuals are correlated, as when a sensor drifts or the model lacks a "
+            f"little: {effect}. That was allowed for, and widens the intervals."
+        )
+
+
+def of_ignored_correlation(posterior: Posterior, noises: Sequence[NoiseSummary]) -> Iterator[str]:
+    """A reason why the intervals are unreliable."""
+    experiments = posterior.state.likelihood.experiments
+    found = {
+        index: each.shape.successive
+        for each in noises
+        for index in each.experiments
+        if each.shape and each.shape.successive and experiments[index].independent
+    }
+    if found:
+        yield (
+            f"successive residuals correlate by {spanned(found.values(), 2)} "
+            f"({of_experiments(found)}), which makes them too narrow. Remove "
+            'correlation = "none" to have that allowed for.'
+        )
+
+
+def of_shared_errors(posterior: Posterior) -> Iterator[str]:
+    """A reason why the intervals are unreliable: what all pixels of a frame share, beyond what the
+    likelihood allows for, would more than double the error of a mean over them.
+    """
+    likelihood, found = posterior.state.likelihood, []
+    if not any(each.series for each in likelihood.experiments):
+        return
+    parts = likelihood.covariance.whitened(likelihood.residual(posterior.state.point))
+    for index, (each, own) in enumerate(zip(likelihood.experiments, parts, strict=True)):
+        allowed = getattr(likelihood.covariance.correlations[each.instrument], "across", 1)
+        if each.series and each.series.shared(own) > 2**2 * allowed:
+            found.append(index)
+    if found:
+        yield (
+            f"in {of_experiments(found)}, all sensors err alike at the same time. Check how the "
+            "loads change in time. If a camera flickers, subtract the change of a spot of constant "
+            "temperature from each frame."
         )
 
 
@@ -176,13 +225,6 @@ def _explained(
             )
         case Finding.LARGER if cause:
             return f"{sizes}. {cause}."
-        case Finding.LARGER if all(
-            n.jitter and n.jitter * FAILING_RATIO < n.scatter for n in noises
-        ):
-            return (
-                f"sigma is too small, or the model lacks something: {sizes}, and most of that "
-                f"changes slowly. {used}. Check the model; if the sensors drift, leave sigma out."
-            )
         case Finding.LARGER if all(each.count >= DENSE for each in noises):
             return (
                 f"sigma is too small: {sizes}, with no pattern. {used}; correct sigma, or leave "
@@ -194,7 +236,7 @@ def _explained(
                 f"tell which. {used}. Check the sources, their signs and the boundary conditions; "
                 "if they are right, give that sigma, or leave it out."
             )
-    if all(each.jitter is not None for each in noises):
+    if all(each.shape and each.shape.successive > 1 / 2 for each in noises):
         return _of_series(posterior, noises, sizes, cause)
     advice = cause or (
         "No small change of the unknowns removes it, so either the model lacks something, or the "
@@ -210,15 +252,19 @@ def _of_series(
     posterior: Posterior, noises: Sequence[NoiseSummary], sizes: str, cause: str | None
 ) -> str:
     experiments = posterior.state.likelihood.experiments
-    jitter = spanned((n.jitter or 0) * experiments[n.experiments[0]].typical_sigma for n in noises)
+    jitter = spanned(
+        n.shape.jitter * experiments[n.experiments[0]].typical_sigma for n in noises if n.shape
+    )
     advice = cause or (
         "Compare each series with its fit. Check the time of t = 0, the initial state, the rates "
         "and their signs, the boundaries and each sensor's zero (`bias`). A sensor at a point "
         "source, such as a pumped well, also reads losses that the model lacks: leave it out"
     )
+    if not cause and any(each.sigma != Sigma.UNKNOWN for each in noises):
+        advice += ". If the model is right and the sensors drift that much, leave sigma out"
     return (
-        f"the model does not fit. The residual has a pattern: {sizes} about the fit, and by "
-        f"{jitter} from one reading to the next. {advice}."
+        f"the model does not fit. The residual has a pattern: {sizes}, but by {jitter} "
+        f"from one reading to the next. {advice}."
     )
 
 
