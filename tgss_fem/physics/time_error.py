@@ -102,8 +102,8 @@ def refined_for_start(
         size = _rms(comm, measured) or 1.0
         own = channel.sensors.weights**-0.5 if known else np.full(len(values), size)
         own *= 1.0 if known else _LEAST_ERROR if exact else _USUAL_NOISE
-        # The error is in proportion to the model's values, which may be far too large as yet.
-        sigmas.append(own * max(_rms(comm, values) / size, 1))
+        # A start whose values are far too large has an error that is so too.
+        sigmas.append(own * max(_OF_SIGMA * _rms(comm, values) / size, 1))
     return refined_for_data(at, np.concatenate(sigmas))
 
 

@@ -62,6 +62,12 @@ def measured(problem: Problem) -> Model:
             f"{key_of(name)} stands only in model.storage, and no experiment has times, so the "
             "data say nothing about it; give the data their times, or remove it"
         )
+    for equation in statement.equations[: len(problem.experiments)]:
+        if (own := equation.evolution) and own.start is None and not own.changes_at_all():
+            raise InputError(
+                f'{equation.key}.initial is "steady", and no load changes, so u stays as it is. '
+                'The loads hold before 0 too: write one that starts as in "Q * (t > 0)"'
+            )
     observed = {name: e.observed for name, e in unknowns.items() if e.observed is not None}
     with collecting_faults() as checked:
         for equation, experiment in zip(

@@ -85,6 +85,12 @@ class Evolution:
             schedule.check_reach(timeline.end)
         return timeline
 
+    def changes_at_all(self) -> bool:
+        """Whether a schedule leaves the value that it had before 0."""
+        end = float(self.times[-1])
+        each = self.schedules.values()
+        return any(np.any(g.polyline(end, tolerance=0.1)[1] != g.before_start(end)) for g in each)
+
     def show_last_time(self) -> None:
         """Make the terms see the loads of the last reading, and no du/dt."""
         timeline = self.timeline()
