@@ -72,7 +72,7 @@ def test_long_series_and_coarse_grids_lose_little(cells, sensors, initial, diffu
         square(cells), [test], diffusion=diffusion, storage="S", c="k", unknowns=unknowns
     )
     jacobian, exact = jacobian_of(problem)
-    assert isinstance(jacobian.whitenings[0], Projection) == (diffusion == "T")
+    assert isinstance(jacobian.whitenings[0], Projection)
     assert jacobian.level.is_finest == (cells == 8)
     h = np.concatenate(
         [np.sin(3 * s.laplacian.grid.positions[:, 0]) for s in jacobian.level.supports]

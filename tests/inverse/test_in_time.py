@@ -130,7 +130,9 @@ def test_a_resumed_run_ends_alike_and_other_times_are_refused(with_field, tmp_pa
         "initial": {"initial": 0.1},
     }.items():
         with pytest.raises(InputError, match=key):
-            load_checkpoint(Inversion(replace(with_field, experiments=[replace(test, **change)])), path)
+            load_checkpoint(
+                Inversion(replace(with_field, experiments=[replace(test, **change)])), path
+            )
 
 
 def builtin(*, model=None, **keys):

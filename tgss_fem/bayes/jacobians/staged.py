@@ -78,7 +78,7 @@ class _Transient:
             self._links[k] = Link(
                 solver, _coarsened(stage.link.mass, spread, restriction), stage.link.past
             )
-            if k not in inner and blocks.weights.modes is not None:
+            if k not in inner:
                 self._transfers[k] = shared.transfers.of(
                     solver, self._stages[k].observer, self._sites
                 )

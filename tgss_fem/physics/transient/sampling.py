@@ -1,7 +1,7 @@
 """A reading that is taken at given times of a trajectory, with its derivatives."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,14 +12,18 @@ from scipy import sparse
 from tgss_fem.bayes.forward import StageBlocks, StagedBlocks
 from tgss_fem.bayes.stage_weights import StageWeights
 from tgss_fem.fem.sensors import Sensors
+from tgss_fem.linalg.blocks import white_noise
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, scaled, total
 from tgss_fem.linalg.stacking import from_own_rows, own_rows
-from tgss_fem.parallel import Array, Comm
+from tgss_fem.parallel import Array, Comm, reduced
 from tgss_fem.physics.raised import Raised
 from tgss_fem.physics.readings import Reading
 from tgss_fem.physics.transient.rate import RATE
 from tgss_fem.physics.transient.scheme import Scheme
 from tgss_fem.physics.transient.trajectory import Trajectory
+
+# Modes in time may miss this share of u's change. J is then off by about as much.
+_MISSED, _PROBES = 0.01, 4
 
 
 class Sampling:
@@ -35,6 +39,7 @@ class Sampling:
         self.instants = np.unique(np.concatenate(comm.allgather(np.unique(times))))
         self.instant = np.searchsorted(self.instants, times)
         self._weights: WeakKeyDictionary[Scheme, StageWeights] = WeakKeyDictionary()
+        self._with_modes: WeakKeyDictionary[Scheme, list[StageWeights]] = WeakKeyDictionary()
         self._cells: dict[int, Array] = {}
         self._rates: WeakKeyDictionary[Scheme, tuple[Any, Any]] = WeakKeyDictionary()
 
@@ -47,10 +52,18 @@ class Sampling:
                 every[:, read],
                 self.instant,
                 self.rows,
-                scheme.modes(every),
+                None,
                 self._cells,
             )
         return self._weights[scheme]
+
+    def with_modes(self, scheme: Scheme) -> list[StageWeights]:
+        """The weights with each set of modes that the scheme offers."""
+        if scheme not in self._with_modes:
+            plain = self.weights(scheme)
+            sets = scheme.modes(self.instants)
+            self._with_modes[scheme] = [replace(plain, modes=modes) for modes in sets]
+        return self._with_modes[scheme]
 
     def with_rates(self, scheme: Scheme) -> tuple[Any, Any]:
         """The sparse weights of u and of du/dt, with a row for each instant."""
@@ -149,13 +162,32 @@ class TimedReading:
 
     def blocks(self, fields: Mapping[str, Array | None], columns: Array) -> StagedBlocks:
         """For fields with these dp/dx, and with these derivatives by the scalars."""
-        weights, first = self.stage_weights, np.zeros(self.count, dtype=int)
+        weights, first = (
+            self._with_modes() if fields else self.stage_weights,
+            np.zeros(self.count, dtype=int),
+        )
         first[weights.sensor[::-1]] = np.arange(len(weights.sensor))[::-1]
         places = {k: place for place, k in enumerate(weights.read)}
         needed = self.state.needed(weights.read) if fields else []
         stages = {k: self._stage(k, places.get(k), fields) for k in needed}
         positions, keys = self.sensors.positions[first], self.sensors.keys[first]
         return StagedBlocks(stages, weights, columns, positions, keys)
+
+    def _with_modes(self) -> StageWeights:
+        """The fewest that hold the series of u itself, if any do."""
+        plain, comm = self.stage_weights, self.state.balance.matrix.comm
+        if not (self.reading.superposes and self.reading.reads_state):
+            return plain
+        # Sums of u with random weights stand for all its entries.
+        probes = white_noise(self.state.evolution.rate.dofs.keys, range(_PROBES), 0)
+        changes = self.state.stages[plain.read] - self.state.stages[0]
+        series = plain.weights @ reduced(comm, changes @ probes.T)
+        for each in self.sampling.with_modes(self.state.scheme):
+            assert each.modes is not None
+            rest = series - each.modes @ (each.modes.T @ series)
+            if np.linalg.norm(rest) <= _MISSED * np.linalg.norm(series):
+                return each
+        return plain
 
     def _stage(self, k: int, place: int | None, fields: Mapping[str, Array | None]) -> StageBlocks:
         """`place` is its own among those that are read."""

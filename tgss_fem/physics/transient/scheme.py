@@ -7,7 +7,7 @@ state. The weights of each time add up to 1.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -109,8 +109,8 @@ class Scheme(ABC):
     def rate_weights(self, times: Array) -> Any:
         """The same for du/dt."""
 
-    def modes(self, weights: Any) -> Array | None:
-        """For some rows of weights, a few columns that span every series that u can have at those
-        times; None if there are no such.
+    @abstractmethod
+    def modes(self, times: Array) -> Iterator[Array]:
+        """Ever larger sets of orthonormal columns that may span the series that u has at these
+        times.
         """
-        return None

@@ -11,10 +11,9 @@ with the shift s is one backward Euler step of the length 1/s from the initial s
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -181,9 +180,12 @@ class Shifts(Scheme):
         weights[:, 0] = total - weights.sum(axis=1)
         return weights
 
-    def modes(self, weights: Any) -> Array:
+    def modes(self, times: Array) -> Iterator[Array]:
         """The leading singular vectors of all responses, each time taken at its own size."""
-        parts = list(weights[:, 1:].reshape(len(weights), -1, self.count).transpose(1, 0, 2))
+        weights = self.weights(times)
+        parts = list(
+            weights[:, 1:].reshape(len(times), len(self._loads), self.count).transpose(1, 0, 2)
+        )
         parts[: self._has_base] = [sum(parts)] * self._has_base
         series = [np.zeros((len(weights), 1))]
         for load, fit, part in zip(self._loads, self._fits, parts, strict=True):
@@ -192,7 +194,7 @@ class Shifts(Scheme):
         sizes = np.maximum(sizes, np.sqrt(self._left_out) * sizes.max()) + (not sizes.any())
         left, values, _ = linalg.svd(whole / sizes, full_matrices=False)
         kept = sizes * left[:, values > self._left_out * values[0]]
-        return linalg.orth(np.column_stack([np.ones(len(kept)), np.linalg.qr(kept)[0]]))
+        yield linalg.orth(np.column_stack([np.ones(len(kept)), np.linalg.qr(kept)[0]]))
 
 
 def _tried_times(timeline: Timeline) -> Array:

@@ -57,6 +57,8 @@ class Schemes:
             and not own.stepped
             and balance.matrix.scalar
             and balance.matrix.null is None
+            # The weights would amplify the error that a user's tolerance leaves.
+            and balance.matrix.solver.options.rtol is balance.matrix.solver.options.atol is None
         }
         shared = Shifts.shared(list(fast.values()), accuracy) if fast else []
         self.shifts = dict(zip(fast, shared, strict=True))

@@ -6,22 +6,25 @@ unknown, so the derivative of the discrete equations is exact.
 """
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from tgss_fem.errors import InputError
 from tgss_fem.parallel import Array
 from tgss_fem.physics.transient.schedules import SAME_TIME, corners
-from tgss_fem.physics.transient.scheme import Scheme, Stage, Timeline
+from tgss_fem.physics.transient.scheme import Accuracy, Scheme, Stage, Timeline
 
 GAMMA = 1 - math.sqrt(1 / 2)
 # Within a span, a schedule departs from a straight line by at most this share of its range.
 _BEND = 0.1
 # Readings are interpolated between so many steps, which errs far less than the steps do.
 _STENCIL = 4
+# A projection on more modes costs more than it saves.
+_MOST_MODES = 100
 # Every stage is kept for the adjoint.
 MOST_STEPS = 20_000
 
@@ -102,3 +105,10 @@ class Steps(Scheme):
             for number, share in {**stage.past, k: -1.0}.items():
                 rates[k, number] = -stage.shift * share
         return self.weights(times) @ rates.tocsr()
+
+    def modes(self, times: Array) -> Iterator[Array]:
+        """The interpolants between the steps of ever finer grids, up to this one."""
+        count = Accuracy().steps
+        while (coarse := Steps(self.timeline, count)).count <= min(_MOST_MODES, self.count):
+            yield linalg.orth(coarse.weights(times)[:, ::2].toarray())
+            count *= 2
