@@ -34,6 +34,7 @@ nav:
       - reference.md
   - Mathematics:
       - equations.md
+      - time.md
       - methods.md
       - posterior.md
       - sharp.md

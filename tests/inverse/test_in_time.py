@@ -1,14 +1,18 @@
 """Inversions of time series, as a user runs them."""
 
+import json
+import re
 from dataclasses import replace
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
+from support import ROOT, python
 from transient_cases import LEFT, WAVE, Forms, always_stepped, pumping, series, square, with_data
 
 from tgss_fem import (
-    METHODS,
     Boundary,
     Experiment,
     FormExperiment,
@@ -18,6 +22,7 @@ from tgss_fem import (
     PointSource,
     Problem,
     Settings,
+    StopReason,
     TimeSeries,
     Total,
     Unknown,
@@ -27,6 +32,8 @@ from tgss_fem import (
     predict,
     save_checkpoint,
 )
+from tgss_fem.benchmarks.robustness import attempt
+from tgss_fem.benchmarks.transient import pumping_tests
 
 MESH = square(8)
 CONSTANTS = {"T": Unknown(truth=1.5), "S": Unknown(truth=2.0)}
@@ -55,7 +62,6 @@ def test_shifts_and_steps_give_the_same_estimate_and_report_their_true_error(con
         (error,), values = result.time_errors, {n: e.value for n, e in result.unknowns.items()}
         assert result.converged and all(map(holds, result.unknowns.values()))
         assert error.method == method and error.over_sigma < 0.03
-        # The first well is at (0.2, 0.2), between nodes, so the states are compared instead.
         exact = forward(constants, unknowns=values, times=result.times[0])[0]
         gaps = [
             a.x.array - b.x.array for a, b in zip(result.u_at(result.times[0]), exact, strict=True)
@@ -102,7 +108,7 @@ def test_a_steady_experiment_pins_what_a_transient_one_cannot():
     assert result.times[1] is None and result.time_errors[1] is None
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name.endswith("nesterov")])
+@pytest.mark.parametrize("method", ["landweber", "tgss-nesterov"])
 def test_the_papers_methods_lower_the_error(method):
     test = Experiment(series(times=np.linspace(0.1, 1, 10)), source="10 * (t < 0.5)")
     problem = with_data(Problem(MESH, [test], storage=1, truth="3 + 2*x", initial=3.0), 0.01)
@@ -133,6 +139,33 @@ def test_a_resumed_run_ends_alike_and_other_times_are_refused(with_field, tmp_pa
             load_checkpoint(
                 Inversion(replace(with_field, experiments=[replace(test, **change)])), path
             )
+
+
+def test_the_manual_shows_the_whole_nonlinear_example():
+    code = (ROOT / "examples/wetting.py").read_text()
+    assert code in (ROOT / "docs/own-pde.md").read_text() and len(code.splitlines()) <= 25
+
+
+@pytest.mark.slow
+def test_the_nonlinear_example_finds_its_constant():
+    run = python(ROOT / "examples/wetting.py")
+    low, high = map(float, re.findall(r"from (\S+) to (\S+)", run.stdout)[0])
+    assert 1.8 < low < 2 < high < 2.2, run.stdout + run.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.alone
+def test_two_ranks_give_what_one_does():
+    run = python(ROOT / "tests/mpi_cases/transient.py", ranks=2)
+    assert run.returncode == 0, run.stderr
+    assert max(json.loads(run.stdout).values()) < 1e-6
+
+
+@pytest.mark.slow
+def test_the_intervals_of_a_random_problem_with_correlated_noise_hold():
+    trial = attempt(pumping_tests(MPI.COMM_SELF, 6, cells=12)[0], Settings())
+    assert trial.stop_reason is StopReason.DISCREPANCY and trial.coverage > 0.7
+    assert any("residuals are correlated" in note for note in trial.notes)
 
 
 def builtin(*, model=None, **keys):

@@ -16,13 +16,13 @@ from transient_cases import cases, pumping, square, with_data
 from tgss_fem import Measurements, check_derivatives, invert, predict
 
 WORLD = MPI.COMM_WORLD
-NAMES = "unknown initial state", "flows", "linear form", "system with a constraint"
+NAMES = "unknown initial state", "flows", "advection"
 
 
 def predicted(comm):
     every = cases(square(4, comm))
     found = {name: np.concatenate(predict(every[name][0]), axis=None) for name in NAMES}
-    assert comm is not WORLD or all(check_derivatives(every[n][0]).passed for n in NAMES[1:3])
+    assert comm is not WORLD or all(check_derivatives(every[n][0]).passed for n in NAMES[1:])
     return found
 
 

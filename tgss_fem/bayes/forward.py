@@ -146,7 +146,7 @@ class Assembled(Protocol):
 
 @runtime_checkable
 class Simplifiable(Protocol):
-    """A linearization that has a cheaper one, whose F′ is good enough for a coarse grid."""
+    """A linearization that has a cheaper one, whose F′ is good enough for fields."""
 
-    def roughly(self) -> Assembled:
-        """It is the same whatever the accuracy of this one."""
+    def roughly(self, coarse: bool) -> Assembled:
+        """That for a `coarse` grid is the same whatever the accuracy of this one."""

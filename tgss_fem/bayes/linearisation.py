@@ -68,8 +68,8 @@ def jacobian_at(
     # In parallel, PETSc frees the old factors only here.
     PETSc.garbage_cleanup(point.z.comm)
     at: object = point.linearization
-    if isinstance(at, Simplifiable) and not level.is_finest:
-        at = at.roughly()
+    if isinstance(at, Simplifiable) and level.supports:
+        at = at.roughly(coarse=not level.is_finest)
     if isinstance(at, Assembled):
         blocks = at.blocks()
         if len(steady := [each for each in blocks if isinstance(each, Blocks)]) < len(blocks):

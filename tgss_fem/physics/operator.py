@@ -23,6 +23,9 @@ from tgss_fem.physics.transient.trajectory import Trajectory
 from tgss_fem.unknowns.scalars import listed_scalars
 from tgss_fem.unknowns.vector import Values
 
+# J takes steps that are so many times as long as F's. They still err by less than half of σ.
+_LONGER = 4
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -297,8 +300,10 @@ class _InTime(DataLinearization):
 
     refresh = adjoint_with_state = None  # type: ignore[assignment]
 
-    def roughly(self) -> DataLinearization:
-        first = Accuracy()
-        return (
-            self if self.accuracy == first else DataLinearization(self.operator, self.values, first)
-        )
+    def roughly(self, coarse: bool) -> DataLinearization:
+        rough = Accuracy()
+        if not coarse:
+            rough = replace(self.accuracy, steps=max(rough.steps, self.accuracy.steps // _LONGER))
+        if rough == self.accuracy:
+            return self
+        return DataLinearization(self.operator, self.values, rough)

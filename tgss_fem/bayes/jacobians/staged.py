@@ -109,7 +109,7 @@ class _Transient:
         """From what the sites see of each stage that is read, for a block, to whitened data."""
         if not isinstance(self.whitening, Projection):
             return self.whitening(self._weights.combined(seen))
-        amounts = np.tensordot(self._in_modes, seen, 1).transpose(2, 1, 0)
+        amounts = np.ascontiguousarray(np.tensordot(self._in_modes, seen, 1).transpose(2, 1, 0))
         return (amounts @ self.whitening.lower).transpose(1, 0, 2).reshape(seen.shape[1], -1)
 
     def _seen(self, rows: Array) -> Array:

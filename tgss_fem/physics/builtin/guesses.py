@@ -60,7 +60,7 @@ def _largest_load(equation: StateEquation, size: int) -> Array:
     """With each schedule at its largest."""
     if (evolution := equation.evolution) is not None:
         end, schedules = float(evolution.times[-1]), evolution.schedules.items()
-        values = {name: g(np.linspace(0, end, 101)[1:]) for name, g in schedules}
+        values = {name: g.polyline(end, tolerance=0.1)[1] for name, g in schedules}
         evolution.clock.show({name: own[np.abs(own).argmax()] for name, own in values.items()})
     return inflow(equation.inflows or (), size)
 

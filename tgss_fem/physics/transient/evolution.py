@@ -15,7 +15,7 @@ from tgss_fem.linalg.sparse import Diagonal, LinearMap, added, total
 from tgss_fem.linalg.stacking import own_rows
 from tgss_fem.parallel import Array
 from tgss_fem.physics.pointwise import FixedValues
-from tgss_fem.physics.terms import Term, summed
+from tgss_fem.physics.terms import FormTerm, Term, summed
 from tgss_fem.physics.transient.clock import Clock
 from tgss_fem.physics.transient.rate import RATE, Rate, of_time
 from tgss_fem.physics.transient.scheme import Timeline
@@ -62,6 +62,11 @@ class Evolution:
         parts = [part for part in (*self.terms, self.fixed, self.start) if part]
         self._names = of_time(name for part in parts for name in part.unknowns) | {RATE}
         self.schedules = {n: g for n, g in self.clock.schedules.items() if n in self._names}
+
+    @cached_property
+    def joined(self) -> list[Term]:
+        """The same sum in fewer terms, for the many residuals of Newton's method."""
+        return FormTerm.joined(self.terms)
 
     @cached_property
     def has_constant_mass(self) -> bool:
@@ -150,7 +155,7 @@ class StageTerm(Term):
 
     def residual(self, u: Array) -> Array:
         self.evolution.rate.assign(self.by * (u - self.past))
-        return summed(self.evolution.terms, u)
+        return summed(self.evolution.joined, u)
 
     def matrix(self, u: Array | None) -> PETSc.Mat:
         u = self.past if u is None else u

@@ -207,7 +207,7 @@ class _Chord:
 
     def _undamped(self, term: StageTerm, u: Array) -> Array | None:
         """None if that does not converge."""
-        last, tolerance = np.inf, _CONTRACTION * self._solves.state_tolerance
+        last, tolerance = np.inf, self._solves.state_tolerance
         for _ in range(_MOST_CORRECTIONS):
             residual, fresh = term.residual(u), self._operator is None
             if not np.isfinite(self._norms(residual)).all():
