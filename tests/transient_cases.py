@@ -16,6 +16,7 @@ from tgss_fem import (
     FormProblem,
     Functionals,
     Measurements,
+    Observed,
     PointSource,
     Problem,
     TimeSeries,
@@ -67,10 +68,13 @@ def builtin_cases(domain):
 
     number = Unknown(initial=1.3)
     zones = Unknown(shape="zones", zones={"a": "x < 0.5", "b": "x > 0.5"}, initial=1.5)
+    cores = Observed(Measurements(POINTS, [1.0, 2.0, 1.5]), 0.1)
+    zeros = Unknown(shape="sensors", initial=0.0, sd=0.1)
     flow = Total(LEFT, [1.0, 2.0, 1.0], 0.1, time=[0.05, 0.5, 0.8])
     return {
         "pump": case(
-            {"T": field("1 + x"), "S": field("2 - y"), "Q": number},
+            {"T": field("1 + x", observed=cores), "S": field("2 - y"), "Q": number, "zero": zeros},
+            bias="zero",
             diffusion="T",
             c=0,
             points=[PointSource([0.5, 0.5], "-Q * (t < 0.5)")],
@@ -90,7 +94,7 @@ def builtin_cases(domain):
             boundary=[Boundary(LEFT, value="0.1 * b")],
         ),
         "steady initial state": case(
-            {"T": field("1 + x"), "h": number, "air": number},
+            {"T": field("1 + x", observed=cores), "h": number, "air": number},
             diffusion="T",
             ambient="air + sin(4*t)",
             source="where(t > 0 and x < 0.5, 3, 1)",

@@ -57,7 +57,7 @@ def test_it_is_the_derivative(name):
         (8, 2, 0.5, "T", 1e-3),
         (64, 2, "steady", "T", 0.02),
         (64, 60, 0.0, "T", 0.02),
-        (64, 2, 0.0, "T + u^2", 0.02),
+        pytest.param(64, 2, 0.0, "T + u^2", 0.02, marks=pytest.mark.slow),
     ],
 )
 def test_long_series_and_coarse_grids_lose_little(cells, sensors, initial, diffusion, error):

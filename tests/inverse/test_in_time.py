@@ -54,6 +54,12 @@ def with_field():
     return with_data(pumping(MESH), 1e-3)
 
 
+@pytest.fixture(scope="module")
+def result(with_field):
+    return invert(with_field)
+
+
+@pytest.mark.slow
 def test_shifts_and_steps_give_the_same_estimate_and_report_their_true_error(constants):
     results = [invert(constants)]
     with always_stepped():
@@ -78,8 +84,7 @@ def test_more_precise_data_get_more_shifts(constants):
     assert precise.count > usual.count and precise.over_sigma < 0.03
 
 
-def test_a_field_and_a_constant_are_found_with_intervals(with_field):
-    result = invert(with_field)
+def test_a_field_and_a_constant_are_found_with_intervals(result):
     found = result.unknowns["T"]
     inside = (found.low.x.array <= found.truth.x.array) & (
         found.truth.x.array <= found.high.x.array
@@ -117,8 +122,8 @@ def test_the_papers_methods_lower_the_error(method):
     assert result.time_errors[0].over_sigma < 0.03
 
 
-def test_a_resumed_run_ends_alike_and_other_times_are_refused(with_field, tmp_path):
-    whole, first = invert(with_field), Inversion(with_field)
+def test_a_resumed_run_ends_alike_and_other_times_are_refused(with_field, result, tmp_path):
+    whole, first = result, Inversion(with_field)
     for record in first:
         if record.iteration == whole.iterations - 1:
             break

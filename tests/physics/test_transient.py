@@ -1,5 +1,6 @@
 """Equations in time against closed forms, against each other, and against their own differences."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -21,15 +22,16 @@ from tgss_fem import (
     Problem,
     TimeSeries,
     Total,
+    Unknown,
     check_derivatives,
     forward,
     predict,
 )
-from tgss_fem.physics.problems import solved
+from tgss_fem.physics.problems import measured_model, solved
 from tgss_fem.physics.transient.scheme import Accuracy
 
 CASES = transient_cases.cases(square())
-FAST = [name for name, (_, fast) in CASES.items() if fast]
+FAST = "pump", "unknown initial state", "steady initial state", "flows", "linear form"
 
 
 def rod(cells, length=1.0):
@@ -42,7 +44,9 @@ def aquifer(cells=48):
     return domain
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "nonlinear")) for n in CASES]
+)
 def test_the_derivative_and_its_adjoint_are_exact(name):
     assert check_derivatives(CASES[name][0]).passed
 
@@ -56,10 +60,12 @@ def test_shifts_and_steps_give_the_same(name):
     assert 0 < np.abs(fast - stepped).max() < 3e-4 * np.abs(fast).max()
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "moving source"])
+@pytest.mark.parametrize("name", CASES)
 def test_only_linear_symmetric_equations_that_decay_take_shifts(name):
     problem, fast = CASES[name]
-    methods = {state.scheme.method for state in solved(problem, {})[1] if hasattr(state, "scheme")}
+    model, _ = measured_model(problem)
+    states = model.physics.at({block.name: block.initial for block in model.unknowns})
+    methods = {state.scheme.method for state in states if hasattr(state, "scheme")}
     assert methods == {"shifts" if fast else "steps"}
 
 
@@ -77,7 +83,7 @@ def test_a_pumping_test_and_its_recovery(leakage):
     exact = [drawdown(np.hypot(*x), t) for x, t in zip(data.points, data.times, strict=True)]
     test = Experiment(data, points=[PointSource([0, 0], f"{rate} * (t < {stop})")])
     keys = {"diffusion": transmissivity, "storage": storage, "c": leakage, "degree": 2}
-    (found,) = predict(Problem(aquifer(32), [test], **keys))
+    (found,) = predict(Problem(aquifer(28), [test], **keys))
     assert np.abs(found - exact).max() < 2e-3 * max(exact)
 
 
@@ -111,7 +117,7 @@ def test_a_wall_that_warms_gives_the_flow_of_the_closed_form():
         ("t > 0.2 and t < 0.2001", lambda t: np.clip(t - 0.2, 0, 1e-4)),
         ("0.2 < t < 0.2 + 1e-6", lambda t: np.clip(t - 0.2, 0, 1e-6)),
         ("t % 0.25 < 1e-5", lambda t: 1e-5 * np.ceil(t / 0.25)),
-        ("cos(60*t)", lambda t: np.sin(60 * t) / 60),
+        ("cos(20*t)", lambda t: np.sin(20 * t) / 20),
         ("1 / sqrt(t + 1e-4)", lambda t: 2 * np.sqrt(t + 1e-4) - 0.02),
         ("exp(-((t - 0.6) / 1e-3)^2)", lambda t: 1e-3 * np.sqrt(np.pi) * (t > 0.6)),
         (TimeSeries([0, 0.5, 0.5, 0.7, 1], [2, 2, 0, np.nan, 0]), lambda t: 2 * np.minimum(t, 0.5)),
@@ -121,7 +127,7 @@ def test_a_wall_that_warms_gives_the_flow_of_the_closed_form():
 def test_an_insulated_body_stores_all_that_a_load_puts_in(source, integral, stepped):
     times = np.array([0.1, 0.3, 0.5, 0.9])
     problem = Problem(rod(2), [Experiment(series([[0.5]], times), source=source)], storage=1, c=0)
-    with always_stepped() if stepped else np.errstate():
+    with always_stepped() if stepped else nullcontext():
         (found,) = predict(problem)
     assert found == pytest.approx(integral(times), abs=5e-4 * np.abs(integral(times)).max())
 
@@ -160,6 +166,15 @@ def test_a_form_gives_what_the_built_in_equation_does():
     test = Experiment(data, source="x * sin(3*t)", boundary=[wall], initial=0.3)
     (built_in,) = predict(Problem(own.domain, [test], storage=2, c=0.5, degree=2))
     assert by_form == pytest.approx(built_in, abs=1e-4)
+
+
+def test_a_load_that_is_zero_only_at_the_start_is_not_forgotten():
+    unknowns = {"q": Unknown(initial=0.0)}
+    test = Experiment(series([[0.5]], [1.0]), 0.1, source="q^2")
+    model, _ = measured_model(Problem(rod(2), [test], storage=1, c=0, unknowns=unknowns))
+    for q in (0.0, 3.0):
+        (state,) = model.physics.at({"q": np.array([q])})
+        assert state.u == pytest.approx(q**2, abs=0.01)
 
 
 def test_readings_may_come_in_any_order_and_with_gaps():

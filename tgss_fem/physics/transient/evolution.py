@@ -115,12 +115,17 @@ class Evolution:
         return [float(np.linalg.norm(values)), float(values @ np.sin(np.arange(len(values))))]
 
     def is_at_rest(self) -> bool:
-        """Whether u stays 0 with all schedules at 0, whatever the unknowns are."""
+        """Whether u stays 0 with all schedules at 0, for these unknowns and to first order near
+        them.
+        """
         self.clock.show(dict.fromkeys(self.schedules, 0.0))
         self.rate.assign(zero := np.zeros(self.rate.size))
         given = [each for each in (self.fixed, self.start) if each]
-        arrays = [summed(self.terms, zero), *(each.values() for each in given)]
-        parts: list[Term | FixedValues] = [*self.terms, *given]
+        loads = {term: load for term in self.terms if (load := term.load()) is not None}
+        arrays = [*loads.values(), *(each.values() for each in given)]
+        if self.rate.comm.allreduce(any(np.any(each) for each in arrays)):
+            return False
+        parts: list[Term | FixedValues] = [*loads, *given]
         for part in parts:
             for name in sorted(part.unknowns - self._names):
                 slope = (

@@ -186,7 +186,8 @@ class Shifts(Scheme):
         parts = list(
             weights[:, 1:].reshape(len(times), len(self._loads), self.count).transpose(1, 0, 2)
         )
-        parts[: self._has_base] = [sum(parts)] * self._has_base
+        if self._has_base:
+            parts[0] = np.sum(parts, axis=0)
         series = [np.zeros((len(weights), 1))]
         for load, fit, part in zip(self._loads, self._fits, parts, strict=True):
             series.append(part @ np.linalg.qr(fit.basis, mode="r").T / load.height)

@@ -42,32 +42,36 @@ def _evolution(balance: "Balance") -> Evolution:
     return balance.evolution
 
 
+def _suits_shifts(balance: "Balance") -> bool:
+    evolution, shared = _evolution(balance), balance.matrix
+    # The weights would amplify the error that a user's tolerance leaves.
+    tight = shared.solver.options.rtol is None and shared.solver.options.atol is None
+    symmetric = shared.scalar and shared.null is None
+    return evolution.is_separable and symmetric and tight and not evolution.stepped
+
+
 class Schemes:
     """Those of some experiments, each made when it is first needed. Collective."""
 
-    def __init__(self, wanted: Wanted, accuracy: Accuracy) -> None:
+    def __init__(
+        self, wanted: Wanted, at_rest: Mapping["Balance", bool], accuracy: Accuracy
+    ) -> None:
         self._accuracy, self._steps = accuracy, dict[tuple["Balance", int], Scheme]()
         self._timelines: dict[Balance, Timeline] = {
             balance: _evolution(balance).timeline(times) for balance, times in wanted.items()
         }
-        fast = {
-            balance: (timeline, own.start is None, own.is_at_rest())
-            for balance, timeline in self._timelines.items()
-            if (own := _evolution(balance)).is_separable
-            and not own.stepped
-            and balance.matrix.scalar
-            and balance.matrix.null is None
-            # The weights would amplify the error that a user's tolerance leaves.
-            and balance.matrix.solver.options.rtol is balance.matrix.solver.options.atol is None
-        }
-        shared = Shifts.shared(list(fast.values()), accuracy) if fast else []
-        self.shifts = dict(zip(fast, shared, strict=True))
+        fast = [
+            (self._timelines[b], _evolution(b).start is None, rest) for b, rest in at_rest.items()
+        ]
+        self.shifts = dict(zip(at_rest, Shifts.shared(fast, accuracy) if fast else [], strict=True))
 
     @classmethod
     def of(cls, physics: "Physics", wanted: Wanted, accuracy: Accuracy) -> "Schemes":
+        """For the values that the unknowns now have."""
+        at_rest = {b: _evolution(b).is_at_rest() for b in wanted if _suits_shifts(b)}
         times = [(balance, *(t.tobytes() for t in each)) for balance, each in wanted.items()]
-        known, key = physics.schemes, (accuracy, *times)
-        known[key] = known.pop(key) if key in known else cls(wanted, accuracy)
+        known, key = physics.schemes, (accuracy, *times, *at_rest.values())
+        known[key] = known.pop(key) if key in known else cls(wanted, at_rest, accuracy)
         if len(known) > _REMEMBERED:
             del known[next(iter(known))]
         return known[key]
