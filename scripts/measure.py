@@ -60,6 +60,9 @@ def _inverted(problem: Problem) -> tuple[Figures, Any]:
     figures["solves"] = result.pde_solves + result.report_solves
     for error in filter(None, result.time_errors[:1]):
         figures |= {error.method: error.count, "time_error": error.over_sigma}
+        with timed() as once:
+            next(result.u_at(result.times[0][-1:]))
+        figures["one_solve"] = once["seconds"]
     if found.low is not None and found.shape == "field":
         low, truth, high = (each.x.array for each in (found.low, found.truth, found.high))
         figures["coverage"] = np.mean((low <= truth) & (truth <= high))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from tgss_fem.errors import SolveError
-from tgss_fem.linalg.factor import Factor, SmallLu
+from tgss_fem.linalg.factor import COPIED, Factor, SmallLu
 from tgss_fem.linalg.factor_store import FactorStore
 from tgss_fem.linalg.sparse import Diagonal, LinearMap, Sparse
 from tgss_fem.parallel import Array
@@ -18,6 +18,8 @@ from tgss_fem.unknowns.vector import Values
 _KEPT_ROWS = {1: 2e7, 2: 1e6, 3: 1e5}
 # Beyond so many rows, one rough solve does not repay factors.
 _REPAID = 5_000
+# So many loads repay factors that are not kept.
+_MANY = 10
 # The shifts' weights amplify an iterative solver's error up to 10⁵ times.
 _TOLERANCE = 1e-12
 
@@ -55,7 +57,7 @@ class StageOperator:
             self.mass.mat.scale(shift)
         self.matrix, stiffness = shared.at(values, u, self.mass)
         self.whole, system = stiffness.whole, self.matrix.system
-        plain = self.matrix.null is None and not self._solver.options.given
+        self._plain = plain = self.matrix.null is None and not self._solver.options.given
         self._direct = plain and company * system.grid.count <= _KEPT_ROWS[system.dimension]
         self._direct &= system.definite or SmallLu.suits(system.grid.count, system.dimension)
         self._direct &= not (tolerance and system.definite and system.grid.count > _REPAID)
@@ -83,6 +85,9 @@ class StageOperator:
         self._count(len(loads))
         if self._direct:
             return self.factor.solve(self.matrix.system.masked(loads), transposed)
+        system = self.matrix.system
+        if self._plain and system.definite and len(loads) >= _MANY and system.grid.count <= COPIED:
+            return self._factorised().solve(system.masked(loads))
         self._solver.renew(self.matrix)
         solutions = [
             self._solver.solve(self.matrix, b, self._tolerance, None, transposed) for b in loads
