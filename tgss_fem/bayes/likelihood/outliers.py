@@ -10,7 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import special
 
-from tgss_fem.bayes.tolerances import DENSE, SIGNIFICANCE
+from tgss_fem.bayes.likelihood.series import SeriesNeighbours
+from tgss_fem.bayes.tolerances import DENSE, NEGLIGIBLE, SIGNIFICANCE
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, reduced
 
@@ -105,3 +106,63 @@ def outliers(
     if square > count * (2 * scale) ** 2:
         found |= stuck
     return found & (limit > 0)
+
+
+def excursions(
+    series: SeriesNeighbours, errors: Array, least: float, left_out: Array, rate: float
+) -> Array:
+    """Which readings lie in a short stretch of a series that jumps away from the rest, as when a
+    logger is lifted out of its well. The jumps show whatever the slow noise and the fit's bias are.
+
+    Args:
+        errors: The residuals, in units of σ.
+        least: The least standard deviation of their changes, which rounding gives them.
+        left_out, rate: As in `outliers`.
+    """
+    order, found = series.order, np.zeros(series.own, dtype=bool)
+    changes = np.abs(series.changes(errors))
+    scale = max(robust_sd(series, changes), least)
+    freedom = max(_MEDIAN_EFFICIENCY * series.count, 1)
+    # Twice what noise would reach, as a jump condemns many readings.
+    factor = -2 * special.stdtrit(freedom, rate / (2 * series.count))
+    edges = left_out.copy()
+    edges[order[1:]] |= left_out[order[:-1]]
+    factors = np.where(edges, factor / 2, factor)
+    jumps = np.flatnonzero((changes > factors * scale) & (scale > 0))
+    nearby = np.median(series.around(jumps, _NEIGHBOURS)(np.nan_to_num(changes)), axis=1) / _MEDIAN
+    jumps = jumps[changes[jumps] > factors[jumps] * nearby]
+    jumped = np.isin(np.arange(series.own), jumps) if len(jumps) else found
+    for sensor in np.unique(series.sensor[jumps]):
+        own = series.readings_of(sensor)
+        stretch = np.cumsum(jumped[own])
+        lengths = np.bincount(stretch)[stretch]
+        sound = lengths > min(NEGLIGIBLE * len(own), lengths.max() / 2)
+        expected = np.interp(np.arange(len(own)), np.flatnonzero(sound), errors[own[sound]])
+        # A stretch beside an excursion is short too, but it is nearer to the rest than its jump is.
+        starts = np.flatnonzero(np.diff(stretch, prepend=-1))
+        sizes = np.append(np.nan_to_num(changes[own[starts]], nan=np.inf), np.inf)
+        away = np.minimum.reduceat(np.abs(errors[own] - expected), starts)
+        found[own] = (away > np.minimum(sizes[:-1], sizes[1:]) / 2)[stretch]
+    return found
+
+
+def dead_pixels(
+    series: SeriesNeighbours,
+    errors: Array,
+    of_mesh: Array,
+    found: Array,
+    left_out: Array,
+    rate: float,
+) -> Array:
+    """In a stack, the readings of each sensor whose mean error is an outlier among its neighbours'.
+    Those that were `found` to be single outliers do not count in that mean.
+    """
+    if (sensors := series.sensors).count < DENSE:
+        return np.zeros(series.own, dtype=bool)
+    before = np.bincount(series.sensor, left_out) == series.lengths
+    sums = series.sums(errors * (~found | before[series.sensor]))
+    zeros, none = np.zeros(len(sums)), np.zeros(len(sums), dtype=bool)
+    bad = outliers(
+        sensors, sums, zeros, sensors.count, series.sums(of_mesh), before, none, none, rate
+    )
+    return bad[series.sensor]

@@ -15,10 +15,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.linalg import lapack
 
 from tgss_fem.bayes.likelihood.correlation import is_about_1
 from tgss_fem.bayes.likelihood.whitening import Whitening
+from tgss_fem.bayes.tolerances import DENSE, SIGNIFICANCE
 from tgss_fem.linalg.neighbours import Neighbours
 from tgss_fem.parallel import Array, Comm, reduced
 
@@ -41,7 +43,7 @@ class SerialCorrelation:
         variance: That of one reading; 1 if the data agree with the stated σ.
         inflation: The variance of a mean of many readings, over that for independent ones.
         white: The variance of what the stages leave.
-        across: The factor on it for what neighbouring sensors share.
+        across: The factor on it for what the sensors share.
         freedom: The degrees of freedom that this estimate is worth.
         at_mode: It was made at a mode of the fit, and not on the way there.
     """
@@ -99,6 +101,9 @@ class SeriesNeighbours(Neighbours):
         first = self.order[self._starts]
         return Neighbours(self.comm, self.positions[first], self.keys[first])
 
+    def readings_of(self, sensor: int) -> Array:
+        return self.order[self._starts[sensor] :][: self.lengths[sensor]]
+
     def around(self, which: Array, count: int) -> Callable[[Array], Array]:
         """A series that is too short gives its readings several times over."""
         place, sensor = self.place[which, None], self.sensor[which, None]
@@ -112,26 +117,23 @@ class SeriesNeighbours(Neighbours):
         """Each sensor's sum, scaled so that independent values keep their variance."""
         return np.bincount(self.sensor, values) / np.sqrt(self.lengths)
 
-    def roughness(self, values: Array) -> tuple[float, float, float]:
-        """Two shares of the values' mean square: half that of the change from one to the next,
-        which is 1 for white noise, and that of the means over each quarter of a series. Then the
-        correlation of successive changes, which is 0 for a random walk.
+    def shared(self, values: Array) -> float:
+        """The variance of the sum over all sensors at one time, over that if they were independent;
+        1 unless that is significant. The values must be independent along each series.
         """
-        inner = self.place[self.order][1:] > 0
-        changes = np.diff(values[self.order]) * inner
-        quarter = 4 * self.sensor + 4 * self.place // self.lengths[self.sensor]
-        lasting = np.sum(np.bincount(quarter, values) ** 2 / np.maximum(np.bincount(quarter), 1))
-        sums = [
-            changes @ changes,
-            changes[1:] @ changes[:-1],
-            inner.sum(),
-            lasting,
-            values @ values,
-        ]
-        change, product, pairs, lasting, square = reduced(self.comm, sums)
-        if not change:
-            return 1.0, 0.0, 0.0
-        return change / (2 * pairs) * self.count / square, lasting / square, product / change
+        spans = min(self.count // self.sensors.count, DENSE)
+        edges = np.unique(self.quantiles(self.times, np.linspace(0, 1, spans + 1)[1:-1].tolist()))
+        width, span = len(edges) + 1, np.searchsorted(edges, self.times)
+        sums = np.bincount(self.sensor * width + span, values, width * len(self.lengths))
+        totals = reduced(self.comm, np.append(sums.reshape(-1, width).sum(axis=0), sums @ sums))
+        factor = totals[:-1] @ totals[:-1] / (totals[-1] or 1)
+        return float(factor) if factor > special.chdtri(width, SIGNIFICANCE) / width else 1.0
+
+    def changes(self, values: Array) -> Array:
+        """Each value less the one before it; NaN for the first of a series."""
+        changes = np.empty(self.own)
+        changes[self.order] = np.diff(values[self.order], prepend=0.0)
+        return np.where(self.place > 0, changes, np.nan)
 
     def whitening(self, plain: Whitening, stages: Sequence[Stage], factor: float) -> Whitening:
         """`plain` followed by the stages, for white noise with the variance `factor`."""
