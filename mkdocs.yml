@@ -36,6 +36,7 @@ nav:
       - reference.md
   - Mathematics:
       - equations.md
+      - time.md
       - methods.md
       - posterior.md
       - sharp.md

@@ -15,7 +15,7 @@ from tgss_fem.linalg.sparse import Diagonal, LinearMap, added, total
 from tgss_fem.linalg.stacking import own_rows
 from tgss_fem.parallel import Array
 from tgss_fem.physics.pointwise import FixedValues
-from tgss_fem.physics.terms import Term, summed
+from tgss_fem.physics.terms import FormTerm, Term, summed
 from tgss_fem.physics.transient.clock import Clock
 from tgss_fem.physics.transient.rate import RATE, Rate, of_time
 from tgss_fem.physics.transient.scheme import Timeline
@@ -64,6 +64,11 @@ class Evolution:
         self.schedules = {n: g for n, g in self.clock.schedules.items() if n in self._names}
 
     @cached_property
+    def joined(self) -> list[Term]:
+        """The same sum in fewer terms, for the many residuals of Newton's method."""
+        return FormTerm.joined(self.terms)
+
+    @cached_property
     def has_constant_mass(self) -> bool:
         return all(term.is_affine_in(self._names) for term in self.storing)
 
@@ -85,6 +90,12 @@ class Evolution:
             schedule.check_reach(timeline.end)
         return timeline
 
+    def changes_at_all(self) -> bool:
+        """Whether a schedule leaves the value that it had before 0."""
+        end = float(self.times[-1])
+        each = self.schedules.values()
+        return any(np.any(g.polyline(end, tolerance=0.1)[1] != g.before_start(end)) for g in each)
+
     def show_last_time(self) -> None:
         """Make the terms see the loads of the last reading, and no du/dt."""
         timeline = self.timeline()
@@ -104,12 +115,17 @@ class Evolution:
         return [float(np.linalg.norm(values)), float(values @ np.sin(np.arange(len(values))))]
 
     def is_at_rest(self) -> bool:
-        """Whether u stays 0 with all schedules at 0, whatever the unknowns are."""
+        """Whether u stays 0 with all schedules at 0, for these unknowns and to first order near
+        them.
+        """
         self.clock.show(dict.fromkeys(self.schedules, 0.0))
         self.rate.assign(zero := np.zeros(self.rate.size))
         given = [each for each in (self.fixed, self.start) if each]
-        arrays = [summed(self.terms, zero), *(each.values() for each in given)]
-        parts: list[Term | FixedValues] = [*self.terms, *given]
+        loads = {term: load for term in self.terms if (load := term.load()) is not None}
+        arrays = [*loads.values(), *(each.values() for each in given)]
+        if self.rate.comm.allreduce(any(np.any(each) for each in arrays)):
+            return False
+        parts: list[Term | FixedValues] = [*loads, *given]
         for part in parts:
             for name in sorted(part.unknowns - self._names):
                 slope = (
@@ -144,7 +160,7 @@ class StageTerm(Term):
 
     def residual(self, u: Array) -> Array:
         self.evolution.rate.assign(self.by * (u - self.past))
-        return summed(self.evolution.terms, u)
+        return summed(self.evolution.joined, u)
 
     def matrix(self, u: Array | None) -> PETSc.Mat:
         u = self.past if u is None else u
