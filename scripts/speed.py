@@ -23,7 +23,7 @@ SCALED = {
     "square": ("tgss", "paper", 1024, "smooth"),
     "cube": ("tgss", "paper", 64, "smooth", 3),
     "tomography": ("tgss", "tomography", 40),
-    "transient": ("tgss", "tomography", 20, 12),
+    "transient": ("tgss", "tomography", 16, 12),
 }
 
 

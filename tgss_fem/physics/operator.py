@@ -19,7 +19,7 @@ from tgss_fem.physics.readings import Reading, Sampled
 from tgss_fem.physics.states import LIKE_STATE, Physics, State, solve_each
 from tgss_fem.physics.transient.sampling import Sampling, TimedReading, instants_of, timed
 from tgss_fem.physics.transient.scheme import Accuracy
-from tgss_fem.physics.transient.trajectory import Trajectory
+from tgss_fem.physics.transient.trajectory import Trajectory, responses
 from tgss_fem.unknowns.scalars import listed_scalars
 from tgss_fem.unknowns.vector import Values
 
@@ -189,7 +189,9 @@ class DataLinearization:
         solved = dict(
             zip(loads, solve_each(list(loads), list(loads.values()), False, series), strict=True)
         )
-        parts = {index: reading.response(changes) for index, reading in self.timed.items()}
+        stages = responses([(r.state, r.stage_weights.read) for r in self.timed.values()], changes)
+        pairs = zip(self.timed.items(), stages, strict=True)
+        parts = {index: reading.response(changes, own) for (index, reading), own in pairs}
         for (index, sensors, state, _), own in zip(self._each(), moved, strict=True):
             u = sum((d.lift @ h for d, h in own if d.lift), np.zeros(len(state.u)))
             u -= solved.get(state, 0.0)

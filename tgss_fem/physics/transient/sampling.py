@@ -137,9 +137,9 @@ class TimedReading:
         """The change of the data for one of the stages."""
         return self.stage_weights.combined(self._seen(change))
 
-    def response(self, changes: Mapping[str, Array]) -> Array:
-        """That for changes of some unknowns' p."""
-        seen = self._seen(self.state.response(changes, self.stage_weights.read))
+    def response(self, changes: Mapping[str, Array], of_stages: Array) -> Array:
+        """That for changes of some unknowns' p, which change the stages so."""
+        seen = self._seen(of_stages)
         for name, slopes in self.direct.items():
             if name in changes:
                 pairs = zip(seen, slopes, strict=True)

@@ -8,13 +8,13 @@ fixed values. With B_k = ∂R/∂p and A_k for the stage's whole matrix, the fre
 The adjoint runs through the transposes of the very same matrices, from the last stage back.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tgss_fem.linalg.recurrence import Link, ancestors, swept, swept_back
+from tgss_fem.linalg.recurrence import Link, ancestors, swept, swept_back, swept_together
 from tgss_fem.linalg.sparse import LinearMap, Sparse, product, total
 from tgss_fem.linalg.system import Matrix
 from tgss_fem.parallel import Array
@@ -135,22 +135,21 @@ class Trajectory:
             parts += [term.coupling(name, u) for term in terms]
         return total(parts)
 
-    def response(self, changes: Mapping[str, Array], read: Iterable[int]) -> Array:
-        """The change of the stages, as far as these need it, for these changes of some p."""
-        result, links = np.zeros(self.stages.shape), self.links(read)
-        loads: dict[int, Array] = {}
+    def driven(
+        self, changes: Mapping[str, Array], read: Iterable[int]
+    ) -> tuple[Array, dict[int, Array]]:
+        """For these changes of some p, each G_k h and the load on each V_k that is needed."""
+        lifts, loads = np.zeros(self.stages.shape), dict[int, Array]()
         for k in self.needed(read):
             for name, h in changes.items():
                 coupling, lift = self.derivatives(k, name)
-                result[k] += lift @ h if lift else 0.0
+                lifts[k] += lift @ h if lift else 0.0
                 if coupling:
                     loads[k] = loads.get(k, 0.0) - (coupling @ h)[None]
-        for k, change in swept(links, loads.get):
-            result[k] += change[0]
-        return result
+        return lifts, loads
 
     def covectors(self, loads: Mapping[int, Array]) -> dict[str, Array]:
-        """The transpose of `response`, for a load on each of some stages."""
+        """The transpose of `responses`, for a load on each of some stages."""
         found = {name: np.zeros(len(values)) for name, values in self.values.items()}
         rows = {k: load[None] for k, load in loads.items()}
         for k, adjoint in swept_back(self.links(loads), rows.get):
@@ -178,3 +177,17 @@ class Trajectory:
         for k, change in swept(links, loads.get):
             result[k] += change[0]
         return result
+
+
+def responses(
+    wanted: Sequence[tuple[Trajectory, Sequence[int]]], changes: Mapping[str, Array]
+) -> list[Array]:
+    """The change of each one's stages, as far as those that are read need it, for these changes of
+    some p.
+    """
+    driven = [state.driven(changes, read) for state, read in wanted]
+    pairs = zip(wanted, driven, strict=True)
+    sweeps = [(state.links(read), loads.get) for (state, read), (_, loads) in pairs]
+    for index, k, change in swept_together(sweeps):
+        driven[index][0][k] += change[0]
+    return [stages for stages, _ in driven]
