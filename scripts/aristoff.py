@@ -11,6 +11,9 @@ from pathlib import Path
 
 from tgss_fem.cli.environment import limit_threads, start_mpi
 
+# The least effective sample size of the chain that made the reference.
+REFERENCE_ESS = 1100
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -18,7 +21,7 @@ def main() -> None:
     parser.add_argument(
         "--reference", type=Path, help="a table with sd, q025 and q975 of each zone"
     )
-    parser.add_argument("--states", type=int, default=4000)
+    parser.add_argument("--states", type=int, default=3000)
     arguments = parser.parse_args()
     limit_threads()
     comm = start_mpi()
@@ -55,6 +58,17 @@ def main() -> None:
                 f"{np.sqrt(np.mean(errors**2, axis=1)).round(2)} standard deviations as a root "
                 f"mean square, and by {np.abs(errors).max():.2f} at most"
             )
+    if arguments.reference:
+        # An end's level is a share of the states, whose Monte Carlo error is binomial.
+        states = np.array(list(chain.posterior.table(arguments.states).numbers.values()))
+        levels = np.array([np.mean(known[end] > states.T, axis=0) for end in ("q025", "q975")])
+        error = np.sqrt(0.025 * 0.975 * (1 / chain.mcmc.ess + 1 / REFERENCE_ESS))
+        scores = (levels - [[0.025], [0.975]]) / error
+        lines.append(
+            f"  {levels.mean(axis=1).round(3)} of the states lie below the reference's ends. In "
+            f"Monte Carlo errors, the zones miss by {np.sqrt(np.mean(scores**2)):.2f} as a root "
+            f"mean square, and by {np.abs(scores).max():.2f} at most"
+        )
     if comm.rank == 0:
         print(*lines, sep="\n")
 

@@ -133,6 +133,7 @@ class Box:
     def step(self, equation, sigma=Sigma.STATED, level=3.0, power_sd=0.3, error=None, **keys):
         """`keys` are those of the field and of the readings."""
         of_field = {k: keys.pop(k) for k in ("length", "sd", "sharp") if k in keys}
+        of_field["free_mean"] = "sd" not in of_field
         some, count = np.ones(int(self.has_power)), len(self.rows)
         scalars = Scalars(len(self.own) + np.arange(self.extra), some, power_sd * some, some)
         coordinates = Coordinates(self.comm, [self.field(**of_field)], scalars, self.start(level))
