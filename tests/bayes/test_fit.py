@@ -202,7 +202,7 @@ def test_less_noise_gives_less_error_even_from_a_far_start():
 def test_data_that_say_nothing_leave_wide_intervals():
     box = Box(sensors=20)
     found = box.solved(box.equation(lambda points: bump(points) - 9), level=-6)
-    assert np.all(np.abs(found.centre - bump(box.points) + 9) < found.reaches.min(axis=0))
+    assert np.all(np.abs(found.centre - bump(box.points) + 9) < found.half_widths.min(axis=0))
 
 
 def test_a_given_length_and_sd_are_kept():

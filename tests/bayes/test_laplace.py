@@ -120,8 +120,8 @@ def test_samples_have_the_posteriors_intervals():
     posterior = box.solved(box.equation())
     samples = posterior.sample(range(3000), seed=1)
     ends = np.abs(np.quantile(samples, [0.025, 0.975], axis=0) - posterior.centre)
-    assert_allclose(ends, posterior.reaches, rtol=0.25)
-    assert np.mean(ends / posterior.reaches) == pytest.approx(1, abs=0.06)
+    assert_allclose(ends, posterior.half_widths, rtol=0.25)
+    assert np.mean(ends / posterior.half_widths) == pytest.approx(1, abs=0.06)
     assert_allclose(posterior.sample(range(2), seed=1), samples[:2])
     assert quantile(posterior.freedom) > 1.96
 

@@ -74,7 +74,7 @@ def test_the_intervals_hold(sensors, times, runs, quick, drift):
     for random in map(np.random.default_rng, range(runs)):
         noise = autoregressive(random, shape, quick) + drift * autoregressive(random, shape, 0.999)
         posterior = curves.solved(noise)
-        errors.append((posterior.centre - TRUTH) / posterior.reaches[0])
+        errors.append((posterior.centre - TRUTH) / posterior.half_widths[0])
         assert noise_summaries(posterior)[0].finding is Finding.NONE
     assert np.mean(np.abs(errors) < 1) > 0.85 and np.std(errors) > 0.2
 
@@ -106,8 +106,8 @@ def test_a_logger_that_was_lifted_out_and_a_spike_within_the_slow_noise_are_left
     wild[0, 600:640], wild[1, -15:], wild[1, 80] = -100, -80, 2.5
     posterior = curves.solved(autoregressive(np.random.default_rng(5), wild.shape, 0.99) + wild)
     assert (posterior.state.likelihood.covariance.outliers == (wild.T.ravel() != 0)).all()
-    assert (np.abs(posterior.centre - TRUTH) < 2 * posterior.reaches[0]).all()
-    assert (posterior.reaches < 0.1).all()
+    assert (np.abs(posterior.centre - TRUTH) < 2 * posterior.half_widths[0]).all()
+    assert (posterior.half_widths < 0.1).all()
 
 
 def test_what_all_sensors_share_counts_once_and_a_dead_pixel_is_left_out():

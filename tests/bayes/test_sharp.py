@@ -130,9 +130,9 @@ def test_bounds_hold_and_only_the_constant_has_an_interval():
     equation = box.equation(inclusion, noise=0.005, power=1.2, upper=np.log(80))
     found, smooth = box.solved(equation, sharp=True), box.solved(equation)
     assert found.centre.max() <= np.log(80)
-    assert np.isnan(found.reaches[:, :-1]).all()
+    assert np.isnan(found.half_widths[:, :-1]).all()
     assert found.centre[-1] == pytest.approx(smooth.centre[-1])
-    assert np.all(found.reaches[:, -1] >= 0.99 * smooth.reaches[:, -1])
+    assert np.all(found.half_widths[:, -1] >= 0.99 * smooth.half_widths[:, -1])
 
 
 def test_wild_values_make_no_jumps():

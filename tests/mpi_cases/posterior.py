@@ -46,7 +46,7 @@ def result(name, box_options, data_options, options):
     run(step)
     found = Posterior(step.model, step.state)
     assert bool(found.state.likelihood.covariance.correlations[0]) == (name == "blurred noise")
-    arrays = found.centre, *found.reaches, found.sample(range(2))[1]
+    arrays = found.centre, *found.half_widths, found.sample(range(2))[1]
     return {
         **{
             k: box.whole(a).tolist()

@@ -12,8 +12,8 @@ the fields are integrated out about their mode ĥ(b, θ), and the fit minimises
 
 That is −2 log of the marginal posterior of b and θ. For θ, the scalars are integrated out as well,
 as in REML. Each step linearises F, lowers L in θ, and then moves b and h by one Gauss-Newton step.
-The `outer` scalars are those that a field could make up for; only they need the slope of log det K.
-docs/posterior.md derives all this.
+The `profiled` scalars are those that a field could make up for; only they need the slope of log det
+K. docs/posterior.md derives all this.
 
     phase      what it does                             goes to
     APPROACH   steps, with every λ free                 SELECT near the mode
@@ -123,7 +123,7 @@ def converge(model: Model, state: State) -> State:
     state = replace(state, variance_damping=state.variance_damping.after(change))
 
     state = _step(model, state, best, Phase.REVISE)
-    change = (state.position.scalars - scalars)[model.outer] / model.outer_scales
+    change = (state.position.scalars - scalars)[model.profiled] / model.profiled_scales
     return replace(state, scalar_damping=state.scalar_damping.after(change))
 
 
@@ -136,9 +136,9 @@ def revise(model: Model, state: State) -> State:
         if changed:
             return _begin_sharpening(state) if state.sharpenings else state.entering(Phase.APPROACH)
 
-    # SELECT came on the way here. Since then the outer scalars may have moved far, or the excess
+    # SELECT came on the way here. Since then the profiled scalars may have moved far, or the excess
     # for which a σ was rejected may have gone.
-    if not state.reselections and (len(model.outer) or np.any(state.likelihood.rejected)):
+    if not state.reselections and (len(model.profiled) or np.any(state.likelihood.rejected)):
         return replace(state, reselections=1).entering(Phase.SELECT)
     return state.entering(Phase.AT_MODE if state.sharpenings else Phase.PROFILE)
 
@@ -148,7 +148,7 @@ def profile(model: Model, state: State) -> State:
     """At the mode of the smooth priors. Gauss-Newton steps crawl on a plateau of L, and may have
     stopped far from its minimum.
     """
-    if len(model.outer):
+    if len(model.profiled):
         found = Profile(model, state := _with_posterior(model, state))
         if found.better and state.reselections < TRIALS:
             again = replace(found.better, reselections=state.reselections + 1)

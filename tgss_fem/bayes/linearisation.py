@@ -52,7 +52,7 @@ def linearised(
     scatter = (
         np.maximum(covariance.squares(whole) - jacobian.by_experiment(residual**2), 0) * binned
     )
-    limits = state.limits(model, held=state.outer(model))
+    limits = state.limits(model, held=state.profiled(model))
     problem = LinearProblem(jacobian, solver, columns, residual, covariance.counts, scatter, limits)
     return replace(problem, data=problem.predicted(state.position) - residual)
 

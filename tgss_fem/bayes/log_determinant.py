@@ -20,24 +20,29 @@ from tgss_fem.bayes.tolerances import NEGLIGIBLE
 # Each direction costs a Jacobian. The bias along one grows with its standard deviation, so only so
 # many of the widest are followed.
 _DIRECTIONS = 4
+# A difference quotient moves the unknowns by this share of their scales: well above the solvers'
+# errors, and well within the range where J is linear.
+_STEP = 0.01
 
 
 def with_slope(model: Model, state: State) -> State:
     """With the gradient of log det K by the scalars, where the fields follow as their mode does.
 
-    It is taken by differences along the principal axes of the outer scalars' posterior, from the
+    It is taken by differences along the principal axes of the profiled scalars' posterior, from the
     widest on, and is kept as long as J is. Far from the mode, the widest is enough.
     """
     if state.slope is not None:
         return state
-    posterior, coordinates, outer = state.linear, model.coordinates, state.outer(model)
+    posterior, coordinates, profiled = state.linear, model.coordinates, state.profiled(model)
     assert posterior is not None
-    result, units = np.zeros(len(coordinates.sds)), 1 / model.outer_scales[: len(outer)]
+    result, units = np.zeros(len(coordinates.sds)), 1 / model.profiled_scales[: len(profiled)]
     inner, covariance = model.inner, posterior.covariance
-    variances, axes = np.linalg.eigh(covariance[np.ix_(outer, outer)] * np.outer(units, units))
+    variances, axes = np.linalg.eigh(
+        covariance[np.ix_(profiled, profiled)] * np.outer(units, units)
+    )
     duals = [axis * units / v**0.5 for v, axis in zip(variances, axes.T, strict=True) if v > 0]
     # A change of one standard deviation along each, and the largest change of x in it.
-    moves = [covariance[:, outer] @ dual for dual in duals[-_DIRECTIONS:]]
+    moves = [covariance[:, profiled] @ dual for dual in duals[-_DIRECTIONS:]]
     changes = [Position(scalars @ posterior.compensations, scalars) for scalars in moves]
     sizes = [coordinates.size(state.level, change) for change in changes]
     # Each parameter adds 2 log|J| to the determinant, and J changes by at most about the size.
@@ -46,12 +51,12 @@ def with_slope(model: Model, state: State) -> State:
         # A slope of 2 moves the minimum of L by one standard deviation.
         if rate * sizes[index] < 2 * NEGLIGIBLE:
             break
-        length, (low, high) = NEGLIGIBLE**2 / sizes[index], model.limits
+        length, (low, high) = _STEP / sizes[index], model.limits
         ahead = state.position.scalars + length * moves[index]
         length *= 1 if np.all((low <= ahead) & (ahead <= high)) else -1
         displaced = _displaced(model, state, changes[index].scaled(length))
         rise = (displaced.log_determinant(inner) - posterior.log_determinant(inner)) / length
-        result[outer] += duals[-_DIRECTIONS:][index] * rise
+        result[profiled] += duals[-_DIRECTIONS:][index] * rise
         rate = min(rate, max(abs(rise), 1) / sizes[index])
     return replace(state, slope=result)
 

@@ -38,7 +38,7 @@ class Model:
         return self.coordinates.limits(self.equation.lower, self.equation.upper)
 
     @cached_property
-    def outer(self) -> Array:
+    def profiled(self) -> Array:
         """The scalars that a field could make up for, so that they are estimated with the fields
         integrated out: the constants and zones, and the fields' means if there are several.
         """
@@ -49,12 +49,12 @@ class Model:
     @cached_property
     def inner(self) -> Array:
         """All other scalars, which are integrated out with the fields."""
-        return np.setdiff1d(np.arange(len(self.coordinates.sds)), self.outer)
+        return np.setdiff1d(np.arange(len(self.coordinates.sds)), self.profiled)
 
     @cached_property
-    def outer_scales(self) -> Array:
-        """A change of each outer scalar that would be large."""
-        return self.coordinates.scales[self.outer] / self.coordinates.sds[self.outer]
+    def profiled_scales(self) -> Array:
+        """A change of each profiled scalar that would be large."""
+        return self.coordinates.scales[self.profiled] / self.coordinates.sds[self.profiled]
 
     @cached_property
     def edges(self) -> dict[int, Edges]:

@@ -254,16 +254,16 @@ class Posterior:
 
     @cached_property
     def _narrowing(self) -> Array:
-        reach = quantile(self.freedom)
+        factor = quantile(self.freedom)
         return narrowing(
             self.model,
             self.state,
-            reach * self.scales,
-            lambda linear: reach * np.sqrt(self._variances(self._part(1.0, linear))),
+            factor * self.scales,
+            lambda linear: factor * np.sqrt(self._variances(self._part(1.0, linear))),
         )
 
     @cached_property
-    def reaches(self) -> Array:
+    def half_widths(self) -> Array:
         """How far the 95 % interval of each entry reaches below the `centre`, and how far above."""
         below, above = np.maximum([-self.tails.min(axis=0), self.tails.max(axis=0)], 0)
         sides = np.hypot(self.scales, below), np.hypot(self.scales, above) * self._narrowing
@@ -288,12 +288,12 @@ class Posterior:
     def tail_deviations(self) -> Position:
         """The tails along the tangent of the ridge that they follow, which the data do not feel."""
         coordinates, covariance = self.model.coordinates, self.linear.covariance
-        level, outer, moves = self.state.level, self.model.outer, []
+        level, profiled, moves = self.state.level, self.model.profiled, []
         for tail in self.tails:
             scalars = np.zeros(len(covariance))
-            if len(outer):
+            if len(profiled):
                 change = coordinates.position(level, coordinates.start + tail).scalars
-                index = outer[np.argmax(change[outer] ** 2 / np.diag(covariance)[outer])]
+                index = profiled[np.argmax(change[profiled] ** 2 / np.diag(covariance)[profiled])]
                 scalars = change[index] * covariance[index] / covariance[index, index]
             moves.append(Position(scalars @ self.linear.compensations, scalars))
         return stacked(moves)
@@ -343,9 +343,12 @@ class Posterior:
         draws = self.draws(numbers, seed)
         rows = np.array([self._change(each) for each in unstacked(draws.gaussian)])
         rows = (rows + draws.tails @ np.vstack([self._offsets, self.tails])) / draws.shrink[:, None]
-        # So far the draws are symmetric. Each side of each entry is now scaled to its own reach.
+        # So far the draws are symmetric. Each side of each entry is now scaled to its own
+        # half-width.
         whole = quantile(self.freedom) * np.hypot(self.scales, np.hypot(*self.tails))
-        below, above = np.divide(self.reaches, whole, np.ones(self.reaches.shape), where=whole > 0)
+        below, above = np.divide(
+            self.half_widths, whole, np.ones(self.half_widths.shape), where=whole > 0
+        )
         return self.centre + np.where(rows > 0, above, below) * rows
 
     @property

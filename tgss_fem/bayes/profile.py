@@ -63,13 +63,15 @@ class Profile:
         self.better: State | None = None
         self.unbounded: int | None = None
         self.tails = np.zeros((2, len(model.coordinates.start)))
-        moves = [_ridge_direction(state, index).scaled(_sd(state, index)) for index in model.outer]
+        moves = [
+            _ridge_direction(state, index).scaled(_sd(state, index)) for index in model.profiled
+        ]
         sizes = [model.coordinates.size(state.level, move) for move in moves]
         if _DEVIATIONS * max(sizes) < NEGLIGIBLE:
             return
-        self._index = int(model.outer[np.argmax(sizes)])
+        self._index = int(model.profiled[np.argmax(sizes)])
         self._reach = _DEVIATIONS * _sd(state, self._index)
-        # The other outer scalars keep the slope that log det K has at the mode.
+        # The other profiled scalars keep the slope that log det K has at the mode.
         self._slope = log_determinant.with_slope(model, state).slope
         self._points = [self._minimised(state, None)]
         self.tails = np.array([self._tail(side) for side in (-1, 1)])
@@ -96,7 +98,7 @@ class Profile:
                 problem, state.hyperparameters, Hyperprior.of(state)
             ).minimised()
             posterior, state = best.posterior, state.with_linear(best.posterior)
-            # The outer scalars are not integrated out here.
+            # The profiled scalars are not integrated out here.
             value = best.least - posterior.log_determinant() + self._log_determinant(posterior)
             newton = GaussNewton(model, state, self._slope, held=[self._index])
             settled = abs(value - before) < WORTHWHILE or newton.distance < WORTHWHILE

@@ -71,7 +71,7 @@ class State:
         radius: The largest change of any unknown in the next step, in units of its scale.
         curved: The last step was straight in the fields' exponentials.
         variance_damping, scalar_damping: How far `CONVERGE` may change the log variances, and the
-            outer scalars in units of their scales.
+            profiled scalars in units of their scales.
         parameters_at_selection: Their effective number when the priors' shapes were last chosen.
         revisions: How often the likelihood has been revised.
         reselections: How often the fit has returned from a mode to `SELECT`.
@@ -181,18 +181,21 @@ class State:
         """Whether a bound cuts off a field."""
         return any(mask is not None for mask in self.free(model))
 
-    def outer(self, model: Model) -> Array:
-        """`Model.outer`, while the priors are smooth and so have a marginal likelihood."""
-        return model.outer[:0] if self.sharpenings else model.outer
+    def profiled(self, model: Model) -> Array:
+        """`Model.profiled`, while the priors are smooth and so have a marginal likelihood."""
+        return model.profiled[:0] if self.sharpenings else model.profiled
 
     def limits(self, model: Model, held: Sequence[int] | Array = ()) -> Limits:
         """Those of the scalars, with some `held` where they are. Under a sharp prior, so are all
         constants and zones.
         """
         low, high = (each.copy() for each in model.limits)
-        outer, now = self.outer(model), self.position.scalars
-        near = self.scalar_damping.around(now[outer], model.outer_scales[: len(outer)])
-        low[outer], high[outer] = np.maximum(low[outer], near[0]), np.minimum(high[outer], near[1])
+        profiled, now = self.profiled(model), self.position.scalars
+        near = self.scalar_damping.around(now[profiled], model.profiled_scales[: len(profiled)])
+        low[profiled], high[profiled] = (
+            np.maximum(low[profiled], near[0]),
+            np.minimum(high[profiled], near[1]),
+        )
         for which in (list(held), slice(model.coordinates.count if self.sharpenings else 0)):
             low[which] = high[which] = now[which]
         return low, high

@@ -25,44 +25,47 @@ _WIDE = 2 * FIRST_RADIUS
 
 
 def narrowing(
-    model: Model, state: State, reaches: Array, reaches_of: Callable[[LinearPosterior], Array]
+    model: Model,
+    state: State,
+    half_widths: Array,
+    half_widths_of: Callable[[LinearPosterior], Array],
 ) -> Array:
-    """The factor on each upper reach, laid out like x. It is 1 for all other unknowns.
+    """The factor on each upper half-width, laid out like x. It is 1 for all other unknowns.
 
     Args:
-        reaches: Those of Laplace's method.
-        reaches_of: Gives them for another linear posterior.
+        half_widths: Those of Laplace's method.
+        half_widths_of: Gives them for another linear posterior.
     """
     comm, fields = state.level.comm, model.coordinates.fields
-    chosen = np.zeros(len(reaches), dtype=bool)
+    chosen = np.zeros(len(half_widths), dtype=bool)
     for field in fields:
-        wide = field.logarithmic and comm.allreduce(np.sum(reaches[field.entries] > _WIDE))
+        wide = field.logarithmic and comm.allreduce(np.sum(half_widths[field.entries] > _WIDE))
         chosen[field.entries] = wide and _is_linear(model, state, field.entries)
     if not comm.allreduce(chosen.sum()):
-        return np.ones(len(reaches))
-    chosen &= reaches > 0
-    rises = np.minimum(reaches[chosen], _WIDE)
+        return np.ones(len(half_widths))
+    chosen &= half_widths > 0
+    rises = np.minimum(half_widths[chosen], _WIDE)
     for _ in range(TRIALS):
-        weights = np.ones(len(reaches))
+        weights = np.ones(len(half_widths))
         weights[chosen] = special.exprel(rises)
         own = [weights[field.entries] for field in fields]
         problem = linearised(model, replace(state, linear=None), weights=own)
-        found = reaches_of(LinearPosterior(problem, state.hyperparameters))[chosen]
-        # A reach falls about as the root of its weight.
+        found = half_widths_of(LinearPosterior(problem, state.hyperparameters))[chosen]
+        # A half-width falls about as the root of its weight.
         rises *= (found / rises) ** (1 / (1 + rises / 2))
         if not comm.allreduce(np.sum(np.abs(found - rises) > 1 / 2)):
             break
-    factors = np.ones(len(reaches))
-    factors[chosen] = np.minimum(rises / reaches[chosen], 1)
+    factors = np.ones(len(half_widths))
+    factors[chosen] = np.minimum(rises / half_widths[chosen], 1)
     return factors
 
 
 def _is_linear(model: Model, state: State, entries: slice) -> bool:
     """Whether the data follow F′ while the field grows tenfold."""
     equation, rise = model.equation, np.zeros(len(model.coordinates.start))
-    rise[entries] = 1
-    expected = (1 / NEGLIGIBLE - 1) * exact_response(model, state, rise)
-    x = equation.domain.vector(state.point.z.array_r - np.log(NEGLIGIBLE) * rise)
+    rise[entries], growth = 1, 10
+    expected = (growth - 1) * exact_response(model, state, rise)
+    x = equation.domain.vector(state.point.z.array_r + np.log(growth) * rise)
     try:
         change = equation.operator.linearize(x).value - state.point.linearization.value
     except SolveError:

@@ -96,7 +96,7 @@ def _of_fit(
     # The score test needs a free mode, a marginal likelihood and a prior that the data accept.
     free = posterior.state.phase is Phase.AT_MODE and not (held or posterior.model.edges)
     # It cannot follow log det K along a ridge of constants and fields, which feigns faults.
-    ridge = len(posterior.model.outer) and run.result.converged
+    ridge = len(posterior.model.profiled) and run.result.converged
     if free and not (ridge or contradicted or dominant):
         notes += wrong_input.notes(run.model, run.at, posterior, run.noises)
     return notes, reasons + gross, bool(dominant or of_mesh or gross)

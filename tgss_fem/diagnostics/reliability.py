@@ -186,7 +186,7 @@ def of_unseen_fields(posterior: Posterior) -> Iterator[str]:
         sds = state.level.prolonged(np.sqrt(np.maximum(left, 0)))[number]
         grid = field.laplacian.grid
         unseen = sds > np.maximum(
-            _UNSEEN * _VAGUE * field.scale, posterior.reaches[:, field.entries].mean(axis=0)
+            _UNSEEN * _VAGUE * field.scale, posterior.half_widths[:, field.entries].mean(axis=0)
         )
         measure, whole = reduced(grid.comm, [grid.mass @ unseen, grid.mass.sum()])
         if measure > _VAGUE**2 * whole:

@@ -110,18 +110,20 @@ def estimates(
     """Those of the `wanted` unknowns have an interval."""
     found = {}
     for block in unknowns:
-        reaches, deviations = None, 1.0
+        half_widths, deviations = None, 1.0
         if posterior is not None and block.name in wanted:
-            reaches = posterior.reaches[:, unknowns.entries[block.name]] * block.sought
+            half_widths = posterior.half_widths[:, unknowns.entries[block.name]] * block.sought
             deviations = quantile(posterior.noise_freedom)
-        found[block.name] = _estimate(block, values[block.name], reaches, deviations)
+        found[block.name] = _estimate(block, values[block.name], half_widths, deviations)
     return found
 
 
-def _estimate(block: Shaped, values: Array, reaches: Array | None, deviations: float) -> Estimate:
+def _estimate(
+    block: Shaped, values: Array, half_widths: Array | None, deviations: float
+) -> Estimate:
     arrays = {"value": values}
-    if reaches is not None:
-        sds, moves = reaches.mean(axis=0) / deviations, reaches * [[-1], [1]]
+    if half_widths is not None:
+        sds, moves = half_widths.mean(axis=0) / deviations, half_widths * [[-1], [1]]
         with np.errstate(over="ignore"):
             ends = values * np.exp(moves) if block.logarithmic else values + moves
         low, high = (block.with_known(np.clip(end, block.lower, block.upper)) for end in ends)

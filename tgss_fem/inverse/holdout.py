@@ -29,13 +29,13 @@ def held_out(
     operator = operator_of(model, run.fitting.equation.domain, series)
     sigmas = [_sigma(each, fitted) for each in series]
     if posterior is None:
-        at, reaches = operator.linearize(x), None
+        at, half_widths = operator.linearize(x), None
         values = at.value.array_r
     else:
         prediction, noise = prediction_of(posterior, operator), np.concatenate(sigmas)
         prediction.estimate_error(partial(discretisation_error, model, series), noise)
         at, values = prediction.point.linearization, prediction.values  # type: ignore[assignment]
-        reaches = np.hypot(
+        half_widths = np.hypot(
             quantile(posterior.freedom) * prediction.scales(),
             quantile(posterior.noise_freedom) * noise,
         )
@@ -44,7 +44,7 @@ def held_out(
     for each, part, sigma, state in zip(series, operator.parts, sigmas, at.states, strict=True):
         data = each.data.values - each.level
         residual = values[part] - data
-        inside = 0 if reaches is None else np.sum(np.abs(residual) <= reaches[part])
+        inside = 0 if half_widths is None else np.sum(np.abs(residual) <= half_widths[part])
         error, size, inside = reduced(
             run.nodes.comm, np.array([residual @ residual, data @ data, inside])
         )
@@ -53,7 +53,7 @@ def held_out(
             holdout=True,
             sigma_estimated=each.data.sigma is None,
             relative_error=math.sqrt(error / (size or 1.0)),
-            coverage=None if reaches is None else float(inside / each.data.count),
+            coverage=None if half_widths is None else float(inside / each.data.count),
         )
         found[each] = with_loads(model, each, state, fit), state
     return found

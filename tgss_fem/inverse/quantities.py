@@ -118,7 +118,7 @@ class QuantityPosterior(Corrected):
 
 
 def _cut_by_bounds(posterior: Posterior, model: Model) -> set[str]:
-    (lower, upper), (below, above) = model.unknowns.bounds(), posterior.reaches
+    (lower, upper), (below, above) = model.unknowns.bounds(), posterior.half_widths
     cut = (posterior.centre - below < lower) | (posterior.centre + above > upper)
     names = [block.name for block in model.unknowns if block.shape != "field"]
     return {n for n in names if model.nodes.comm.allreduce(cut[model.unknowns.entries[n]].sum())}

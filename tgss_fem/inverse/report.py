@@ -41,7 +41,7 @@ def reconstruction(run: Run) -> Reconstruction:
             try:
                 outcome = run.outcome()
                 if outcome.posterior is not None:
-                    _ = outcome.posterior.reaches
+                    _ = outcome.posterior.half_widths
             except SolveError as error:
                 outcome = Outcome(run.loop.result())
                 failures.append(f"A solve failed, so there are no intervals: {error}.")

@@ -37,7 +37,7 @@ class Fit:
         sigma_stated, sigma_from_data: The σ that was given, and the one that the data show.
         correlation_factor: How many neighbouring measurements are worth one independent one.
         rounding: The step to which the data are rounded, or 0.
-        mesh_error: The root mean square of the mesh's own error in the data, as estimated.
+        mesh_error: The root mean square of the discretisation error in the data, as estimated.
         total_inflow: What the sources, points and given fluxes put in.
         source: The source, as its mean around each node, if there is one.
         points: The positions (n, 3) of each point source, at the result.

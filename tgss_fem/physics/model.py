@@ -76,8 +76,8 @@ class Model:
         self.series = [each for each in series if not each.holdout]
         if self._obstacle:
             self.notes.append(
-                f"The mesh's own error was not estimated, since {self._obstacle}. The intervals "
-                "do not allow for it: check that a finer mesh gives the same result."
+                f"The discretisation error was not estimated, since {self._obstacle}. The "
+                "intervals do not allow for it: check that a finer mesh gives the same result."
             )
 
     @property
@@ -132,8 +132,8 @@ class Model:
                 return self._mesh_errors(values, states, series)
             except SolveError as error:
                 self.notes.append(
-                    "The mesh's own error could not be estimated, so the intervals do not allow "
-                    f"for it: {error}."
+                    "The discretisation error could not be estimated, so the intervals do not "
+                    f"allow for it: {error}."
                 )
         return [np.zeros(len(each.data.values)) for each in series]
 

@@ -191,7 +191,7 @@ class Designer:
         weights = np.zeros(len(posterior.centre))
         weights[model.unknowns.entries[wanted.name]] = wanted.weights * wanted.sought
         weights /= reduced(wanted.comm, weights.sum())
-        sds = posterior.reaches.mean(axis=0) / quantile(posterior.noise_freedom)
+        sds = posterior.half_widths.mean(axis=0) / quantile(posterior.noise_freedom)
         keys = entry_keys(model, [each.data for each in model.series])["domain"]
         return OfEntries(posterior, weights, keys), math.sqrt(
             reduced(wanted.comm, weights @ sds**2)
