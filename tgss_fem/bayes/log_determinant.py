@@ -36,7 +36,7 @@ def with_slope(model: Model, state: State) -> State:
     posterior, coordinates, profiled = state.linear, model.coordinates, state.profiled(model)
     assert posterior is not None
     result, units = np.zeros(len(coordinates.sds)), 1 / model.profiled_scales[: len(profiled)]
-    inner, covariance = model.inner, posterior.covariance
+    integrated, covariance = model.integrated, posterior.covariance
     variances, axes = np.linalg.eigh(
         covariance[np.ix_(profiled, profiled)] * np.outer(units, units)
     )
@@ -55,7 +55,7 @@ def with_slope(model: Model, state: State) -> State:
         ahead = state.position.scalars + length * moves[index]
         length *= 1 if np.all((low <= ahead) & (ahead <= high)) else -1
         displaced = _displaced(model, state, changes[index].scaled(length))
-        rise = (displaced.log_determinant(inner) - posterior.log_determinant(inner)) / length
+        rise = (displaced.log_determinant(integrated) - posterior.log_determinant(integrated)) / length
         result[profiled] += duals[-_DIRECTIONS:][index] * rise
         rate = min(rate, max(abs(rise), 1) / sizes[index])
     return replace(state, slope=result)

@@ -47,7 +47,7 @@ class Model:
         return wanted[self.coordinates.sds[wanted] > 0]
 
     @cached_property
-    def inner(self) -> Array:
+    def integrated(self) -> Array:
         """All other scalars, which are integrated out with the fields."""
         return np.setdiff1d(np.arange(len(self.coordinates.sds)), self.profiled)
 

@@ -115,7 +115,7 @@ class Profile:
         return _Point(state if state.linear else state.with_linear(posterior), value, volume)
 
     def _log_determinant(self, posterior: LinearPosterior) -> float:
-        return posterior.log_determinant(self._model.inner)
+        return posterior.log_determinant(self._model.integrated)
 
     def _next(self, point: _Point, side: int) -> _Point | None:
         """The first is where the parabola ends, and each other twice as far out."""
