@@ -22,15 +22,15 @@ class Model:
         discretisation_error: Estimates the exact model's data less those of F at a point, given the
             standard deviation of each reading. None if F is exact.
         count: Is told of the solves that F does not count itself.
-        refine: Given the same as the estimate, makes F itself more accurate if that is needed and
-            can be done, and returns whether it was.
+        refine: Given the same as the estimate, and whether the point is a mode, makes F itself more
+            accurate if that is needed and can be done, and returns whether it was.
     """
 
     equation: Equation
     coordinates: Coordinates
     discretisation_error: Callable[[Point, Array], Array] | None = None
     count: Counter = lambda solves: None
-    refine: Callable[[Point, Array], bool] = lambda point, sds: False
+    refine: Callable[[Point, Array, bool], bool] = lambda point, sds, at_mode: False
 
     @cached_property
     def limits(self) -> tuple[Array, Array]:

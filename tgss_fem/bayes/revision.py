@@ -20,7 +20,7 @@ from tgss_fem.bayes.likelihood.series import SerialCorrelation
 from tgss_fem.bayes.model import Model
 from tgss_fem.bayes.score_test import score_test
 from tgss_fem.bayes.series_revision import serial_correlations
-from tgss_fem.bayes.state import State
+from tgss_fem.bayes.state import Phase, State
 from tgss_fem.bayes.tolerances import NEGLIGIBLE, SIGNIFICANCE
 from tgss_fem.parallel import Array, reduced
 
@@ -52,12 +52,12 @@ def with_discretisation_error(model: Model, state: State) -> tuple[State, bool]:
     share, error = old.error_share or 0.0, old.error
     pairs = zip(old.experiments, noises, strict=True)
     sds = np.concatenate([each.sigmas * noise**0.5 for each, noise in pairs])
+    if model.refine(state.point, sds, state.phase is Phase.REVISE):
+        point = model.equation.evaluate(state.point.z.copy())
+        # The J of a coarse grid does not depend on the accuracy of F.
+        state = state.relinearised() if state.level.is_finest else state
+        return replace(state, point=point), True
     if fresh := old.error_share is None or old.error_is_stale:
-        if model.refine(state.point, sds):
-            point = model.equation.evaluate(state.point.z.copy())
-            # The J of a coarse grid does not depend on the accuracy of F.
-            state = state.relinearised() if state.level.is_finest else state
-            return replace(state, point=point), True
         error = model.discretisation_error(state.point, sds)
     term = old.error if share else error
     test = score_test(model, state, term)

@@ -27,6 +27,7 @@ from tgss_fem.physics.model import Model
 from tgss_fem.physics.operator import DataLinearization, DataOperator
 from tgss_fem.physics.series import Series
 from tgss_fem.physics.time_error import refined_for_data
+from tgss_fem.physics.transient.scheme import Accuracy
 from tgss_fem.unknowns.shapes import FieldBlock
 
 
@@ -55,9 +56,11 @@ def bayesian_model(
     return bayes.Model(equation, coordinates, error, model.physics.solves.add, _refined_in_time)
 
 
-def _refined_in_time(point: Point, sds: Array) -> bool:
-    assert isinstance(point.linearization, DataLinearization)
-    return refined_for_data(point.linearization, sds)
+def _refined_in_time(point: Point, sds: Array, at_mode: bool) -> bool:
+    """On the way to the mode, once is enough."""
+    at = point.linearization
+    assert isinstance(at, DataLinearization)
+    return (at_mode or at.accuracy == Accuracy()) and refined_for_data(at, sds)
 
 
 def neighbours_of(nodes: Nodes, data: Observations) -> Neighbours:

@@ -216,11 +216,13 @@ class Model:
         return tuple(term.positions for term in self._at_last_time(index).points)
 
     def known_loads(self) -> Iterator[tuple[str, Array]]:
-        """What each known source or flux puts in at the owned nodes, by its key."""
+        """What each known source or flux puts in at the owned nodes, by its key. Only steady ones
+        count: in time, no feature of a field at a source can make up for its power.
+        """
         terms = {
             each.key: each.part
             for equation in self.statement.equations[: len(self.problem.experiments)]
-            for each in equation.inputs
+            for each in (equation.inputs if equation.evolution is None else ())
             if isinstance(each.part, Term) and each.part in (equation.inflows or ())
         }
         for key, term in terms.items():
