@@ -168,7 +168,7 @@ def test_two_ranks_give_what_one_does():
 
 @pytest.mark.slow
 def test_the_intervals_of_a_random_problem_with_correlated_noise_hold():
-    trial = attempt(pumping_tests(MPI.COMM_SELF, 6, cells=12)[0], Settings())
+    trial = attempt(pumping_tests(MPI.COMM_SELF, 6)[0], Settings())
     assert trial.stop_reason is StopReason.DISCREPANCY and trial.coverage > 0.7
     assert any("residuals are correlated" in note for note in trial.notes)
 

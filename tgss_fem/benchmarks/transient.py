@@ -23,7 +23,7 @@ _CELLS = {1: 96, 2: 24}
 _SHAPES = ("field", "field"), ("field", "zones"), ("zones", "field"), ("zones", "zones")
 
 
-def pumping_tests(comm: Comm, seed: int, cells: int | None = None) -> tuple[Problem, str]:
+def pumping_tests(comm: Comm, seed: int) -> tuple[Problem, str]:
     """A problem and its description. Eight seeds in a row have each pair of shapes, first with
     white noise and then with noise that is correlated along each series.
     """
@@ -46,7 +46,7 @@ def pumping_tests(comm: Comm, seed: int, cells: int | None = None) -> tuple[Prob
         rate = f"100 * (t < {end / 2})" if random.random() < 0.5 else 100.0
         data = Measurements(np.repeat(sensors, count, 0), times=np.tile(end * spaced, len(sensors)))
         experiments.append(Experiment(data, points=[PointSource(wells[well], rate)]))
-    corners, cells = [[0] * dimension, [1] * dimension], cells or _CELLS[dimension]
+    corners, cells = [[0] * dimension, [1] * dimension], _CELLS[dimension]
     mesh, finer = (box_mesh(comm, corners, [n * cells] * dimension) for n in (1, 3))
     river = [Boundary("x < 1e-9", value=0.0)]
     problem = Problem(
