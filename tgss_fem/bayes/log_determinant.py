@@ -55,7 +55,9 @@ def with_slope(model: Model, state: State) -> State:
         ahead = state.position.scalars + length * moves[index]
         length *= 1 if np.all((low <= ahead) & (ahead <= high)) else -1
         displaced = _displaced(model, state, changes[index].scaled(length))
-        rise = (displaced.log_determinant(integrated) - posterior.log_determinant(integrated)) / length
+        rise = (
+            displaced.log_determinant(integrated) - posterior.log_determinant(integrated)
+        ) / length
         result[profiled] += duals[-_DIRECTIONS:][index] * rise
         rate = min(rate, max(abs(rise), 1) / sizes[index])
     return replace(state, slope=result)
