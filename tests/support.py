@@ -38,7 +38,14 @@ def python_words(*arguments, ranks=1):
 def python(*arguments, ranks=1, timeout=180, **options):
     """Run this Python, under mpirun for more than one rank. A hang fails the test."""
     command = python_words(*arguments, ranks=ranks)
-    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    run = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    run.stdout = _without_progress(run.stdout)
+    return run
+
+
+def _without_progress(output):
+    """Those lines depend on how busy the machine is."""
+    return re.sub(r"(?m)^.*, after \d+ s: .*\n", "", output)
 
 
 def tgss(*arguments, **options):
@@ -91,8 +98,7 @@ def command(*arguments, ranks=1, status=0):
     assert found == status, output + errors
     assert others == [[status, "", ""]] * (ranks - 1)
     assert bool(errors) == (status == 2), errors
-    # Lines of progress depend on how busy the machine is.
-    return errors or re.sub(r"(?m)^.*, after \d+ s: .*\n", "", output)
+    return errors or _without_progress(output)
 
 
 def invert(*flags, problem="p.toml", out="out", **options):
