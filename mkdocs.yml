@@ -12,29 +12,38 @@ extra_css: [style.css]
 
 nav:
   - index.md
-  - Learn:
+  - Get started:
+      - installing.md
       - tutorial.md
+      - What is new: changes.md
+  - Worked examples:
+      - thermal-image.md
+      - aquifer.md
       - pumping.md
       - heating.md
-      - diagnosis.md
-  - Input:
+      - tomography.md
+      - own-pde.md
+      - tank.md
+      - paper.md
+  - Reference:
       - problem-file.md
       - physics.md
-      - Forecasts and new sensors: forecasts.md
-      - priors.md
       - meshes.md
       - measurements.md
       - series.md
-  - Output:
+      - priors.md
+      - Forecasts and new sensors: forecasts.md
       - results.md
       - report.md
+      - diagnosis.md
       - paraview.md
-  - Python:
       - python-api.md
-      - own-pde.md
+      - forms.md
       - own-method.md
       - reference.md
-  - Mathematics:
+      - clusters.md
+      - performance.md
+  - The methods explained:
       - equations.md
       - time.md
       - methods.md
@@ -43,14 +52,7 @@ nav:
       - tgss.md
       - adaptive.md
       - glossary.md
-  - Evidence:
-      - tank.md
-      - paper.md
-      - performance.md
-  - Running:
-      - installing.md
-      - clusters.md
-  - Developing:
+  - For developers:
       - architecture.md
       - checkpoints.md
 

@@ -22,8 +22,9 @@ def blocks(page, *languages):
     return [(title, body) for language, title, body in found if language in languages]
 
 
+SLOW_PAGES = {"tutorial", "thermal-image", "aquifer", "tomography"}
 RUNNABLE_PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem == "tutorial" else [])
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem in SLOW_PAGES else [])
     for page in PAGES
     if blocks(page, "sh", "python")
 ]
