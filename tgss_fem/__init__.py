@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from tgss_fem.physics.transient.series import TimeSeries
     from tgss_fem.unknowns.declaration import Observed, Unknown
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "errors": ("InputError", "OutputError", "SolveError", "TgssError"),

@@ -73,7 +73,7 @@ def _case(text: str) -> str | Path:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tgss",
-        description="Recover the unknowns of −Δu + cu = f from noisy measurements of u. "
+        description="Find the coefficients of a PDE from noisy measurements, with error bars. "
         "To begin: tgss example",
         epilog=_EXIT_STATUS,
     )
@@ -128,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
         "--mcmc",
         type=_at_least(int, 100, "2000"),
         metavar="N",
-        help="take all intervals, and the samples, from N states of a Markov chain",
+        help="take all intervals, and the samples, from N ≥ 100 states of a Markov chain",
     )
 
     design = command("design", "choose where to put the next sensors, with or without data so far")
