@@ -74,7 +74,7 @@ def test_a_valley_is_simulated_checked_inverted_and_reported():
     ):
         assert fact in said
     said = command("invert", "made/problem.toml", "--out", "out")
-    assert "m²/day (95 % interval" in said and "experiment[1].total[1]: measured 2" in said
+    assert "m²/day (95 % credible interval" in said and "experiment[1].total[1]: measured 2" in said
     found = summary()
     for name in ("T", "C", "R", "x0"):
         each = found["unknowns"][name]

@@ -54,7 +54,7 @@ def pumping_test(r, drawdown):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_real_pumping_test_at_dalem(ranks):
     pumping_test(*np.loadtxt(outside_file("dalem/dalem_steady.csv"), delimiter=",", skiprows=1).T)
-    assert "95 % interval" in invert(ranks=ranks)
+    assert "95 % credible interval" in invert(ranks=ranks)
     found, (experiment,) = summary()["unknowns"], summary()["experiments"]
     assert found["T"]["value"] == pytest.approx(1622, rel=0.01)
     assert 1 / found["c"]["value"] == pytest.approx(203, rel=0.03)

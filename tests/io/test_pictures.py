@@ -15,7 +15,7 @@ from tgss_fem.io.pictures.departures import CLASSES, Departures
 from tgss_fem.io.pictures.maps import draw_map
 from tgss_fem.io.pictures.raster import Raster
 from tgss_fem.io.pictures.readings import Sensors
-from tgss_fem.io.pictures.scales import Scale, spanning
+from tgss_fem.io.pictures.scales import Scale, around_zero, spanning
 
 YELLOW = (253, 231, 37)  # the top of the colour scale
 SLOPES = np.array([1.0, 20.0, 300.0])
@@ -99,6 +99,42 @@ def test_the_scale_is_logarithmic_only_where_values_span_decades():
     assert spanning(np.logspace(-5, 0, 50)).logarithmic
     assert not spanning(np.linspace(0, 100, 50)).logarithmic
     assert not spanning(np.append(np.linspace(10, 50, 99), 1e-6)).logarithmic
+
+
+@pytest.mark.parametrize("spike", [25.0, 1e6, -1e6])
+def test_one_extreme_node_leaves_a_third_of_the_scale_to_the_others(spike):
+    def value(x):
+        return np.where(np.abs(x[:, :2] - 0.5).max(axis=1) < 1e-9, spike, 1 + x[:, 0])
+
+    body = body_of("triangle", [40, 40], c=value)
+    for scale in (make(body("c"), shown=body.shown("c")) for make in (spanning, around_zero)):
+        assert scale.low <= 1 and 2 <= scale.high < 9 and spike in scale.cut_off(body("c"))
+    assert np.ptp(spanning(body("c"), shown=body.shown("c")).norm([1.0, 2.0])) > 0.3
+
+
+def test_a_small_feature_keeps_its_peak_on_the_scale():
+    """It is above half its height in 2 % of the domain."""
+    body = body_of(
+        "triangle", [40, 40], c=lambda x: 1 + np.exp(-np.sum((x - 0.5)[:, :2] ** 2, 1) / 0.01)
+    )
+    assert spanning(body("c"), shown=body.shown("c")) == spanning(body("c"))
+
+
+@pytest.mark.parametrize(
+    ("values", "unit", "label"),
+    [
+        ([0, 1, np.nan], None, ""),
+        ([0, 1], "m", "m"),
+        ([0, 250], "m", "m (scale cut off; max. 250)"),
+        ([-3, 250], None, "scale cut off; min. −3, max. 250"),
+    ],
+)
+def test_the_colour_bar_gives_the_unit_and_what_is_cut_off(values, unit, label):
+    canvas = Canvas("", "km")
+    axes = canvas.map(*windows(np.zeros(3), np.ones(3), [0, 2]))
+    canvas.key(Scale(0, 1, unit=unit), np.array(values))
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("x (km)", "z (km)")
+    assert axes.figure.axes[-1].get_xlabel() == label
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from PIL import Image
+from PIL import Image, ImageColor
 from support import (
+    ROOT,
     bump_problem,
     command,
     in_empty_folder,  # noqa: F401
@@ -31,9 +32,11 @@ import tgss_fem
 from tgss_fem import FormExperiment, FormProblem, Measurements, StopReason
 from tgss_fem.cli.description import described
 from tgss_fem.cli.running import exit_status
+from tgss_fem.io.pictures.overlays import by_kind
 from tgss_fem.io.report.page import write_report
 from tgss_fem.io.report.verdict import verdict_of
 from tgss_fem.io.results.stored import Stored
+from tgss_fem.io.results.wording import with_ends
 
 MARKUP = r"<img src=x>$\a{{7*7}}$"
 RED = (179, 38, 30)
@@ -141,14 +144,16 @@ def test_unreliable_intervals_are_marked_wherever_they_stand():
     result = replace(result, intervals="unreliable", notes=notes)
     said = described(result)
     assert said[-2:] == [f"Note: {note}" for note in notes[::-1]] and "do not quote" in said[-3]
-    assert re.search(r"power = .*\(unreliable 95 % interval: ", "\n".join(said))
+    assert re.search(r"power = .*\(unreliable 95 % credible interval: ", "\n".join(said))
 
     tgss_fem.save_result(result, "out", report=True)
     assert (summary()["intervals"], summary()["format"]) == ("unreliable", 1)
     page = re.sub(r'src="data:.*?"', "", Path("out/report.html").read_text())
     assert 'id="verdict" class="caution"' in page and "<h1>The intervals are unreliable" in page
     assert html.unescape(re.search("<li>(.*)</li>", page)[1]) == notes[1] and MARKUP not in page
-    assert page.count("95 % interval") == page.count("unreliable 95 % interval") >= 5
+    assert (
+        page.count("95 % credible interval") == page.count("unreliable 95 % credible interval") >= 5
+    )
     assert "(unreliable)" in page and not re.search("clearly|probably", page, re.I)
 
     earlier = {key: value for key, value in summary().items() if key != "intervals"}
@@ -171,8 +176,76 @@ def test_an_equation_of_ones_own_gets_a_picture_for_each_component():
     assert means == pytest.approx([0.25, 0.5])
     page = Path("out/report.html").read_text()
     assert float(re.search(r"<th>k</th><td>(.*?)<", page)[1]) == pytest.approx(4, rel=0.01)
-    assert all(f'alt="{title}"' in page for title in ("State u[1]", "Measured, quantity 1"))
+    assert all(f'alt="{title}"' in page for title in ("State u[1]", "Measured, component 1"))
     assert "A Python program made this result" in page
+
+
+def test_the_aquifer_has_its_title_units_river_and_wells():
+    command("example", "aquifer")
+    invert(problem="aquifer/problem.toml")
+    write_report(Path("out"))
+    text = re.sub(r"<.*?>", " ", Path("out/report.html").read_text().partition("<main>")[2])
+    assert re.match(
+        r"Drawdown from a new well .* probability drawdown 0\.\d+ m 0\.\d+ to 0\.\d+ m "
+        r"\d+ % that it exceeds 0\.2 m The model explains the data",
+        " ".join(text.split()),
+    )
+    stored = Stored(Path("out"))
+    assert stored.summary["length_unit"] == stored.summary["experiments"][0]["unit"] == "m"
+    groups = by_kind(stored.marks, stored.tags)
+    assert {"river (fixed value)", "well (point source)"} < set(groups)
+    assert groups["new-well (scenario)"][1][0].points == [[414400, 5804300, 0]]
+    assert groups["drawdown (quantity)"][1][0].points == [[413500, 5803600, 0]]
+    pixels = np.asarray(Image.open("out/c.png"))
+    for colour, _ in groups.values():
+        assert np.all(pixels == ImageColor.getrgb(colour), axis=2).sum() > 100
+
+
+def test_data_have_the_unit_of_the_state_only_without_a_gain():
+    tables = bump_problem(dimension=1, sensors=20, model={"state_unit": "K"})
+    tables["experiment"].append(tables["experiment"][0] | {"gain": 2, "data": "volts.csv"})
+    simulated(tables)
+    invert()
+    assert [each.get("unit") for each in summary()["experiments"]] == ["K", None]
+    problem, settings = tgss_fem.load_problem("p.toml")
+    with pytest.raises(tgss_fem.InputError, match="length_unit is 1; give a text"):
+        tgss_fem.invert(replace(problem, length_unit=1), settings)
+
+
+def test_notes_on_how_a_file_was_read_leave_the_verdict_alone():
+    simulated(bump_problem(dimension=1, sensors=40, sigma=2e-3))
+    data = np.genfromtxt("u.csv", delimiter=",", names=True)
+    write_table("u.csv", x=data["x"], y=np.arange(40), u=data["u"])
+    invert()
+    note = next(each for each in summary()["notes"] if "is ignored" in each)
+    write_report(Path("out"))
+    top, rest = Path("out/report.html").read_text().split("How the files were read")
+    assert 'id="verdict" class="good"' in top and "u.csv: " not in top
+    assert note.startswith("u.csv: ") and note in html.unescape(rest)
+    assert verdict_of(summary() | {"notes": [note, "A doubt."]}).level == "caution"
+
+
+@pytest.mark.parametrize(("excess", "level"), [(1.7, "caution"), (10, "failed")])
+def test_only_a_large_excess_in_one_experiment_of_many_fails_the_run(excess, level):
+    tables = bump_problem(dimension=1, sensors=100, sigma=2e-3)
+    (first,) = tables["experiment"]
+    tables["experiment"] = [first | {"source": 10 + i, "data": f"u{i}.csv"} for i in range(6)]
+    simulated(tables)
+    tables["experiment"][2]["sigma"] /= excess
+    write_problem(**tables)
+    invert(status=3 * (level == "failed"))
+    verdict = verdict_of(summary())
+    assert (verdict.level, bool(verdict.warning)) == (level, level == "failed")
+
+
+@pytest.mark.parametrize("folder", ["format-1/adaptive", "format-2/adaptive"])
+def test_a_folder_of_an_earlier_release_is_drawn(folder):
+    write_report(Path(shutil.copytree(ROOT / "tests/fixtures" / folder, "out")))
+    assert 'alt="c: estimate' in Path("out/report.html").read_text()
+
+
+def test_only_very_large_numbers_get_an_exponent():
+    assert with_ends(20283.0, 15981.0, 2.572e9) == ("20280", "15980", "2.572e+09")
 
 
 def test_a_folder_without_a_result_is_refused():

@@ -108,6 +108,6 @@ def _write_for_drawing(
     write_marks(nodes, marks_of(problem, nodes, loads), folder)
     summary = {key: getattr(drawable, key) for key in ("zones", "values", "places")}
     summary["data"] = [", ".join(data.file.name for data in each.files) for each in file.experiment]
-    summary["time_unit"] = file.model.time_unit
+    summary |= {key: getattr(file.model, key) for key in ("time_unit", "length_unit")}
     summary["names"] = [each.name for each in file.experiment]
     on_root(nodes.comm, lambda: write_text(folder / SUMMARY, json.dumps(summary)))

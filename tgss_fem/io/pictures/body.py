@@ -1,7 +1,7 @@
 """A mesh with its arrays, and the flat views in which it is drawn."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyvista
 from tgss_fem.io.pictures.canvas import Window, windows
 from tgss_fem.io.pictures.raster import Raster
 from tgss_fem.io.results.stored import Array
-from tgss_fem.io.results.wording import place_text
+from tgss_fem.io.results.wording import place_text, with_unit
 
 type Arrays = Callable[[str], Array]
 """An array of the mesh by its name: at the nodes, the cells, or the pixels of a view."""
@@ -21,6 +21,7 @@ _LINE_WIDTH = 7  # in pixels, of the cells of a network
 _MOST_SAMPLES = 3000
 # A cut stays this share of the body's width inside it, and off the nodes of a regular grid.
 _INSET, _OFF_GRID = 0.051, 1e-6
+_STRIDE = 13  # in pixels, between those of a sample
 _SPECK = 0.1  # of the body's length
 
 
@@ -62,16 +63,20 @@ class View:
         self._corners = corners[:, raster.triangles]
         self._cells = raster.triangles % max(len(cells), 1)
 
-    def _arrays(self, name: str) -> Array:
+    def _arrays(self, name: str, stride: int = 1) -> Array:
         if name in self.surface.cell_data:
-            return np.asarray(self.surface.cell_data[name])[self._cells]
-        first, *others = np.asarray(self.surface.point_data[name])[self._corners]
+            return np.asarray(self.surface.cell_data[name])[self._cells[::stride]]
+        first, *others = np.asarray(self.surface.point_data[name])[self._corners[:, ::stride]]
         # Written so that a constant stays exactly that.
-        return first + np.sum(self._raster.weights[1:] * (others - first), axis=0)
+        return first + np.sum(self._raster.weights[1:, ::stride] * (others - first), axis=0)
 
     def image(self, quantity: Quantity) -> Array:
         """NaN outside the mesh."""
         return self._raster.image(quantity(self._arrays) if len(self._cells) else np.empty(0))
+
+    def sample(self, quantity: Quantity) -> Array:
+        """Its values at pixels that are spread evenly over the mesh."""
+        return quantity(partial(self._arrays, stride=_STRIDE)) if len(self._cells) else np.empty(0)
 
     def curve(self, quantity: Quantity, through: Array, along: int) -> tuple[Array, Array]:
         """Its values on the row (`along` = 0) or column of pixels that is nearest to a point."""
@@ -101,9 +106,11 @@ class Body:
     Attributes:
         axes: The coordinate axes along which it extends. With one, there are curves and no views.
         focus: Where the cuts meet, or what the sides face.
+        unit: That of its coordinates, if it is known.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, unit: str | None = None) -> None:
+        self.unit = unit
         self.mesh = mesh = pyvista.read(path)
         self.points, self.dimension = np.asarray(mesh.points), mesh.get_cell(0).dimension
         self.cells: Array = np.asarray(mesh.cell_connectivity).reshape(mesh.n_cells, -1)
@@ -144,10 +151,19 @@ class Body:
         return True
 
     def place(self, point: Array) -> str:
-        return f"({', '.join(place_text(point[axis], self._length) for axis in self.axes)})"
+        if len(self.axes) == 1:
+            return self.plane(point, self.axes[0])
+        coordinates = (place_text(point[axis], self._length) for axis in self.axes)
+        return with_unit(f"({', '.join(coordinates)})", self.unit)
 
     def plane(self, point: Array, normal: int) -> str:
-        return f"{'xyz'[normal]} = {place_text(point[normal], self._length)}"
+        return with_unit(f"{'xyz'[normal]} = {place_text(point[normal], self._length)}", self.unit)
+
+    def shown(self, *names: str) -> Array | None:
+        """An even sample of what the views show of these arrays. A curve needs no colour scale."""
+        if len(self.axes) == 1:
+            return None
+        return np.concatenate([view.sample(named(name)) for name in names for view in self.views])
 
     @cached_property
     def shares(self) -> Array:

@@ -17,8 +17,9 @@ from matplotlib.patches import Patch
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from tgss_fem.io.files import atomically
-from tgss_fem.io.pictures.scales import Scale, label_ticks
+from tgss_fem.io.pictures.scales import Scale, label_ticks, tick_text
 from tgss_fem.io.results.stored import Array
+from tgss_fem.io.results.wording import axis_label
 from tgss_fem.quoting import printable
 
 WIDTH, LEFT, TOP, INNER = 720, 84, 52, 600
@@ -107,10 +108,12 @@ class Canvas:
 
     Attributes:
         legend: The artists to list below all else, by their labels.
+        coordinates: The labels of x, y and z.
     """
 
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, length_unit: str | None = None) -> None:
         self._title = title
+        self.coordinates = [axis_label(name, length_unit) for name in "xyz"]
         self._figure = Figure((WIDTH / _DPI, _ROOM / _DPI), _DPI)
         self._figure.text(*self._at(20, 14), printable(title, 52), va="top", size=12, weight="bold")
         self._bottom, self._plain = TOP, list[tuple[Axes, int, int]]()
@@ -137,7 +140,8 @@ class Canvas:
         axes.set(xlim=window.extent[:2], ylim=window.extent[2:], autoscale_on=False)
         across, up = window.labelled
         axes.tick_params(labelbottom=across, labelleft=up)
-        axes.set(xlabel="xyz"[window.axes[0]] * across, ylabel="xyz"[window.axes[1]] * up)
+        x, y = (self.coordinates[axis] for axis in window.axes)
+        axes.set(xlabel=x * across, ylabel=y * up)
         self._plain.append((axes, window.width, window.height))
         return axes
 
@@ -150,7 +154,7 @@ class Canvas:
         for name, centre, side in zip("xyz", (low + high) / 2, sides, strict=True):
             axes.set(**{f"{name}lim": (centre - side / 2, centre + side / 2)})
             axis = getattr(axes, f"{name}axis")
-            axis.set_label_text(name)
+            axis.set_label_text(self.coordinates["xyz".index(name)])
             axis.labelpad = 9
             axis.pane.fill = False
             label_ticks(axis, 260 * side / sides.max())
@@ -159,8 +163,8 @@ class Canvas:
         axes.tick_params(labelsize=9)
         return axes
 
-    def key(self, scale: Scale) -> None:
-        """Tell what the colours mean."""
+    def key(self, scale: Scale, values: Array) -> None:
+        """Tell what the colours mean, and which of the values lie beyond them."""
         colours = ScalarMappable(scale.norm, scale.colours)
         if scale.named:
             named = {
@@ -170,8 +174,13 @@ class Canvas:
             self.legend = named | self.legend
             return
         axes = self._add(LEFT, self._bottom, INNER, 14)
-        self._bottom -= _BELOW_AXES - 40
-        self._figure.colorbar(colours, axes, orientation="horizontal")
+        least, greatest = scale.cut_off(values)
+        extend = ["neither", "min", "max", "both"][(least is not None) + 2 * (greatest is not None)]
+        label = _bar_label(scale.unit, least, greatest)
+        self._bottom -= _BELOW_AXES - (68 if label else 40)
+        self._figure.colorbar(
+            colours, axes, orientation="horizontal", extend=extend, extendfrac=0.03, label=label
+        )
         label_ticks(axes.xaxis, INNER)
 
     def image(self) -> Image.Image:
@@ -210,6 +219,22 @@ class Canvas:
             handletextpad=0.5,
             columnspacing=1.3,
         )
+
+
+def _bar_label(unit: str | None, least: float | None, greatest: float | None) -> str:
+    ends = [
+        f"{name} {tick_text(float(f'{value:.4g}'))}"
+        for name, value in (("min.", least), ("max.", greatest))
+        if value is not None
+    ]
+    unit = printable(unit or "", 30)
+    if not ends:
+        return unit
+    return (
+        f"{unit} (scale cut off; {', '.join(ends)})"
+        if unit
+        else f"scale cut off; {', '.join(ends)}"
+    )
 
 
 def stamped(image: Image.Image, warning: str) -> Image.Image:

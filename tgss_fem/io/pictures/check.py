@@ -29,7 +29,8 @@ _TAILS = 0.02
 
 
 def draw_check(folder: Path) -> None:
-    stored, body = Stored(folder), Body(folder / FIELDS)
+    stored = Stored(folder)
+    body = Body(folder / FIELDS, stored.summary["length_unit"])
     add_sources(body, stored.marks)
     images = list(_of_body(body, stored.summary))
     for number, data_file in enumerate(stored.summary["data"], start=1):

@@ -11,7 +11,7 @@ from tgss_fem.io.pictures.overlays import MOST_DOTS, thinned
 from tgss_fem.io.pictures.readings import OUTLIER
 from tgss_fem.io.pictures.scales import spanning
 from tgss_fem.io.results.stored import Readings, Stored
-from tgss_fem.io.results.wording import interval_name, number_texts, with_unit
+from tgss_fem.io.results.wording import axis_label, interval_name, number_texts, with_unit
 from tgss_fem.quoting import printable
 
 _MOST_POINTS, _MOST_ROWS = 4000, 12
@@ -28,16 +28,20 @@ def draw_history(stored: Stored, column: str, title: str) -> Image.Image:
         canvas.legend["noise"] = axes.axhline(summary["noise_norm"], color=GREY, linestyle="--")
     if values.max() > 10 * values.min() > 0:
         axes.set_yscale("log")
+    else:  # from 0, so that a small gap to the noise looks small
+        axes.update_datalim([(0, 0)])
+        axes.autoscale_view(scalex=False)
     return canvas.image()
 
 
-def draw_agreement(readings: Readings, title: str) -> Image.Image:
+def draw_agreement(readings: Readings, title: str, unit: str | None = None) -> Image.Image:
     """Measured against fitted values. An outlier beyond all others is drawn at the edge."""
     canvas, kept = Canvas(title), np.flatnonzero(~readings.outlier)
     measured, fitted = readings.measured, readings.measured + readings.residual
     scale = spanning(measured[kept], fitted, level=True)
     kind = "log" if scale.logarithmic else "linear"
-    axes = canvas.chart(xlabel="fitted", ylabel="measured", xscale=kind, yscale=kind)
+    across, up = axis_label("fitted", unit), axis_label("measured", unit)
+    axes = canvas.chart(xlabel=across, ylabel=up, xscale=kind, yscale=kind)
     ends = scale.low, scale.high
     (canvas.legend["perfect fit"],) = axes.plot(ends, ends, color=GREY, linewidth=0.8)
     some = kept[thinned(len(kept), _MOST_POINTS)]
@@ -59,7 +63,7 @@ def draw_numbers(
 ) -> Image.Image:
     """Their units differ, so each interval is drawn as a share of its own estimate."""
     more = f", {_MOST_ROWS} of {len(numbers)}" if len(numbers) > _MOST_ROWS else ""
-    canvas = Canvas(f"Estimates and {interval_name(unreliable)}s{more}")
+    canvas = Canvas(f"{interval_name(unreliable).capitalize()}s{more}")
     numbers = numbers[:_MOST_ROWS]
     axes = canvas.chart(62 * len(numbers) + 12, xlabel="difference from the estimate, in %")
     reach = 0.0

@@ -17,14 +17,14 @@ from tgss_fem.io.pictures.series import Series
 from tgss_fem.io.pictures.unknowns import Picture, Section, Varying
 from tgss_fem.io.pictures.workers import gathered
 from tgss_fem.io.results.stored import FIELDS, PICTURES, Array, Readings, Stored, numbered
-from tgss_fem.io.results.wording import experiment_title, is_unreliable, numbers_of
+from tgss_fem.io.results.wording import experiment_title, is_unreliable, numbers_of, with_unit
 
 MOST_EXPERIMENTS, _MOST_COMPONENTS = 4, 4
 # Noise stays within so many σ.
 _NOISE = 4.0
 _LEAST_SENSITIVITY = 1e-4
-_PATCHES = "A good fit leaves noise alone: patches of one sign show what the model lacks."
-_SWINGS = "Noise jumps about 0. A slow swing is a drift, or something that the model lacks."
+_PATCHES = "A good fit leaves only noise. Patches of one sign show where the model misses the data."
+_SWINGS = "Noise scatters about 0. A slow trend shows a sensor's drift or an error in the model."
 
 
 class Gallery:
@@ -42,13 +42,15 @@ class Gallery:
 
     def __init__(self, stored: Stored, warning: str | None) -> None:
         self._stored, summary = stored, stored.summary
-        self._body = body = Body(stored.folder / FIELDS)
+        self._body = body = Body(stored.folder / FIELDS, summary.get("length_unit"))
         experiments = dict(enumerate(summary["experiments"], start=1))
         self._readings = {number: stored.readings(number) for number in experiments}
         points = [_places(each) for parts in self._readings.values() for each in parts]
         # Experiments often share their sensors.
         points = list({each.tobytes(): each for each in points}.values())
-        overlay = Overlay(by_kind(stored.marks), np.concatenate([np.empty((0, 3)), *points]))
+        overlay = Overlay(
+            by_kind(stored.marks, stored.tags), np.concatenate([np.empty((0, 3)), *points])
+        )
         add_sources(body, stored.marks)
         sources = [at for mark in stored.marks for at in mark.points]
         timed = any("last_time" in each for each in experiments.values())
@@ -65,9 +67,12 @@ class Gallery:
         ]
         if varying and len(body.axes) == 3:
             body.look_among(np.array([varying[0].peak()]))
-        numbers, caption = list(numbers_of(summary["unknowns"])), "How well each number is known."
+        numbers, caption = (
+            list(numbers_of(summary["unknowns"])),
+            "Each bar is an interval, as a percentage of its estimate.",
+        )
         if unreliable:
-            caption = "The numbers may be known far less well than this."
+            caption = "The uncertainty may be far larger than these bars show."
         self.numbers = [Picture(draw_numbers(numbers, unreliable), caption)] if numbers else []
         self.has_smooth_field = any(each.departures for each in varying)
         self.has_intervals = self.has_smooth_field or any(entry["sd"] for _, entry in numbers)
@@ -109,25 +114,30 @@ class Gallery:
                 write_sheet(self._stored.folder / name, [each.image for each in pictures])
 
     def _marks_of(self, number: int) -> Overlay:
-        return Overlay(by_kind([m for m in self._stored.marks if m.experiment in (0, number)]))
+        own = [
+            m for m in self._stored.marks if m.experiment in (0, number) and m.kind != "quantity"
+        ]
+        return Overlay(by_kind(own, self._stored.tags))
 
     def _others(self, overlay: Overlay) -> Iterator[Picture]:
         body, summary = self._body, self._stored.summary
         if len(body.axes) == 3:
             lines = "the body's edges and " + ("the cuts" if body.dimension == 3 else "sections")
             image = draw_places(body, "Sensors, sources and boundaries", overlay)
-            yield Picture(image, f"Where everything is. The lines are {lines}.")
+            yield Picture(image, f"The layout of the experiments. The lines are {lines}.")
         of = " of experiment 1" if len(summary["experiments"]) > 1 else ""
         if "last_time" in (first := summary["experiments"][0]):
-            of += f" at t = {first['last_time']:.4g}"
+            of += with_unit(f" at t = {first['last_time']:.4g}", first.get("time_unit"))
+        unit = summary.get("state_unit")
         for u in filter(body.__contains__, ["u", *(f"u[{i}]" for i in range(_MOST_COMPONENTS))]):
-            scale = spanning(body(u), colours="inferno", level=True)
+            scale = spanning(body(u), colours="inferno", level=True, shown=body.shown(u), unit=unit)
             image = draw_map(body, f"State {u}{of}", named(u), scale, self._marks_of(1))
-            yield Picture(image, "What the model gives for the estimates.")
+            yield Picture(image, "The solution of the model with the estimated values.")
         fields = {n: e for n, e in summary["unknowns"].items() if e["shape"] == "field"}
         if fields and "sensitivity" in body and body("sensitivity").any():
-            scale = spanning(body("sensitivity").clip(_LEAST_SENSITIVITY), colours="cividis")
-            scale = scale if scale.logarithmic else replace(scale, low=0.0, high=1.0)
+            values = body("sensitivity").clip(_LEAST_SENSITIVITY)
+            scale = spanning(values, colours="cividis", shown=body.shown("sensitivity"))
+            scale = scale if scale.logarithmic else replace(scale, low=0.0)
             title = f"Sensitivity of the data to {next(iter(fields))}"
             yield Picture(
                 draw_map(body, title, named("sensitivity"), scale, overlay),
@@ -135,23 +145,29 @@ class Gallery:
             )
         for name, entry in fields.items():
             if (array := f"{entry.get('array', name)}_error") in body:
-                title, scale = f"{name}: estimate − truth", around_zero(body(array))
+                title = f"{name}: estimate − truth"
+                scale = around_zero(body(array), shown=body.shown(array), unit=entry.get("unit"))
                 yield Picture(draw_map(body, title, named(array), scale), "The actual error.")
+
+    def _unit(self, number: int) -> str | None:
+        """That of an experiment's data."""
+        unit: str | None = self._stored.summary["experiments"][number - 1].get("unit")
+        return unit
 
     def _fit(self, number: int) -> Iterator[Picture]:
         of = f", experiment {number}" if len(self._readings) > 1 else ""
         if not (parts := self._readings[number]):
             yield from self._at_nodes(number, of)
         for quantity, readings in enumerate(parts[:_MOST_COMPONENTS]):
-            which = f", quantity {quantity}" if len(parts) > 1 else ""
+            which = f", component {quantity}" if len(parts) > 1 else ""
             if readings.time is None:
-                yield from self._at_sensors(readings, self._marks_of(number), of + which)
+                yield from self._at_sensors(readings, number, of + which)
             else:
                 yield from self._over_time(readings, number, of + which)
 
     def _over_time(self, readings: Readings, number: int, of: str) -> Iterator[Picture]:
         body, unit = self._body, self._stored.summary["experiments"][number - 1].get("time_unit")
-        series = Series(readings, body.axes, unit)
+        series = Series(readings, body.axes, unit, self._unit(number))
         values, misfit = _scaled_residual(readings)
         caption = "Dots are the readings of the sensor at each place, and lines are the fit."
         if series.is_stack:
@@ -169,7 +185,7 @@ class Gallery:
         image = series.draw_frame_residuals(f"{misfit} over time{of}", values)
         yield Picture(image, "Over all sensors. A good fit keeps the mean near 0 at all times.")
         for when, frame in series.frames(2):
-            yield from list(self._at_sensors(frame, self._marks_of(number), f", {when}{of}"))[:2]
+            yield from list(self._at_sensors(frame, number, f", {when}{of}"))[:2]
         means = series.means(values)
         image = Sensors(body, means.points).draw(
             f"{misfit}, mean{of}", means.residual, around_zero(means.residual), means.outlier
@@ -181,31 +197,35 @@ class Gallery:
         if name not in body:
             return
         residual, zeros = body(name), np.zeros(len(body.points))
-        image = draw_map(body, f"Fitted − measured{of}", named(name), around_zero(residual))
+        scale = around_zero(residual, shown=body.shown(name), unit=self._unit(number))
+        image = draw_map(body, f"Fitted − measured{of}", named(name), scale)
         yield Picture(image, _PATCHES)
         if self._stored.summary["experiments"][number - 1]["measurements"] == len(zeros):
             readings = Readings(body.points, body(u) - residual, residual, zeros, zeros > 0)
-            yield _agreement(readings, of)
+            yield _agreement(readings, of, self._unit(number))
 
-    def _at_sensors(self, readings: Readings, marks: Overlay, of: str) -> Iterator[Picture]:
+    def _at_sensors(self, readings: Readings, number: int, of: str) -> Iterator[Picture]:
         sensors, wild = Sensors(self._body, readings.points), readings.outlier
-        scale = spanning(readings.measured[~wild], colours="inferno", level=True)
+        kept, unit, marks = readings.measured[~wild], self._unit(number), self._marks_of(number)
+        scale = spanning(kept, colours="inferno", level=True, shown=sensors.shown(kept), unit=unit)
         image = sensors.draw(f"Measured{of}", readings.measured, scale, wild, marks)
-        yield Picture(image, "The data, as the run read them.")
+        yield Picture(image, "The measured data.")
         values, title = _scaled_residual(readings)
-        scale = around_zero(values[~wild])
+        scale = around_zero(values[~wild], shown=sensors.shown(values[~wild]), unit=unit)
         if readings.sigma.all():
             reach = max(_NOISE, float(np.quantile(np.abs(values[~wild]), 0.99)))
             scale = Scale(-reach, reach, scale.colours)
         yield Picture(sensors.draw(title + of, values, scale, wild), _PATCHES)
-        yield _agreement(readings, of)
+        yield _agreement(readings, of, unit)
 
     def _history(self) -> Iterator[Picture]:
         image = draw_history(self._stored, "residual_norm", "Norm of the residual")
-        yield Picture(image, "It should fall to about the noise, and has no need to go below.")
+        yield Picture(
+            image, "The residual should fall to about the noise level, but not far below."
+        )
         if self._stored.summary["relative_error"] is not None:
             image = draw_history(self._stored, "relative_error", "Relative error")
-            yield Picture(image, "Against the truth that the problem gives.")
+            yield Picture(image, "The error against the true values that the problem gives.")
 
 
 def _places(readings: Readings) -> Array:
@@ -219,8 +239,8 @@ def _scaled_residual(readings: Readings) -> tuple[Array, str]:
     return readings.residual, "Fitted − measured"
 
 
-def _agreement(readings: Readings, of: str) -> Picture:
-    image = draw_agreement(readings, f"Measured against fitted{of}")
+def _agreement(readings: Readings, of: str, unit: str | None) -> Picture:
+    image = draw_agreement(readings, f"Measured against fitted{of}", unit)
     edge = " An outlier beyond all other values is drawn at the edge." * bool(
         readings.outlier.any()
     )

@@ -13,6 +13,7 @@ from tgss_fem.io.pictures.canvas import BLUE, GREY, Canvas
 from tgss_fem.io.pictures.overlays import Overlay
 from tgss_fem.io.pictures.scales import Scale
 from tgss_fem.io.results.stored import Array
+from tgss_fem.quoting import printable
 
 PIXELS: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
 _NOTHING = Overlay()
@@ -21,7 +22,7 @@ _NOTHING = Overlay()
 def draw_map(
     body: Body, title: str, quantity: Quantity, scale: Scale, overlay: Overlay = _NOTHING
 ) -> Image.Image:
-    canvas = Canvas(title)
+    canvas = Canvas(title, body.unit)
     if len(body.axes) == 1:
         axes, (x, values) = line_chart(canvas, body, scale, overlay), body.curve(quantity)
         for name, value in scale.named.items():
@@ -38,15 +39,15 @@ def draw_map(
             lines = list(body.outline[:, :, view.window.axes])
             axes.add_collection(LineCollection(lines, colors=GREY, linewidths=0.7))
         overlay.on_view(canvas, axes, body, view)
-    canvas.key(scale)
+    canvas.key(scale, np.empty(0) if scale.named else quantity(body))
     return canvas.image()
 
 
 def draw_places(body: Body, title: str, overlay: Overlay) -> Image.Image:
     """The overlay on the bare mesh."""
-    canvas = Canvas(title)
+    canvas = Canvas(title, body.unit)
     if len(body.axes) == 1:
-        axes = canvas.chart(110, xlabel="xyz"[body.axes[0]])
+        axes = canvas.chart(110, xlabel=canvas.coordinates[body.axes[0]])
         x, _ = body.curve(lambda _: np.empty(0))
         axes.plot(x, 0 * x, color=GREY, marker="|" if len(x) < 400 else None, mew=0.5)
         axes.yaxis.set_visible(False)
@@ -72,10 +73,16 @@ def show_view(canvas: Canvas, view: View, shaded: bool = False, with_cells: bool
     return axes
 
 
+def value_chart(canvas: Canvas, across: str, scale: Scale) -> Axes:
+    """With the scale's values upwards, in place of colours."""
+    kind = "log" if scale.logarithmic else "linear"
+    return canvas.chart(xlabel=across, ylabel=printable(scale.unit or "", 30), yscale=kind)
+
+
 def line_chart(canvas: Canvas, body: Body, scale: Scale, overlay: Overlay = _NOTHING) -> Axes:
     """For a mesh on a straight line."""
     (axis,) = body.axes
-    axes = canvas.chart(xlabel="xyz"[axis], yscale="log" if scale.logarithmic else "linear")
+    axes = value_chart(canvas, canvas.coordinates[axis], scale)
     axes.update_datalim([(body.low[axis], scale.low), (body.high[axis], scale.high)])
     axes.margins(0.03, 0.1)
     overlay.on_line(canvas, axes, body)

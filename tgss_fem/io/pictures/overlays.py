@@ -14,13 +14,14 @@ from matplotlib.patheffects import withStroke
 from tgss_fem.io.pictures.body import Body, View
 from tgss_fem.io.pictures.canvas import Canvas
 from tgss_fem.io.results.stored import Array, Mark
+from tgss_fem.quoting import printable
 
 type Groups = Mapping[str, tuple[str, Sequence[Mark]]]
 """By a label for the legend: a colour, and the marks of one kind that have it."""
 
 # More than this would hide what is under them.
 MOST_DOTS = 600
-_SPECK = 0.015
+_SPECK, _MOST_NAMES = 0.015, 3
 _KINDS = {
     "source": ("source", "#e0218a"),
     "point": ("point source", "#e0218a"),
@@ -29,6 +30,8 @@ _KINDS = {
     "value": ("fixed value", "#00a6dd"),
     "total": ("measured flow", "#000000"),
     "observed": ("direct observation", "#ffd92f"),
+    "planned": ("scenario", "#7b3fe4"),
+    "quantity": ("quantity", "#000000"),
 }
 _DOT: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "white", "mec": "black", "mew": 0.6}
 # A frame, so that it leaves room for the star of a well at which it was made.
@@ -39,6 +42,12 @@ _DASHED: dict[str, Any] = {"linewidth": 1.2, "linestyle": (0, (2.5, 2.5)), "zord
 _NEW: dict[str, Any] = _DOT | {"ms": 15, "mec": "#d62728", "mew": 2, "zorder": 6, "clip_on": False}
 _NUMBER: dict[str, Any] = {"ha": "center", "va": "center_baseline", "size": 9, "zorder": 7}
 _STAR: dict[str, Any] = {"marker": "*", "ls": "", "ms": 13, "mec": "white", "mew": 0.7, "zorder": 5}
+_SYMBOLS = {
+    "point": _STAR,
+    "planned": _STAR,
+    "observed": _DIAMOND,
+    "quantity": _STAR | {"marker": "X", "ms": 9},
+}
 
 
 def thinned(count: int, most: int) -> Array:
@@ -48,9 +57,17 @@ def thinned(count: int, most: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
 
 
-def by_kind(marks: Sequence[Mark]) -> Groups:
-    groups = {kind: [mark for mark in marks if mark.kind == kind] for kind in _KINDS}
-    return {label: (colour, groups[k]) for k, (label, colour) in _KINDS.items() if groups[k]}
+def by_kind(marks: Sequence[Mark], tags: Mapping[str, str] | None = None) -> Groups:
+    """A label such as "river (fixed value)" names the marks, if they are few and all have names."""
+    groups = {}
+    for kind, (label, colour) in _KINDS.items():
+        if own := [mark for mark in marks if mark.kind == kind]:
+            forecast = kind in ("planned", "quantity")
+            names = dict.fromkeys(m.text if forecast else (tags or {}).get(m.key, "") for m in own)
+            if all(names) and len(names) <= _MOST_NAMES:
+                label = f"{printable(', '.join(names), 32)} ({label})"
+            groups[label] = colour, own
+    return groups
 
 
 def add_sources(body: Body, marks: Sequence[Mark]) -> None:
@@ -117,15 +134,15 @@ class Overlay:
             points, tiny = _places(body, marks)[:, pair], is_speck(body, *marks)
             if kind == "source" and not (flat and tiny) and _outline(axes, view, marks, colour):
                 canvas.legend[label] = Line2D([], [], color=colour)
-            elif flat and kind == "observed":
-                (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_DIAMOND)
+            elif flat and kind in _SYMBOLS:
+                (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_SYMBOLS[kind])
             elif flat and kind == "total" and not tiny:
                 canvas.legend[label] = Line2D([], [], color=colour, **_DASHED)
                 for mark in marks:
                     edges = body.edges_among(mark.nodes, outer=not mark.inner)
                     lines = list(body.points[edges][:, :, pair])
                     axes.add_collection(LineCollection(lines, colors=colour, **_DASHED))
-            elif flat and (tiny or kind in ("source", "point")):
+            elif flat and (tiny or kind == "source"):
                 (canvas.legend[label],) = axes.plot(*points.T, color=colour, **_STAR)
             elif flat:
                 canvas.legend[label] = Line2D([], [], color=colour, linewidth=3)
@@ -161,7 +178,7 @@ class Overlay:
             points = _places(body, marks)
             style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0}
             style |= {"ms": 2.5, "alpha": 0.6} if len(points) > 100 else {"ms": 5, "zorder": 4}
-            style = {"point": _STAR, "observed": _DIAMOND}.get(marks[0].kind, style)
+            style = _SYMBOLS.get(marks[0].kind, style)
             if marks[0].kind == "total":  # a dot within that of its entry
                 style |= {"ms": 0.45 * style["ms"], "zorder": 4.5}
             axes.plot(*points.T, color=colour, **style)

@@ -12,7 +12,7 @@ from PIL import Image
 
 from tgss_fem.io.pictures.body import Body, spanned_axes
 from tgss_fem.io.pictures.canvas import BLUE, GREY, RED, Canvas, Window, face_windows, windows
-from tgss_fem.io.pictures.maps import line_chart, show_space, show_view
+from tgss_fem.io.pictures.maps import line_chart, show_space, show_view, value_chart
 from tgss_fem.io.pictures.overlays import MOST_DOTS, Overlay, thinned
 from tgss_fem.io.pictures.scales import Scale
 from tgss_fem.io.results.stored import Array
@@ -59,6 +59,10 @@ class Sensors:
         steps = np.round((self._points - self._low) / (self._high - self._low).max() * 2**20)
         return len(np.unique(steps.astype(int) @ [2**42, 2**21, 1])) < 0.75 * len(steps)
 
+    def shown(self, values: Array) -> Array | None:
+        """The values, if they are drawn as colours."""
+        return None if self.hide_each_other or len(self._body.axes) == 1 else values
+
     def _as_grid(self) -> _Grid | None:
         lines, indices = [], []
         for axis, x in enumerate(self._points.T):
@@ -79,13 +83,13 @@ class Sensors:
         outliers: Array | None = None,
         overlay: Overlay | None = None,
     ) -> Image.Image:
-        canvas, body, overlay = Canvas(title), self._body, overlay or Overlay()
+        body, overlay, given = self._body, overlay or Overlay(), values
+        canvas = Canvas(title, body.unit)
         wild = np.flatnonzero([] if outliers is None else outliers)
         wild = wild[thinned(len(wild), MOST_DOTS)]
         values, some = np.clip(values, scale.low, scale.high), thinned(len(values), _MOST_POINTS)
         if self.hide_each_other:
-            axes = canvas.chart(xlabel="measurement, in the order given")
-            axes.set_yscale("log" if scale.logarithmic else "linear")
+            axes = value_chart(canvas, "measurement, in the order given", scale)
             axes.plot(some + 1, values[some], "o", color=BLUE, ms=_size(len(some), _AREA) * 0.6)
             _ring(canvas, axes, np.column_stack([wild + 1, values[wild]]))
             return canvas.image()
@@ -109,7 +113,7 @@ class Sensors:
             axes = show_space(canvas, body, np.array([self._low, self._high]))
             axes.scatter(*self._points[some].T, depthshade=False, **_dots(values[some], scale))
             _ring(canvas, axes, self._points[wild])
-        canvas.key(scale)
+        canvas.key(scale, given)
         return canvas.image()
 
     def _plane(self, canvas: Canvas, overlay: Overlay) -> tuple[Axes, Window]:

@@ -15,6 +15,9 @@ _WIDE = 30
 _MOST_DECADES = 8
 # A scale that spanned only a tiny difference would make it look large.
 _LEAST_SPAN = 0.02
+# So much of a picture, at each end of its values, may be left off the colour scale: a patch of
+# about 35 by 35 pixels, which is too small to show a gradient.
+_TAIL = 0.005
 _LETTER = 12  # in pixels
 
 
@@ -22,6 +25,7 @@ _LETTER = 12  # in pixels
 class Scale:
     """Attributes:
     named: Values to list with their colours, in place of a colour bar.
+        unit: That of the values, if it is known.
     """
 
     low: float
@@ -29,10 +33,17 @@ class Scale:
     colours: str | Colormap = "viridis"
     logarithmic: bool = False
     named: Mapping[str, float] = field(default_factory=dict)
+    unit: str | None = None
 
     @property
     def norm(self) -> Normalize:
         return (LogNorm if self.logarithmic else Normalize)(self.low, self.high, clip=True)
+
+    def cut_off(self, values: Array) -> tuple[float | None, float | None]:
+        """The least and the greatest of the values, each only if it lies beyond the scale."""
+        values = values[np.isfinite(values)]
+        least, greatest = values.min(initial=self.low), values.max(initial=self.high)
+        return least if least < self.low else None, greatest if greatest > self.high else None
 
 
 def _finite(*arrays: Array) -> Array:
@@ -41,24 +52,47 @@ def _finite(*arrays: Array) -> Array:
     return values if len(values) else np.zeros(1)
 
 
-def spanning(*arrays: Array, colours: str = "viridis", level: bool = False) -> Scale:
+def _without_extremes(values: Array, shown: Array, logarithmic: bool = False) -> Array:
+    """Clipped to Tukey's fences: one width beyond the bulk of what is shown, on either side."""
+    low, high = np.quantile(_finite(shown), [_TAIL, 1 - _TAIL], method="nearest")
+    if low == high:
+        return values
+    if logarithmic:
+        return values.clip(low * (low / high), high * (high / low)) if low > 0 else values
+    return values.clip(2 * low - high, 2 * high - low)
+
+
+def spanning(
+    *arrays: Array,
+    colours: str = "viridis",
+    level: bool = False,
+    shown: Array | None = None,
+    unit: str | None = None,
+) -> Scale:
     """Logarithmic if the values are positive and most of them span decades.
 
     Args:
         level: The values may sit on any level, as temperatures do, so a small difference counts.
+        shown: An even sample of what the picture shows. With it, a few extreme values are left
+            off the scale, where they would give all others one colour.
     """
     values = _finite(*arrays)
+    if shown is not None:
+        values = _without_extremes(values, shown, spanning(values).logarithmic)
     low, high = float(values.min()), float(values.max())
     if low > 0 and high > _WIDE * np.quantile(values, 0.05):
-        return Scale(max(low, high / 10**_MOST_DECADES), high, colours, logarithmic=True)
+        return Scale(max(low, high / 10**_MOST_DECADES), high, colours, logarithmic=True, unit=unit)
     size = max(-low, high) or 1.0
     margin = max((1e-9 if level else _LEAST_SPAN) * size - (high - low), 0) / 2
-    return Scale(low - margin, high + margin, colours)
+    return Scale(low - margin, high + margin, colours, unit=unit)
 
 
-def around_zero(*arrays: Array) -> Scale:
-    size = float(np.abs(_finite(*arrays)).max()) or 1.0
-    return Scale(-size, size, "RdBu_r")
+def around_zero(*arrays: Array, shown: Array | None = None, unit: str | None = None) -> Scale:
+    values = _finite(*arrays)
+    if shown is not None:
+        values = _without_extremes(values, np.append(shown, -shown))
+    size = float(np.abs(values).max()) or 1.0
+    return Scale(-size, size, "RdBu_r", unit=unit)
 
 
 def classes(colours: Mapping[str, str]) -> Scale:

@@ -12,7 +12,8 @@ from tgss_fem.io.pictures.canvas import GREY, Canvas
 from tgss_fem.io.pictures.overlays import MOST_DOTS, thinned
 from tgss_fem.io.pictures.readings import OUTLIER
 from tgss_fem.io.results.stored import Array, Readings
-from tgss_fem.io.results.wording import place_text
+from tgss_fem.io.results.wording import axis_label, place_text, with_unit
+from tgss_fem.quoting import printable
 
 _COLOURS = [color_sequences["tab10"][i] for i in (0, 1, 2, 4, 5, 6, 8, 9)]
 # With more sensors than fill so many charts, the data are shown as frames.
@@ -26,12 +27,19 @@ class Series:
     Args:
         axes: The coordinates that tell sensors apart in a legend.
         unit: That of time, if it is known.
+        value_unit: That of the readings, likewise.
     """
 
-    def __init__(self, readings: Readings, axes: Sequence[int], unit: str | None) -> None:
+    def __init__(
+        self,
+        readings: Readings,
+        axes: Sequence[int],
+        unit: str | None,
+        value_unit: str | None = None,
+    ) -> None:
         assert readings.time is not None
         self._readings, self._time, self._axes = readings, readings.time, list(axes)
-        self._label = f"t ({unit})" if unit else "t"
+        self._unit, self._value_label = unit, printable(value_unit or "", 30)
         self._first, self._sensor = readings.sensors
         self._fitted = readings.measured + readings.residual
         places = readings.points[self._first]
@@ -90,7 +98,8 @@ class Series:
             if order is not None:
                 nearest = order[np.argsort(np.abs(self._time[order] - time), kind="stable")]
                 rows = nearest[np.unique(self._sensor[nearest], return_index=True)[1]]
-            yield f"t {'=' if order is None else '≈'} {time:.4g}", self._readings.select(rows)
+            when = f"t {'=' if order is None else '≈'} {time:.4g}"
+            yield with_unit(when, self._unit), self._readings.select(rows)
 
     @property
     def _is_staggered(self) -> bool:
@@ -98,7 +107,7 @@ class Series:
 
     def _chart(self, canvas: Canvas, height: int = 340) -> Axes:
         scale = "log" if self.is_logarithmic else "linear"
-        return canvas.chart(height, xlabel=self._label, xscale=scale)
+        return canvas.chart(height, xlabel=axis_label("t", self._unit), xscale=scale)
 
     def _shown(self, sensor: int) -> tuple[Array, Array]:
         """Its readings that the axis can show, and few enough of those for dots."""
@@ -118,6 +127,7 @@ class Series:
         """Dots for the readings, and a line for the fit. An outlier is drawn within the range."""
         canvas, readings, wild = Canvas(title), self._readings, []
         axes = self._chart(canvas)
+        axes.set_ylabel(self._value_label)
         for sensor, colour in zip(sensors, _COLOURS, strict=False):
             rows, dots = self._shown(sensor)
             style = {"color": colour, "ms": 4.5 if len(dots) < 80 else 2.2, "mew": 0}

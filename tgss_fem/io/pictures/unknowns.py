@@ -12,11 +12,11 @@ from PIL import Image
 from tgss_fem.io.pictures.body import Body, Quantity, named
 from tgss_fem.io.pictures.canvas import BLUE, GREY, Canvas
 from tgss_fem.io.pictures.departures import FIXED, NO_DEPARTURE, SAY_LITTLE, Departures
-from tgss_fem.io.pictures.maps import draw_map
+from tgss_fem.io.pictures.maps import draw_map, value_chart
 from tgss_fem.io.pictures.overlays import Overlay
-from tgss_fem.io.pictures.scales import classes, spanning
+from tgss_fem.io.pictures.scales import Scale, classes, spanning
 from tgss_fem.io.results.stored import Array
-from tgss_fem.io.results.wording import interval_name, number_texts, with_ends, with_unit
+from tgss_fem.io.results.wording import interval_name, number_texts, rounded, with_ends, with_unit
 from tgss_fem.quoting import printable
 
 _MOST_NAMED_ZONES = 8
@@ -45,8 +45,7 @@ class Varying:
         self._stem, self.zoned = entry.get("array", name), entry["shape"] == "zones"
         self._unreliable, self._interval = unreliable, interval_name(unreliable)
         self._key = _POSSIBLE_DEPARTURES if unreliable else _DEPARTURES
-        unit = entry.get("unit")
-        self._title = f"{name}: estimate" + (f", in {printable(unit, 30)}" if unit else "")
+        self._title, self._unit = f"{name}: estimate", entry.get("unit")
         self.departures = None
         if entry["shape"] == "field" and self._array("_low"):
             self.departures = Departures(body, self._stem, entry.get("prior", {}), unreliable)
@@ -55,6 +54,16 @@ class Varying:
         """The exact one of the cells, if there is one."""
         names = (f"{self._stem}{suffix}_cells", self._stem + suffix)
         return next((name for name in names if name in self._body), None)
+
+    @property
+    def _background(self) -> str:
+        assert self.departures is not None
+        return with_unit(rounded(self.departures.background), self._unit)
+
+    def _scale(self, *arrays: str) -> Scale:
+        """A zone counts however small it is, so only a field's extremes may be cut off."""
+        shown = None if self.zoned else self._body.shown(*arrays)
+        return spanning(*map(self._body, arrays), shown=shown, unit=self._unit)
 
     def peak(self) -> int:
         """The node where it stands out most, by its intervals if they allow."""
@@ -72,7 +81,7 @@ class Varying:
         body = self._body
         if len(body.axes) > 1:
             return list(self._maps(overlay))
-        canvas = Canvas(self._title)
+        canvas = Canvas(self._title, body.unit)
         overlay.on_line(canvas, self._chart(canvas, body.axes[0], body.curve), body)
         caption = self._key if self.departures else f"The estimate of {self.name}."
         return [Picture(canvas.image(), caption)]
@@ -80,21 +89,23 @@ class Varying:
     def sentences(self) -> Iterator[str]:
         body, name, stem, departures = self._body, self.name, self._stem, self.departures
         values = body(stem)
-        ends = f"{values.min():.4g} to {values.max():.4g}"
-        yield f"{name} ranges from {with_unit(ends, self._entry.get('unit'))}."
+        ends = f"{rounded(values.min())} to {rounded(values.max())}"
+        yield f"{name} ranges from {with_unit(ends, self._unit)}."
         if (error := self._entry.get("relative_error")) is not None:
             yield f"Its relative error against the truth is {error:.3g}."
         if departures is None:
             yield (
-                "This run gives it no interval, so nothing here tells a real feature from an "
+                "This run gives it no interval, so a real feature cannot be told from an "
                 "artefact. The default method with its smooth prior gives one."
             )
             return
-        yield f"Its background, the level that most places share, is {departures.background:.4g}."
+        yield f"Its background, the level that most places share, is {self._background}."
         shares = np.bincount(departures(body).astype(int), body.shares, FIXED + 1)
         below, probably_below, _, probably_above, above, vague, _ = shares
         clear = [
-            f"{side} that in {_share(s)}" for side, s in (("above", above), ("below", below)) if s
+            f"{side} the background in {_share(share)}"
+            for side, share in (("above", above), ("below", below))
+            if share
         ]
         if self._unreliable:
             yield "Its intervals are unreliable, so any feature of it may be an artefact."
@@ -102,17 +113,17 @@ class Varying:
             yield f"{name} is clearly {' and '.join(clear)} of the domain."
         elif probable := probably_below + probably_above:
             yield (
-                f"{name} probably departs from that in {_share(probable)} of the domain, but "
-                "nowhere clearly; chance alone can do so in about 5 %."
+                f"{name} probably departs from the background in {_share(probable)} of the "
+                "domain, but nowhere clearly. Chance alone can cause this in about 5 %."
             )
         else:
-            yield "The data show no departure from that."
+            yield "The data show no departure from the background."
         if clear or probably_below + probably_above:
             node = self.peak()
             value, low, high = with_ends(*(body(stem + end)[node] for end in ("", "_low", "_high")))
             yield (
-                f"It stands out most at {body.place(body.points[node])}, where it is {value} "
-                f"({self._interval}: {low} to {high})."
+                f"It stands out most at {body.place(body.points[node])}, where it is "
+                f"{with_unit(value, self._unit)} ({self._interval}: {low} to {high})."
             )
         if vague:
             yield f"In {_share(vague)} of the domain the data say little about it."
@@ -121,10 +132,12 @@ class Varying:
         body, name = self._body, self.name
         value, truth, low, high = map(self._array, ("", "_true", "_low", "_high"))
         assert value is not None
-        scale = listed = spanning(*map(body, filter(None, [value, truth])))
+        scale = listed = self._scale(*filter(None, [value, truth]))
         if 0 < len(zones := self._entry.get("zones", {})) <= _MOST_NAMED_ZONES:
             labels = {
-                f"{printable(zone, 30)}: {number_texts(each)[0]}": each["value"] or 0.0
+                with_unit(f"{printable(zone, 30)}: {number_texts(each)[0]}", self._unit): (
+                    each["value"] or 0.0
+                )
                 for zone, each in zones.items()
             }
             listed = replace(scale, named=labels)
@@ -134,7 +147,7 @@ class Varying:
             present = np.unique(self.departures(body))
             kinds = classes(self.departures.classes)
             kinds = replace(kinds, named={k: v for k, v in kinds.named.items() if v in present})
-            title = f"{name}: departure from {self.departures.background:.4g}"
+            title = f"{name}: departure from {self._background}"
             title += " (unreliable)" * self._unreliable
             yield Picture(draw_map(body, title, self.departures, kinds, overlay), self._key)
         if not self.zoned and body.dimension == len(body.axes):
@@ -143,12 +156,10 @@ class Varying:
             image = draw_map(body, f"{name}: truth", named(truth), scale)
             yield Picture(image, "The truth that the problem gives, on the estimate's scale.")
         if self.departures is not None and low and high:
-            both = spanning(body(low), body(high))
+            both = self._scale(low, high)
             for array, end, bound in ((low, "lower", "at least"), (high, "upper", "at most")):
-                image = draw_map(
-                    body, f"{name}: {end} end of the {self._interval}", named(array), both
-                )
-                claim = f"At each place, {name} is {bound} this."
+                image = draw_map(body, f"{name}: {self._interval}, {end} end", named(array), both)
+                claim = f"At each place, {name} is {bound} this with a probability of 97.5 %."
                 if self._unreliable:
                     claim = f"{name} may lie far beyond this."
                 yield Picture(image, f"{claim} Both ends share a scale.")
@@ -160,7 +171,7 @@ class Varying:
             return
         peak, along = body.points[self.peak()], int(view.window.height > view.window.width)
         planes = filter(None, [body.plane(peak, view.window.axes[1 - along]), view.title])
-        canvas = Canvas(f"{self.name} along {', '.join(planes)}")
+        canvas = Canvas(f"{self.name} along {', '.join(planes)}", body.unit)
         self._chart(canvas, view.window.axes[along], lambda each: view.curve(each, peak, along))
         yield Picture(
             canvas.image(), f"Along a line past the place where {self.name} stands out most."
@@ -173,8 +184,8 @@ class Varying:
         for end in ("", "_true", "_low", "_high"):
             if array := self._array(end):
                 x, curves[end] = curve(named(array))
-        scale, legend = spanning(*curves.values()), canvas.legend
-        axes = canvas.chart(xlabel="xyz"[axis], yscale="log" if scale.logarithmic else "linear")
+        scale, legend = spanning(*curves.values(), unit=self._unit), canvas.legend
+        axes = value_chart(canvas, canvas.coordinates[axis], scale)
         axes.update_datalim([(x[0], scale.low), (x[-1], scale.high)])
         axes.margins(0.02, 0.12)
         (legend["estimate"],) = axes.plot(x, curves[""], color=BLUE)
@@ -195,13 +206,13 @@ class Varying:
 
 
 _DEPARTURES = (
-    "Probably: the background is outside the 95 % interval, which chance alone does at one place "
-    "in 20. Clearly: it is outside an interval twice as wide. Where the data say little, the "
-    "interval is nearly as wide as without them."
+    "“Probably” means that the background is outside the 95 % credible interval, which happens by "
+    "chance at one place in 20. “Clearly” means that it is outside an interval twice as wide. "
+    "Where the data say little, the interval is nearly as wide as that of the prior."
 )
 _POSSIBLE_DEPARTURES = (
-    "Possibly: the background is outside the interval. That is unreliable, so the departure may "
-    "be an artefact, and a real one may be missed."
+    "“Possibly” means that the background is outside the interval. The interval is unreliable, so "
+    "the departure may be an artefact, and a real one may be missed."
 )
 
 

@@ -92,6 +92,8 @@ def problem_on(tagged: TaggedMesh, file: ProblemFile, with_data: bool) -> Proble
             petsc_options=file.solver.petsc_options,
             degree=file.mesh.degree,
             title=file.title,
+            length_unit=file.model.length_unit,
+            state_unit=file.model.state_unit,
             **own,
         )
         problem = with_forecasts(problem, file, tagged, entries, checked)

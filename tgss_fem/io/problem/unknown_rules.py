@@ -86,6 +86,8 @@ def _formulas(document: Raw) -> Iterator[str]:
         "sensors",
         "tag",
         "time_unit",
+        "length_unit",
+        "state_unit",
         "start",
         "where",
         *NOISE_KEYS,

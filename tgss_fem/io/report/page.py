@@ -17,9 +17,9 @@ from tgss_fem.io.results.wording import (
     holdout_text,
     interval_name,
     is_unreliable,
+    notes_on_result,
     number_texts,
     numbers_of,
-    reasons_first,
     time_text,
 )
 
@@ -44,7 +44,7 @@ def write_report(folder: Path) -> None:
         name=Path(*folder.resolve().parts[-2:]),
         summary=summary,
         verdict=verdict,
-        notes=reasons_first(summary["notes"]),
+        notes=notes_on_result(summary),
         unreliable=is_unreliable(summary),
         interval_name=interval_name(is_unreliable(summary)),
         gallery=gallery,
@@ -53,7 +53,7 @@ def write_report(folder: Path) -> None:
                 name,
                 entry.get("unit"),
                 *number_texts(entry),
-                chance_text(entry.get("limit"), entry.get("probability")),
+                chance_text(entry.get("limit"), entry.get("probability"), entry.get("unit")),
             )
             for name, entry in summary.get("quantities", {}).items()
         ],

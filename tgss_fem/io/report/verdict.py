@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tgss_fem.io.results.wording import is_unreliable
+from tgss_fem.io.results.wording import is_unreliable, notes_on_result
 
 
 @dataclass(frozen=True)
@@ -30,17 +30,17 @@ _VERDICTS = {
     "discrepancy": Verdict(
         "good",
         "The model explains the data.",
-        "What is left between the model and the measurements is about the size of the noise.",
+        "The differences between the model and the measurements are about the size of the noise.",
         (
             "Look at the residual under “The fit”: it should show no patches.",
-            "A good fit does not prove the model: a wrong source or boundary condition can pass "
-            "for a feature. Make any that you are unsure of an unknown.",
+            "A good fit does not prove the model: a wrong source or boundary condition can look "
+            "like a real feature. If one of them is uncertain, declare it as an unknown.",
         ),
     ),
     "steps_done": Verdict(
         "caution",
-        "The asked number of steps ran on exact data.",
-        "With no noise there is no rule for when to stop, so the result is as far as they got.",
+        "The requested number of steps ran on exact data.",
+        "With no noise there is no rule for when to stop, so the result is the last iterate.",
         ("If the residual is still falling, raise `max_iterations`.",),
     ),
     "noise_floor": Verdict(
@@ -110,14 +110,14 @@ def _of_fit(summary: Mapping[str, Any]) -> Verdict:
         return verdict
     if any(each["sigma_estimated"] and not each.get("holdout") for each in summary["experiments"]):
         explanation = (
-            "The noise was estimated from what the fit leaves, so the misfit's size is no test of "
-            "the model. Compare that σ with what you know of the instrument."
+            "The noise level σ was estimated from the residuals, so their size does not test the "
+            "model. Compare σ with the known accuracy of the instrument."
         )
         verdict = replace(verdict, explanation=explanation)
     if "excess" in summary:
         headline = "The run stopped above the noise: the data are only partly explained."
         return replace(verdict, level="caution", headline=headline, explanation=summary["message"])
-    if summary["notes"]:
+    if notes_on_result(summary):
         headline = "The run converged, but read its notes before you use the values."
         verdict = replace(verdict, level="caution", headline=headline)
     return verdict

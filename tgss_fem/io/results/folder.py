@@ -5,6 +5,7 @@ import math
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ from tgss_fem.io.locks import holding_folder
 from tgss_fem.io.pictures import draw_pictures
 from tgss_fem.io.results.arrays import field_arrays, renamed_unknowns
 from tgss_fem.io.results.history import is_same_run, write_history
-from tgss_fem.io.results.marks import marks_of, write_marks
+from tgss_fem.io.results.marks import forecast_marks, marks_of, write_marks
 from tgss_fem.io.results.over_time import playlists, time_summary, write_over_time
 from tgss_fem.io.results.residuals import single_value, write_residuals
 from tgss_fem.io.results.samples import write_samples
@@ -66,6 +67,7 @@ RESULT_FILES = (
 )
 RUN_FILES = (*RESULT_FILES, CHECKPOINT, ITERATES, f"{ITERATES}.pvd")
 _PROBLEM_KEYS = ("lower", "upper", "smoothing_length", "petsc_options")
+_UNIT_KEYS = ("length_unit", "state_unit")
 _FIT_KEYS = (
     "measurements", "missing", "dropped", "rms_misfit", "sigma", "sigma_estimated",
     "misfit_over_noise", "total_inflow", "outliers", "sigma_stated", "sigma_from_data",
@@ -129,7 +131,8 @@ def write_result(
     write_residuals(nodes.comm, result.fits, folder)
     write_over_time(result, nodes, folder)
     loads = [(fit.source, fit.points) for fit in result.fits]
-    write_marks(nodes, marks_of(result.problem, nodes, loads), folder)
+    marks = marks_of(result.problem, nodes, loads)
+    write_marks(nodes, [*marks, *forecast_marks(result.problem, nodes, marks)], folder)
     summary = json.dumps(_plain(_summary(result, nodes) | dict(origin)), indent=2)
     on_root(nodes.comm, lambda: write_history(folder, result.history))
     on_root(nodes.comm, lambda: write_text(folder / SUMMARY, summary + "\n"))
@@ -196,6 +199,13 @@ def _of_fit(fit: Fit) -> dict[str, Any]:
     return ({"name": fit.name} if fit.name else {}) | entry
 
 
+def _unit_of_data(result: Reconstruction, index: int) -> dict[str, str]:
+    """That of u, unless a gain may turn it into another."""
+    unit = getattr(result.problem, "state_unit", None)
+    gain = getattr(result.problem.experiments[index], "gain", None)
+    return {"unit": unit} if unit and isinstance(gain, Real) and gain == 1 else {}
+
+
 def _of_other_fit(comm: Comm, fit: Fit) -> dict[str, Any]:
     entry = {key: getattr(fit, key) for key in _OTHER_FIT_KEYS} | _of_holdout(fit)
     if single := single_value(comm, fit):
@@ -212,6 +222,7 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
     return {
         "format": FORMAT,
         **({"title": result.problem.title} if result.problem.title else {}),
+        **{key: unit for key in _UNIT_KEYS if (unit := getattr(result.problem, key, None))},
         "method": result.settings.method,
         "converged": result.converged,
         "stop_reason": result.stop_reason.value,
@@ -241,13 +252,15 @@ def _summary(result: Reconstruction, nodes: Nodes) -> dict[str, Any]:
             for name, each in by_component(result.unknowns).items()
         },
         "experiments": [
-            _of_fit(fit) | time_summary(result, i) for i, fit in enumerate(result.fits)
+            _of_fit(fit) | _unit_of_data(result, i) | time_summary(result, i)
+            for i, fit in enumerate(result.fits)
         ],
         **({"other_fits": others} if others else {}),
         "intervals": result.intervals,
         "log_evidence": result.log_evidence,
         **({"mcmc": asdict(result.mcmc)} if result.mcmc else {}),
         "notes": result.notes,
+        "reading_notes": list(result.problem.notes),
         "settings": {key: value for key, value in settings.items() if value is not None},
         "versions": {
             "tgss_fem": __version__,

@@ -74,6 +74,30 @@ def marks_of(problem: AnyProblem, nodes: Nodes, loads: Sequence[Loads]) -> list[
     return [*marks, *_of_observed(problem, nodes)]
 
 
+def forecast_marks(problem: AnyProblem, nodes: Nodes, known: Sequence[Mark]) -> Iterator[Mark]:
+    """Each quantity that is taken at a point, and the scenarios' point sources at other places
+    than the `known` marks. A place that depends on an unknown is left out.
+    """
+    taken = {tuple(at) for mark in known if mark.kind == "point" for at in mark.points}
+    for number, scenario in enumerate(getattr(problem, "scenarios", ()), start=1):
+        places = (at for each in scenario.points for at in _given_places(each.at, nodes))
+        if new := [at for at in places if tuple(at) not in taken]:
+            experiment = len(problem.experiments) + number
+            yield Mark(f"scenario[{number}]", "planned", scenario.name, experiment, points=new)
+    for name, quantity in problem.quantities.items():
+        if points := _given_places(getattr(quantity, "at", None), nodes):
+            yield Mark(f"quantity.{name}", "quantity", name, 0, points=points)
+
+
+def _given_places(at: Any, nodes: Nodes) -> list[list[float]]:
+    """Rows of three coordinates; none unless all are numbers."""
+    given = np.atleast_2d(np.array(at, dtype=object))
+    if not all(isinstance(x, Real) for x in given.flat):
+        return []
+    points = np.pad(given.astype(float), [(0, 0), (0, 3 - given.shape[1])])
+    return list(np.where(np.isin(range(3), nodes.axes), points, nodes.low).tolist())
+
+
 def _placed(nodes: Nodes, mark: Mark, local: Array) -> list[Mark]:
     """None if it has no node, as a condition on the normal flux of a mixed form may have."""
     if not nodes.comm.allreduce(len(local)):

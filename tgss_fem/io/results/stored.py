@@ -1,6 +1,8 @@
 """The names of a result folder's files, and what they hold when read back. It needs no DOLFINx."""
 
 import json
+import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -34,11 +36,12 @@ class Mark:
     """Where an entry of the problem acts.
 
     Attributes:
-        kind: "source", "point", "flux", "transfer", "value", "total" or "observed".
-        text: Its value, as the problem gives it.
+        kind: "source", "point", "flux", "transfer", "value", "total", "observed", "planned" for
+            a point source that only a scenario has, or "quantity".
+        text: Its value, as the problem gives it; or the name of that scenario or quantity.
         experiment: Counted from 1; 0 for all.
         nodes: By their place in the fields file.
-        points: The coordinates of a point source, or of direct observations.
+        points: The coordinates of a point source, a quantity or direct observations.
         inner: Some of its facets lie inside the mesh.
     """
 
@@ -99,6 +102,11 @@ class Stored:
         path = self.folder / MARKS
         return [Mark(**each) for each in json.loads(path.read_text())] if path.exists() else []
 
+    @cached_property
+    def tags(self) -> dict[str, str]:
+        """By a mark's key, the name of the tag with which the problem file places it."""
+        return dict(_named_tags(tomllib.loads(self.summary.get("problem", ""))))
+
     def readings(self, experiment: int) -> list[Readings]:
         """One for each quantity that was measured; none if the data were a Function on the mesh."""
         found = []
@@ -126,3 +134,13 @@ class Stored:
         if (self.folder / MANY_RESIDUALS).exists():
             tables.append(np.load(self.folder / MANY_RESIDUALS))
         return tables
+
+
+def _named_tags(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for kind in ("experiment", "boundary", "point", "total"):
+        entries = table.get(kind, [])
+        for number, entry in enumerate([entries] if isinstance(entries, dict) else entries, 1):
+            key = f"{prefix}{kind}[{number}]"
+            if isinstance(entry.get("tag"), str):
+                yield key, entry["tag"]
+            yield from _named_tags(entry, f"{key}.")

@@ -15,7 +15,7 @@ def is_unreliable(summary: Mapping[str, Any]) -> bool:
 
 
 def interval_name(unreliable: bool) -> str:
-    return "unreliable 95 % interval" if unreliable else "95 % interval"
+    return "unreliable " * unreliable + "95 % credible interval"
 
 
 def reasons_first(notes: Iterable[str]) -> list[str]:
@@ -23,10 +23,21 @@ def reasons_first(notes: Iterable[str]) -> list[str]:
     return sorted(notes, key=lambda note: not note.startswith(_REASON))
 
 
+def notes_on_result(summary: Mapping[str, Any]) -> list[str]:
+    """All but those on how a file was read, which an earlier release does not tell apart."""
+    return reasons_first(n for n in summary["notes"] if n not in summary.get("reading_notes", ()))
+
+
+def rounded(value: float, digits: int = 4) -> str:
+    """To so many significant digits, and with no exponent below ten million."""
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.7g}" if "e+" in text and abs(value) < 1e7 else text
+
+
 def with_ends(value: float, low: float, high: float) -> tuple[str, str, str]:
     """A value and its interval's ends, with enough digits to tell them apart."""
     digits = next((n for n in range(4, 12) if high - low > 4 * abs(value) * 10.0 ** (2 - n)), 12)
-    return f"{value:.{digits}g}", f"{low:.{digits}g}", f"{high:.{digits}g}"
+    return rounded(value, digits), rounded(low, digits), rounded(high, digits)
 
 
 def percent(share: float) -> str:
@@ -54,12 +65,12 @@ def numbers_of(unknowns: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, 
             yield f"{name} at ({place})", {**each, "unit": entry.get("unit")}
 
 
-def chance_text(limit: float | None, probability: float | None) -> str:
+def chance_text(limit: float | None, probability: float | None, unit: str | None = None) -> str:
     """A quantity's probability of exceeding its limit. No tail is known beyond 1 %."""
     if limit is None or probability is None:
         return ""
     share = "under 1" if probability < 0.01 else "over 99" if probability > 0.99 else ""
-    return f"{share or f'{100 * probability:.0f}'} % that it exceeds {limit:.6g}"
+    return with_unit(f"{share or f'{100 * probability:.0f}'} % that it exceeds {limit:.6g}", unit)
 
 
 def holdout_text(relative_error: float, coverage: float | None) -> str:
@@ -88,6 +99,10 @@ def with_unit(text: str, unit: str | None) -> str:
     return f"{text} {printable(unit, 30)}" if unit else text
 
 
+def axis_label(name: str, unit: str | None) -> str:
+    return f"{name} ({printable(unit, 30)})" if unit else name
+
+
 def experiment_title(number: int, name: str | None) -> str:
     return f"Experiment {number}" + (f" ({printable(name, 40)})" if name else "")
 
@@ -98,8 +113,8 @@ def number_texts(entry: Mapping[str, Any]) -> tuple[str, str]:
     if value is None:
         return "not finite", "no interval"
     if entry.get("sd") == 0 and "samples" not in entry:
-        return f"{value:.4g}", "fixed"
+        return rounded(value), "fixed"
     if low is None:
-        return f"{value:.4g}", "no interval"
+        return rounded(value), "no interval"
     texts = with_ends(value, low, float("inf") if high is None else high)
     return texts[0], f"{texts[1]} to {texts[2]}"

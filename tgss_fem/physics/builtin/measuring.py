@@ -51,7 +51,9 @@ def measured(problem: Problem) -> Model:
             data = _data(problem, nodes)
     unknowns = declared(problem)
     check_roles(problem)
-    check_labels(problem, {f"{key_of(name)}.unit": each.unit for name, each in unknowns.items()})
+    units = {f"{key_of(name)}.unit": each.unit for name, each in unknowns.items()}
+    units |= {"length_unit": problem.length_unit, "state_unit": problem.state_unit}
+    check_labels(problem, units)
     if not unknowns:
         raise InputError(
             "coefficient.value makes c known, and nothing else is unknown; remove it, or "

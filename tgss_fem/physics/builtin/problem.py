@@ -128,6 +128,7 @@ class Problem:
         storage: S, which transient experiments need.
         scenarios: Experiments without data, each with a name, for quantities to be taken in.
         quantities: What is to be estimated from the result, by name.
+        length_unit, state_unit: Labels for the coordinates and for u, which are never converted.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -152,3 +153,5 @@ class Problem:
     storage: Value | None = None
     scenarios: Sequence[Experiment] = ()
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    length_unit: str | None = None
+    state_unit: str | None = None

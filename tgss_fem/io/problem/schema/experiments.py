@@ -94,6 +94,8 @@ class ModelTable(Table):
     ambient: Load = 0.0
     storage: Annotated[Value, with_state(positive, timed=False)] | None = None
     time_unit: Literal["s", "min", "h", "day"] | None = None
+    length_unit: Name | None = None
+    state_unit: Name | None = None
 
 
 class Point(Table):
