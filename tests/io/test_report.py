@@ -151,9 +151,8 @@ def test_unreliable_intervals_are_marked_wherever_they_stand():
     page = re.sub(r'src="data:.*?"', "", Path("out/report.html").read_text())
     assert 'id="verdict" class="caution"' in page and "<h1>The intervals are unreliable" in page
     assert html.unescape(re.search("<li>(.*)</li>", page)[1]) == notes[1] and MARKUP not in page
-    assert (
-        page.count("95 % credible interval") == page.count("unreliable 95 % credible interval") >= 5
-    )
+    marked = page.lower().count("unreliable 95 % credible interval")
+    assert page.count("95 % credible interval") == marked >= 5
     assert "(unreliable)" in page and not re.search("clearly|probably", page, re.I)
 
     earlier = {key: value for key, value in summary().items() if key != "intervals"}
