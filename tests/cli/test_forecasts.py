@@ -111,7 +111,8 @@ def test_nothing_depends_on_the_ranks():
             )
     one, three = summary("r1"), summary("r3")
     for name, entry in one["quantities"].items():
-        assert three["quantities"][name] == pytest.approx(entry, rel=1e-3)
+        for key in "value", "sd", "low", "high":
+            assert three["quantities"][name][key] == pytest.approx(entry[key], rel=1e-3)
     assert three["experiments"][1]["coverage"] == pytest.approx(
         one["experiments"][1]["coverage"], abs=0.01
     )

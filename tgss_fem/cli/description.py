@@ -55,7 +55,7 @@ def described(result: Reconstruction) -> list[str]:
         )
     for name, estimate in result.quantities.items():
         line = _of_number(printable(name), estimate, interval_name(result.intervals == UNRELIABLE))
-        chance = chance_text(estimate.limit, estimate.probability)
+        chance = chance_text(estimate.limit, estimate.probability, estimate.unit)
         lines.append(f"{line}; the probability is {chance}" if chance else line)
     if result.intervals == UNRELIABLE:
         lines.append("The intervals are unreliable: do not quote them. The notes say why.")
@@ -160,5 +160,5 @@ def _of_fit(number: int, fit: Fit) -> str:
     return (
         f"{line} (given: {fit.sigma_stated:.3g})"
         if fit.sigma_estimated
-        else f"{line} (the data show {fit.sigma_from_data:.3g})"
+        else f"{line} (the data show a sigma of {fit.sigma_from_data:.3g})"
     )
