@@ -177,8 +177,8 @@ def test_an_ascii_terminal_and_foreign_names(earlier):
     Path("u.csv").write_text(Path("u.csv").read_text().replace("u", "T [°C]", 1))
     Path("p.toml").write_text("# σ = 0.2 mK\n" + Path("p.toml").read_text())
     plain_c = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    run = tgss("--help", env=plain_c)
-    assert (run.returncode, run.stderr) == (0, "") and "cu = f" in run.stdout
+    run = tgss("invert", "--help", env=plain_c)
+    assert (run.returncode, run.stderr) == (0, "") and ">=" in run.stdout
     run = tgss("invert", "p.toml", "--out", "é", "--no-plots", env=plain_c)
     assert (run.returncode, run.stderr) == (0, "") and "\\xb0C" in run.stdout
     assert "σ" in summary("é")["problem"]
