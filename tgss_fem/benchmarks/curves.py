@@ -1,7 +1,6 @@
 """Draw curves.png from the curves.csv in the folder given as argument."""
 
 import csv
-import sys
 from itertools import cycle
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from tgss_fem.benchmarks import CURVES
 from tgss_fem.io.files import atomically
+from tgss_fem.io.pictures import folders_to_draw
 
 _VALUES = {
     "residual_norm": "norm of the residual",
@@ -55,4 +55,5 @@ def draw_curves(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    draw_curves(Path(sys.argv[1]))
+    for folder in folders_to_draw():
+        draw_curves(folder)

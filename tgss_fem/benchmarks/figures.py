@@ -1,7 +1,6 @@
 """Draw the content of the paper's four figures from the files in the folder given as argument."""
 
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tgss_fem.io.files import atomically
+from tgss_fem.io.pictures import folders_to_draw
 from tgss_fem.io.pictures.body import Body, named
 from tgss_fem.io.pictures.canvas import write_sheet
 from tgss_fem.io.pictures.maps import draw_map
@@ -65,4 +65,5 @@ def draw_figures(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    draw_figures(Path(sys.argv[1]))
+    for folder in folders_to_draw():
+        draw_figures(folder)

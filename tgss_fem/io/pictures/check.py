@@ -1,6 +1,5 @@
 """Draw what `tgss check` wrote into the folder given as argument, as files beside that folder."""
 
-import sys
 from collections.abc import Iterator, Mapping
 from copy import copy
 from pathlib import Path
@@ -11,6 +10,7 @@ from matplotlib import color_sequences
 from matplotlib.colors import to_hex
 from PIL import Image
 
+from tgss_fem.io.pictures import folders_to_draw
 from tgss_fem.io.pictures.body import Body, named
 from tgss_fem.io.pictures.canvas import write_sheet
 from tgss_fem.io.pictures.maps import draw_map, draw_places
@@ -102,4 +102,5 @@ def _by_entry(marks: list[Mark], places: Mapping[str, str]) -> Groups:
 
 
 if __name__ == "__main__":
-    draw_check(Path(sys.argv[1]))
+    for folder in folders_to_draw():
+        draw_check(folder)

@@ -1,11 +1,11 @@
 """Draw what `tgss design` wrote into the folder given as argument, as a file beside that folder."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
+from tgss_fem.io.pictures import folders_to_draw
 from tgss_fem.io.pictures.body import Body, named
 from tgss_fem.io.pictures.canvas import BLUE, Canvas, write_sheet
 from tgss_fem.io.pictures.maps import draw_map
@@ -49,4 +49,5 @@ def _expected(goal: str, sds: list[float]) -> Image.Image:
 
 
 if __name__ == "__main__":
-    draw_design(Path(sys.argv[1]))
+    for folder in folders_to_draw():
+        draw_design(folder)
