@@ -6,8 +6,8 @@ that. Any other quantity is sampled.
 
 A draw δ from Laplace's approximation leaves the curved set of x that fit the data: F(x + δ) misses
 F(x) + Jδ by a remainder, which may be far above the noise. One Gauss-Newton step on that remainder
-brings it back. Where even that step moves a quantity by more than its interval, the data pin the
-quantity, and the draws are too crude to improve on the linearisation.
+brings it back. Where even that step moves a quantity by more than its interval, the data constrain
+the quantity, and the draws are too crude to improve on the linearisation.
 """
 
 import math
@@ -136,7 +136,8 @@ class Quantities:
         at_anchor: q where the `gradients` were taken.
         changes: For an x, and a mask of the quantities that are wanted, q(x) less q at the
             estimate.
-        smooth, pinned: Which have a derivative, and which feel how well a draw fits the data.
+        smooth: Which have a derivative.
+        refitted: Which are sampled only after the Gauss-Newton step of each draw.
 
     Attributes:
         marginals: That of each.
@@ -153,16 +154,16 @@ class Quantities:
         gradients: Position,
         changes: Callable[[Array, Array], Array],
         smooth: Array,
-        pinned: Array,
+        refitted: Array,
     ) -> None:
         self._posterior, self._values, self._gradients = posterior, values, gradients
-        self._changes, self._smooth, self._pinned = changes, smooth, pinned
+        self._changes, self._smooth, self._refitted = changes, smooth, refitted
         self.covariances = posterior.covariance(gradients)
         self.variances = np.maximum(np.diag(posterior.products(gradients, self.covariances)), 0)
-        doubts = posterior.products(posterior.uncorrected, gradients)[0]
-        self._scales, self._doubts = np.sqrt(self.variances), doubts
+        error_shifts = posterior.products(posterior.uncorrected, gradients)[0]
+        self._scales, self._error_shifts = np.sqrt(self.variances), error_shifts
         self._tails = posterior.products(posterior.tail_deviations, gradients)
-        self._whole = np.hypot(np.hypot(self._scales, doubts), np.hypot(*self._tails))
+        self._total_scales = np.hypot(np.hypot(self._scales, error_shifts), np.hypot(*self._tails))
         self._linearised = self._tested(at_anchor)
         self._sampled = np.array([each is None for each in self._linearised])
         sampled = dict(self._from_samples())
@@ -187,10 +188,10 @@ class Quantities:
             units = np.where(values * at_anchor > 0, at_anchor, np.nan)
             misses = np.array([plain, units * np.log1p(plain / values)]) - linear
             misses = np.minimum(_size(misses), _size(misses - steps))
-        pinned = np.nan_to_num(_size(steps), posinf=0) > quantile(math.inf) * self._scales
-        chosen = smooth & (pinned | (misses.min(axis=0) <= _CURVATURE * self._scales))
+        constrained = np.nan_to_num(_size(steps), posinf=0) > quantile(math.inf) * self._scales
+        chosen = smooth & (constrained | (misses.min(axis=0) <= _CURVATURE * self._scales))
         sides = np.maximum([-self._tails.min(axis=0), self._tails.max(axis=0)], 0)
-        sides = np.hypot(np.hypot(self._scales, self._doubts), sides)
+        sides = np.hypot(np.hypot(self._scales, self._error_shifts), sides)
         freedom, deviations = posterior.freedom, quantile(posterior.noise_freedom)
         return [
             Linearised(value, unit if miss[1] < miss[0] else None, side, freedom, deviations)
@@ -208,14 +209,14 @@ class Quantities:
     def _at(self, draws: Position) -> Array:
         """A row for each draw, of the quantities that are sampled; NaN where a solve fails."""
         posterior, rows = self._posterior, np.full((len(draws.scalars), len(self._values)), np.nan)
-        loose, pinned = self._sampled & ~self._pinned, self._sampled & self._pinned
+        plain, refitted = self._sampled & ~self._refitted, self._sampled & self._refitted
         for row, draw in zip(rows, unstacked(draws), strict=True):
             x = posterior.moved_by(draw)
-            row[loose] = self._changes(x, loose)[loose]
-            if pinned.any():
+            row[plain] = self._changes(x, plain)[plain]
+            if refitted.any():
                 with suppress(SolveError):
                     x = posterior.moved_by(draw.plus(self._step(draw, x), -1))
-                    row[pinned] = self._changes(x, pinned)[pinned]
+                    row[refitted] = self._changes(x, refitted)[refitted]
         return self._values + rows + self._of_error(draws)
 
     def _step(self, draw: Position, x: Array) -> Position:
@@ -249,7 +250,9 @@ class Quantities:
         for index in np.flatnonzero(wanted).tolist():
             levels = None
             if self._smooth[index] and self._scales[index]:
-                levels = special.stdtr(posterior.freedom, controls[:, index] / self._whole[index])
+                levels = special.stdtr(
+                    posterior.freedom, controls[:, index] / self._total_scales[index]
+                )
             else:
                 self.covariances.fields[index] = sums.fields[index]
                 self.covariances.scalars[index] = sums.scalars[index]
@@ -257,16 +260,18 @@ class Quantities:
             yield index, Sampled.of(samples[:, index], levels)
 
     def _beyond_laplace(self, draws: Draws, numbers: range, seed: int) -> Array:
-        """What the profile's tails, and the doubt about the fitted β, add to each draw."""
-        doubts = np.outer(standard_normal(np.array(numbers, dtype=np.uint64), seed), self._doubts)
-        return (draws.tails @ self._tails + doubts) / draws.shrink[:, None]
+        """What the profile's tails, and the uncertainty of the fitted β, add to each draw."""
+        error_shifts = np.outer(
+            standard_normal(np.array(numbers, dtype=np.uint64), seed), self._error_shifts
+        )
+        return (draws.tails @ self._tails + error_shifts) / draws.shrink[:, None]
 
     def sample(self, numbers: range, seed: int) -> Array:
         """A row for each of the posterior's samples of these numbers."""
         draws = self._posterior.draws(numbers, seed)
         more = self._beyond_laplace(draws, numbers, seed)
         rows = self._posterior.products(draws.student, self._gradients) + more
-        for column, each, scale in zip(rows.T, self._linearised, self._whole, strict=True):
+        for column, each, scale in zip(rows.T, self._linearised, self._total_scales, strict=True):
             if each is not None:
                 column[:] = each.at(column * each.sides[1 * (column > 0)] / (scale or 1))
         if self._sampled.any():

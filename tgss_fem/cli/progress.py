@@ -11,9 +11,10 @@ from tgss_fem.cli.terminal import show, terminal_width
 from tgss_fem.iteration.loop import Record
 from tgss_fem.parallel import Comm
 
-# In seconds. A log gets no line from work that is quicker than the first, and then one for each new
-# activity, or else after the second.
-_QUIET, _LINE_INTERVAL = 2.0, 5.0
+# A log gets no line in the first seconds of work.
+_QUIET = 2.0
+# After that it gets one for each new activity, and otherwise one in so many seconds.
+_LINE_INTERVAL = 5.0
 _BAR_INTERVAL = 0.1
 
 

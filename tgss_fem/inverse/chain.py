@@ -17,7 +17,7 @@ from tgss_fem.diagnostics.chain import with_chain
 from tgss_fem.errors import InputError, SolveError
 from tgss_fem.inverse.estimates import Estimate, by_component, estimate_from, with_vectors
 from tgss_fem.inverse.named_posterior import NamedPosterior, SampleTable, check_counts
-from tgss_fem.inverse.quantities import Corrected, QuantityMap, estimate_of
+from tgss_fem.inverse.quantities import QuantityMap, QuantityPrediction, estimate_of
 from tgss_fem.inverse.result import Reconstruction
 from tgss_fem.parallel import Array
 from tgss_fem.unknowns.shapes import Shaped
@@ -60,7 +60,7 @@ class ChainRun(NamedPosterior):
     def __iter__(self) -> Iterator[float]:
         chains, coordinates = self._chains, self._posterior.model.coordinates
         quantities = (
-            Corrected(self._posterior, self._map(self._compiled.values()))
+            QuantityPrediction(self._posterior, self._map(self._compiled.values()))
             if self._compiled
             else None
         )
@@ -97,7 +97,7 @@ class ChainRun(NamedPosterior):
         x = self._posterior.model.coordinates.values(self._posterior.state.level, own)
         return np.clip(x, *self._bounds)
 
-    def _evaluated(self, quantities: Corrected, position: Position) -> Array:
+    def _evaluated(self, quantities: QuantityPrediction, position: Position) -> Array:
         with suppress(SolveError):
             return quantities.at(self._x(position), position.scalars[0, -1])
         return np.full(len(quantities.values), np.nan)
@@ -115,14 +115,14 @@ class ChainRun(NamedPosterior):
             yield self._x(self._kept[(index + seed) % len(self._kept)])
 
     def _estimates(self, of: QuantityMap) -> list[Estimate]:
-        quantities = Corrected(self._posterior, of)
+        quantities = QuantityPrediction(self._posterior, of)
         return _of_samples(quantities, [self._evaluated(quantities, each) for each in self._kept])
 
     @property
     def quantities(self) -> dict[str, Estimate]:
         if not self._compiled:
             return {}
-        own = Corrected(self._posterior, self._map(self._compiled.values()))
+        own = QuantityPrediction(self._posterior, self._map(self._compiled.values()))
         return dict(zip(self._compiled, _of_samples(own, self._quantities), strict=True))
 
     def table(self, count: int) -> SampleTable:
@@ -198,7 +198,7 @@ class ChainRun(NamedPosterior):
         return with_vectors(found, self._vectors, values)
 
 
-def _of_samples(quantities: Corrected, rows: list[Array]) -> list[Estimate]:
+def _of_samples(quantities: QuantityPrediction, rows: list[Array]) -> list[Estimate]:
     each = zip(quantities.map.quantities, quantities.values, np.transpose(rows), strict=True)
     return [
         replace(

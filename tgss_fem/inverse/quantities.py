@@ -50,10 +50,8 @@ class QuantityMap:
 
     def __call__(self, x: Array, wanted: Array | None = None) -> Array:
         """Within the bounds. Those that are not `wanted` may be left at 0, to save a solve."""
-        unknowns, wanted = (
-            self.model.unknowns,
-            self.reads_state | True if wanted is None else wanted,
-        )
+        unknowns = self.model.unknowns
+        wanted = np.ones(len(self.quantities), dtype=bool) if wanted is None else wanted
         x = np.clip(x, *unknowns.bounds())
         if (wanted & self.reads_state).any():
             return self.summed(
@@ -67,7 +65,7 @@ class QuantityMap:
         return values
 
 
-class Corrected:
+class QuantityPrediction:
     """Some quantities with their discretisation error, as the data have theirs. Collective.
 
     Attributes:
@@ -92,7 +90,7 @@ class Corrected:
         return self.values + self.changes(x) + change_of_share * self.gradients.scalars[:, -1]
 
 
-class QuantityPosterior(Corrected):
+class QuantityPosterior(QuantityPrediction):
     """Their distribution under Laplace's approximation."""
 
     def __init__(self, posterior: Posterior, of: QuantityMap) -> None:

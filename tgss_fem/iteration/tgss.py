@@ -40,7 +40,7 @@ class Remedies(Protocol):
 
 
 @dataclass
-class _Course:
+class _State:
     """Attributes:
     k: The number of steps taken.
     halved_k, halved_signal: When the signal last halved, or was found slow; and what it was.
@@ -90,39 +90,39 @@ class TgssStep(StripeStep):
         remedies: Remedies | None,
     ) -> None:
         super().__init__(PAPER_ETA if eta is None else eta, directions)
-        self._measures, self._course = eta is None, _Course(self.eta)
+        self._measures, self._state = eta is None, _State(self.eta)
         self._start, self._size, self._watch, self._remedies = start, size, watch, remedies
 
     def half_width(self, point: Point) -> float:
-        return point.misfit.norm**2 - (1 - self._course.eta) * point.misfit.signal**2
+        return point.misfit.norm**2 - (1 - self._state.eta) * point.misfit.signal**2
 
     def advance(self, equation: Equation, point: Point) -> PETSc.Vec | None:
-        course, domain = self._course, equation.domain
-        course.least_residual = min(course.least_residual, point.misfit.norm)
+        state, domain = self._state, equation.domain
+        state.least_residual = min(state.least_residual, point.misfit.norm)
         if not point.misfit.signal:
             return None
         if self._is_slow(point):
             if self._is_done(equation):
                 return None
             if self._remedies:
-                course.roughenings += 1
-                self._remedies.roughen(course.roughenings)
+                state.roughenings += 1
+                self._remedies.roughen(state.roughenings)
                 self.stripes = []
-        course.k += 1
+        state.k += 1
         if (x := super().advance(equation, point)) is None:
             return None
         change = x - point.z
-        reach = (self._size or math.inf) + domain.norm(point.z - self._start)
+        radius = (self._size or math.inf) + domain.norm(point.z - self._start)
         return (
-            x if (length := domain.norm(change)) <= reach else point.z + change * (reach / length)
+            x if (length := domain.norm(change)) <= radius else point.z + change * (radius / length)
         )
 
     def _is_slow(self, point: Point) -> bool:
-        course = self._course
-        if point.misfit.signal < course.halved_signal / 2:
-            course.halved_k, course.halved_signal = course.k, point.misfit.signal
-        if slow := course.k - course.halved_k >= max(_LEAST_PATIENCE, course.k / 2):
-            course.halved_k = course.k
+        state = self._state
+        if point.misfit.signal < state.halved_signal / 2:
+            state.halved_k, state.halved_signal = state.k, point.misfit.signal
+        if slow := state.k - state.halved_k >= max(_LEAST_PATIENCE, state.k / 2):
+            state.halved_k = state.k
         return slow
 
     def _is_done(self, equation: Equation) -> bool:
@@ -136,7 +136,7 @@ class TgssStep(StripeStep):
             watch.accept(error)
             return True
         # With few sensors a signal may show no pattern either, but then it goes on falling.
-        before, self._course.slow_residual = self._course.slow_residual, best.misfit.norm
+        before, self._state.slow_residual = self._state.slow_residual, best.misfit.norm
         return best.misfit.is_louder_noise and best.misfit.norm > _LEVELLED * before
 
     def land(self, move: Move, weight: float) -> tuple[float, PETSc.Vec, Point]:
@@ -147,7 +147,7 @@ class TgssStep(StripeStep):
         for remaining in reversed(range(TRIALS)):
             try:
                 point = move.at(weight)
-                if point.misfit.norm <= BLOW_UP * self._course.least_residual or not remaining:
+                if point.misfit.norm <= BLOW_UP * self._state.least_residual or not remaining:
                     break
             except SolveError:
                 if not remaining:
@@ -168,18 +168,18 @@ class TgssStep(StripeStep):
         predicted = equation.domain.inner(self.stripes[0].direction, new.z - old.z)
         if square > 0:
             ratio = abs(actual - predicted) / (old.misfit.signal * math.sqrt(square))
-            self._course.eta = min(max(float(ratio), self._course.eta / 2), _MOST_ETA)
+            self._state.eta = min(max(float(ratio), self._state.eta / 2), _MOST_ETA)
 
     @property
     def measured_eta(self) -> float:
-        return self._course.eta if self._measures else 0.0
+        return self._state.eta if self._measures else 0.0
 
     def save(self, snapshot: Snapshot) -> None:
         super().save(snapshot)
-        snapshot.numbers["tgss"] = asdict(self._course)
+        snapshot.numbers["tgss"] = asdict(self._state)
 
     def load(self, snapshot: Snapshot, domain: Space) -> None:
         super().load(snapshot, domain)
-        self._course = _Course(**snapshot.numbers["tgss"])
+        self._state = _State(**snapshot.numbers["tgss"])
         if self._remedies:
-            self._remedies.roughen(self._course.roughenings)
+            self._remedies.roughen(self._state.roughenings)

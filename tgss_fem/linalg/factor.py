@@ -30,7 +30,7 @@ _NOT_ALLOCATED, _SINGULAR = (-5, -7, -13, -19), -10
 _BOTTLENECK, _NO_MATCHING = 2, 0
 # Up to so many entries, nested dissection takes longer to find than it saves; by the mesh's
 # dimension.
-_SMALL = {1: math.inf, 2: 1_000_000, 3: 75_000}
+_MINIMUM_FILL_ENTRIES = {1: math.inf, 2: 1_000_000, 3: 75_000}
 # Up to this size, each rank factorises a copy and solves for its share of the loads.
 COPIED = 20_000
 # With up to so many entries, by the mesh's dimension, PETSc's own factors solve for one load about
@@ -100,7 +100,9 @@ class Factor:
             factors.setMumpsIcntl(_MATCHING, matching)
             factors.setMumpsIcntl(
                 _ORDERING,
-                _MINIMUM_FILL if mat.getInfo()["nz_used"] <= _SMALL[dimension] else _AUTOMATIC,
+                _MINIMUM_FILL
+                if mat.getInfo()["nz_used"] <= _MINIMUM_FILL_ENTRIES[dimension]
+                else _AUTOMATIC,
             )
             factors.setMumpsIcntl(_SPARE_MEMORY, spare)
             factors.setMumpsIcntl(_DETERMINANT, 1)
